@@ -1,0 +1,73 @@
+"""The flags that choose an estimator."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bms_core.errors import BmsError
+
+if TYPE_CHECKING:
+    from bms_core.config import Config
+
+
+def _flag(name: str, metavar: str, text: str) -> Any:
+    return Option(name, metavar=metavar, help=text, rich_help_panel="Estimator")
+
+
+@dataclass(frozen=True)
+class EstimatorFlags:
+    config: Annotated[
+        Path | None, _flag("--config", "FILE.toml", "An estimator config; flags override it.")
+    ] = None
+    cell: Annotated[
+        str | None, _flag("--cell", "NAME|FILE", "A cell file, panasonic-18650pf or a123-26650.")
+    ] = None
+    cells: Annotated[
+        int | None, _flag("--cells", "N", "Cells in series: by default the log's, or 6.")
+    ] = None
+    dt: Annotated[float | None, _flag("--dt", "SECONDS", "The step; by default 0.2.")] = None
+    arith: Annotated[str | None, _flag("--arith", "NAME", "fixed, float32 or float64.")] = None
+    filter: Annotated[
+        str | None,
+        _flag(
+            "--filter",
+            "NAME",
+            "ekf (the default), cc, ukf, cdkf, sr-spkf, dual-ekf, dual-ukf, dual-sr-spkf,"
+            " joint-ekf or joint-ukf.",
+        ),
+    ] = None
+
+    def load(self, log_cells: int | None = None) -> "Config":
+        """With a log the cell count is the log's; only a one-cell log can be repeated."""
+        from bms_core.config import load_config
+
+        given = {"cell": self.cell, "dt_s": self.dt, "arith": self.arith, "filter": self.filter}
+        config = load_config(self.config, cells=self.cells, **given)
+        if log_cells is None or (log_cells == 1 and "cells" in config.model_fields_set):
+            return config
+        if self.cells not in (None, log_cells):
+            raise BmsError(f"--cells {self.cells}: the log has voltages for {log_cells} cells")
+        return config.replace(cells=log_cells)
+
+    def files(self) -> list[Path]:
+        """The files that `load` reads, which no output may replace."""
+        from bms_core.config import cell_file
+
+        return [path for path in (self.config, cell_file(self.config, self.cell)) if path]
+
+
+Soc0Flag = Annotated[
+    str | None,
+    _flag("--soc0", "X[,X...]", "Starting SOC, 0 to 1; by default from the first sample."),
+]
+
+
+def numbers(flag: str, text: str | None) -> list[float] | None:
+    if text is None:
+        return None
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise BmsError(f"{flag}: expected numbers with commas between, got {text!r}") from None

@@ -1,0 +1,1 @@
+"""The cell model: its file, its tables and its discrete-time form."""

@@ -1,0 +1,162 @@
+"""The cell file: an equivalent-circuit model, and a filter tuning that suits it."""
+
+from collections.abc import Iterator
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from bms_core.cell.tables import Grid, Table, TableSection, TemperatureAxis, within
+from bms_core.documents import Section
+
+_POLYNOMIAL_POINTS = 101
+_OCV_LIMITS_V = (0.1, 1000.0)
+_RESISTANCE = within(0, 1000)
+
+
+class Limits(Section):
+    min_voltage_v: float = Field(ge=0)
+    max_voltage_v: float = Field(gt=0, le=1000)
+    max_discharge_a: float = Field(gt=0, le=1e5)
+    max_charge_a: float = Field(ge=0, le=1e5)
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.min_voltage_v >= self.max_voltage_v:
+            raise ValueError("min_voltage_v must be below max_voltage_v")
+        return self
+
+
+class Ocv(TableSection):
+    """Open-circuit voltage: a table, or a polynomial in SOC with the constant term first."""
+
+    voltage_v: Annotated[Table | None, within(*_OCV_LIMITS_V)] = None
+    polynomial_v: Annotated[list[float], Field(min_length=2, max_length=20)] | None = None
+
+    def _tables(self) -> Iterator[tuple[str, Table | None]]:
+        yield "voltage_v", self.voltage_v
+
+    def grid(self) -> Grid:
+        grid = super().grid()
+        if self.polynomial_v is None:
+            return grid
+        soc = grid.soc if self.soc else np.linspace(0, 1, _POLYNOMIAL_POINTS)
+        voltage_v = np.polyval(self.polynomial_v[::-1], soc)
+        return Grid(soc, grid.temperature_c[:1], {"voltage_v": voltage_v[None]})
+
+    @model_validator(mode="after")
+    def _check_curve(self) -> Self:
+        if (self.voltage_v is None) == (self.polynomial_v is None):
+            raise ValueError("give either voltage_v or polynomial_v")
+        if self.polynomial_v is None and self.soc is None:
+            raise ValueError("voltage_v needs a soc axis")
+        grid = self.grid()
+        voltage_v = grid.columns["voltage_v"]
+        if not _OCV_LIMITS_V[0] <= voltage_v.min() <= voltage_v.max() <= _OCV_LIMITS_V[1]:
+            raise ValueError("the polynomial leaves the range 0.1 to 1000 V")
+        falling = np.argwhere(np.diff(voltage_v) < 0)
+        if falling.size:
+            raise ValueError(f"the voltage falls as SOC rises past {grid.soc[falling[0, 1]]:g}")
+        if np.any(voltage_v[:, -1] == voltage_v[:, 0]):
+            raise ValueError("the voltage must be higher at full than at empty")
+        return self
+
+
+class RcPair(Section):
+    r_ohm: Annotated[Table, _RESISTANCE]
+    tau_s: Annotated[Table, within(0.001, 1e5)]
+
+
+class Impedance(TableSection):
+    r0_ohm: Annotated[Table, _RESISTANCE]
+    r0_charge_ohm: Annotated[Table | None, _RESISTANCE] = None
+    r_kinetic_ohm: Annotated[Table | None, _RESISTANCE] = None
+    kinetic_current_a: float | None = Field(None, ge=1e-4, le=1e5)
+    rc: list[RcPair] = Field(min_length=1, max_length=3)
+
+    def _tables(self) -> Iterator[tuple[str, Table | None]]:
+        yield "r0_ohm", self.r0_ohm
+        yield "r0_charge_ohm", self.r0_charge_ohm
+        yield "r_kinetic_ohm", self.r_kinetic_ohm
+        for number, pair in enumerate(self.rc, 1):
+            yield f"rc[{number}].r_ohm", pair.r_ohm
+            yield f"rc[{number}].tau_s", pair.tau_s
+
+    @model_validator(mode="after")
+    def _check_kinetics(self) -> Self:
+        if (self.r_kinetic_ohm is None) != (self.kinetic_current_a is None):
+            raise ValueError("r_kinetic_ohm and kinetic_current_a go together")
+        return self
+
+
+class Hysteresis(TableSection):
+    """Half the gap between the charge and discharge OCV, and how fast the cell crosses it."""
+
+    voltage_v: Annotated[Table, within(0, 100)]
+    rate_per_soc: float = Field(gt=0, le=1000)
+
+    def _tables(self) -> Iterator[tuple[str, Table | None]]:
+        yield "voltage_v", self.voltage_v
+
+
+class ModelError(TableSection):
+    """How far the model's voltage can be trusted: its RMS error on data it was not fitted to."""
+
+    voltage_v: Annotated[Table, within(0, 100)]
+
+    def _tables(self) -> Iterator[tuple[str, Table | None]]:
+        yield "voltage_v", self.voltage_v
+
+
+class _Schedule(TableSection):
+    tables: dict[str, Table]
+
+    def _tables(self) -> Iterator[tuple[str, Table | None]]:
+        yield from self.tables.items()
+
+
+class Tuning(Section):
+    """The filter's noise settings. Each means the same at any step length."""
+
+    temperature_c: TemperatureAxis | None = None
+    soc_noise_per_sqrt_h: Annotated[Table, within(1e-5, 1)] = 0.005
+    rc_noise_v: Annotated[Table, within(1e-5, 10)] = 0.005
+    voltage_noise_v: Annotated[Table, within(1e-5, 100)] = 0.02
+    error_noise_gain: Annotated[Table, within(0, 100)] = 0.0
+    error_state_gain: Annotated[Table, within(0, 100)] = 0.0
+    resistance_sigma: Annotated[Table, within(0, 2)] = 0.0
+    error_time_s: float = Field(600.0, ge=1, le=1e5)
+    resistance_time_s: float = Field(1000.0, ge=1, le=1e5)
+    hysteresis_sigma: float = Field(0.3, ge=0.01, le=1)
+    slope_error: float = Field(0.0, ge=0, le=10)
+    initial_soc_sigma: float = Field(0.3, ge=1e-4, le=0.5)
+    initial_load_c: float = Field(0.5, ge=0, le=10)
+
+    def grid(self) -> Grid:
+        """The settings that may be scheduled on temperature."""
+        fields = type(self).model_fields
+        tables = {name: value for name, value in self if fields[name].annotation == Table}
+        return _Schedule.model_construct(temperature_c=self.temperature_c, tables=tables).grid()
+
+    @model_validator(mode="after")
+    def _check_schedule(self) -> Self:
+        sigma = self.grid().columns["resistance_sigma"]
+        if sigma.any() and sigma.min() < 0.001:
+            raise ValueError("resistance_sigma must be 0 throughout, or at least 0.001 throughout")
+        return self
+
+
+class Cell(Section):
+    """One cell type. Current is positive on discharge, and SOC is a fraction."""
+
+    format_version: Literal[1] = 1
+    name: str = Field("cell", min_length=1, max_length=200)
+    notes: str = Field("", max_length=10_000)
+    capacity_ah: float = Field(ge=1e-4, le=1e4)
+    coulombic_efficiency: float = Field(1.0, ge=0.5, le=1)
+    limits: Limits
+    ocv: Ocv
+    impedance: Impedance
+    hysteresis: Hysteresis | None = None
+    model_error: ModelError | None = None
+    tuning: Tuning = Tuning()

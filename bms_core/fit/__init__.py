@@ -1,0 +1,1 @@
+"""Fitting a cell model to measured logs."""

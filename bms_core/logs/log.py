@@ -1,0 +1,23 @@
+"""A log in memory, in the product's units and sign."""
+
+from dataclasses import dataclass
+
+from bms_core.numeric import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """Samples in time order. Current is positive on discharge."""
+
+    time_s: Floats  # [row]
+    current_a: Floats  # [row]
+    voltage_v: Floats  # [row, cell]
+    temperature_c: Floats | None = None  # [row, cell]
+    drawn_ah: Floats | None = None  # [row]: the cycler's net counter, 0 at the first row
+    true_soc: Floats | None = None  # [row, cell]: from a simulation
+    source: str = "log"
+    notes: tuple[str, ...] = ()  # how the file was read, and what was mended
+
+    @property
+    def cells(self) -> int:
+        return int(self.voltage_v.shape[1])

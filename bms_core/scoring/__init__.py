@@ -1,0 +1,1 @@
+"""Scoring an estimator against the true SOC, and tuning it for that score."""
