@@ -12,6 +12,7 @@ from bms_core.errors import BmsError
 
 COMMANDS: tuple[str, ...] = (
     # one per line, in the order of `bms --help`
+    "convert",
 )
 
 app = typer.Typer(

@@ -1,0 +1,93 @@
+"""The flags that override how a log is read."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bms_cli.console import note
+from bms_core.errors import BmsError
+
+if TYPE_CHECKING:
+    from bms_core.logs.log import Log
+    from bms_core.logs.options import ReadOptions
+
+_LISTS = ("columns", "voltage_columns", "temperature_columns")
+_WORTH_A_LINE = ("part:", "sign:", "warning:")
+
+
+def _flag(name: str, metavar: str, text: str) -> Any:
+    return Option(name, metavar=metavar, help=text, rich_help_panel="Reading the log")
+
+
+@dataclass(frozen=True)
+class LogFlags:
+    sign: Annotated[
+        str | None, _flag("--sign", "NAME", "The file's: discharge-positive or charge-positive.")
+    ] = None
+    struct: Annotated[
+        str | None, _flag("--struct", "PATH", "The struct of a .mat, such as OCVData.script3.")
+    ] = None
+    sheet: Annotated[str | None, _flag("--sheet", "NAME", "The sheet of a workbook.")] = None
+    temperature_c: Annotated[
+        float | None, _flag("--temperature-c", "DEGC", "A constant, for a log with no temperature.")
+    ] = None
+    columns: Annotated[
+        str | None,
+        _flag("--columns", "A,B,...", "Headings for a file with none; a blank skips a column."),
+    ] = None
+    time_column: Annotated[
+        str | None, _flag("--time-column", "COLUMN", "A heading, or a number from 1.")
+    ] = None
+    current_column: Annotated[
+        str | None, _flag("--current-column", "COLUMN", "A heading, or a number from 1.")
+    ] = None
+    voltage_columns: Annotated[
+        str | None, _flag("--voltage-columns", "A,B,...", "One column for each cell.")
+    ] = None
+    temperature_columns: Annotated[
+        str | None, _flag("--temperature-columns", "A,B,...", "Sensors in cell order; '' for none.")
+    ] = None
+    state_column: Annotated[
+        str | None, _flag("--state-column", "COLUMN", "The one that says charge or discharge.")
+    ] = None
+    time_unit: Annotated[str | None, _flag("--time-unit", "UNIT", "us, ms, s, min, h or d.")] = None
+    current_unit: Annotated[str | None, _flag("--current-unit", "UNIT", "uA, mA, A or kA.")] = None
+    voltage_unit: Annotated[str | None, _flag("--voltage-unit", "UNIT", "uV, mV or V.")] = None
+    temperature_unit: Annotated[str | None, _flag("--temperature-unit", "UNIT", "C, K or F.")] = (
+        None
+    )
+    decimal: Annotated[str | None, _flag("--decimal", "MARK", "point or comma.")] = None
+    date_order: Annotated[str | None, _flag("--date-order", "ORDER", "dmy or mdy.")] = None
+    backwards: Annotated[
+        str | None,
+        _flag(
+            "--backwards", "HOW", "Where time runs backwards: join the pieces, or sort the rows."
+        ),
+    ] = None
+
+    def options(self) -> "ReadOptions":
+        from bms_core.documents import validate
+        from bms_core.logs.options import ReadOptions
+
+        given = {key: value for key, value in asdict(self).items() if value is not None}
+        for key in given.keys() & _LISTS:
+            given[key] = [part.strip() for part in given[key].split(",")] if given[key] else []
+        for key, value in given.items():
+            try:
+                validate(ReadOptions, {key: value}, "")
+            except BmsError as error:
+                cause = str(error).removeprefix(f": {key}")
+                raise BmsError(f"--{key.replace('_', '-')}{cause}") from None
+        return ReadOptions(**given)
+
+    def read(self, path: Path) -> "Log":
+        """Read a log, and tell the user the choices and mends that could matter."""
+        from bms_core.logs.read import read_log
+
+        log = read_log(path, self.options())
+        for line in log.notes:
+            if line.startswith(_WORTH_A_LINE):
+                note(f"{Path(path).name}: {line}")
+        return log
