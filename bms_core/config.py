@@ -11,17 +11,30 @@ from bms_core.cell.store import cell_path, load_cell
 from bms_core.documents import Section, read_toml, validate
 from bms_core.errors import BmsError
 from bms_core.files import StrPath
+from bms_core.options import (
+    AdaptOptions,
+    BiasOptions,
+    FirmwareOptions,
+    PackOptions,
+    PowerOptions,
+    UkfOptions,
+)
 
 DEFAULT_CELL = "panasonic-18650pf"
 MAX_CELLS = 1024
 
-
-class UkfOptions(Section):
-    """The scaled unscented transform's parameters."""
-
-    alpha: float = Field(1.0, ge=1e-4, le=2)
-    beta: float = Field(2.0, ge=0, le=10)
-    kappa: float = Field(0.0, ge=-6, le=10)
+Filter = Literal[
+    "cc",
+    "ekf",
+    "ukf",
+    "cdkf",
+    "sr-spkf",
+    "dual-ekf",
+    "dual-ukf",
+    "dual-sr-spkf",
+    "joint-ekf",
+    "joint-ukf",
+]
 
 
 class Config(Section):
@@ -30,11 +43,16 @@ class Config(Section):
     format_version: Literal[1] = 1
     cells: int = Field(6, ge=1, le=MAX_CELLS)
     dt_s: float = Field(0.2, ge=0.001, le=60)
-    filter: Literal["ekf", "ukf"] = "ekf"
+    filter: Filter = "ekf"
     arith: Literal["fixed", "float32", "float64"] = "fixed"
     prefix: str = "bms"
     current_range_a: float | None = Field(None, ge=0.001, le=2147)
     ukf: UkfOptions = UkfOptions()
+    bias: BiasOptions = BiasOptions()
+    adapt: AdaptOptions = AdaptOptions()
+    firmware: FirmwareOptions = FirmwareOptions()
+    pack: PackOptions = PackOptions()
+    power: PowerOptions = PowerOptions()
     model: ModelOptions = ModelOptions()
     tuning: dict[str, Any] = {}
     cell: Cell
@@ -56,6 +74,18 @@ class Config(Section):
             raise ValueError(str(error)) from None
         return self
 
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        if self.filter == "cc" and (self.bias.current or self.bias.voltage or self.pack.bar_delta):
+            raise ValueError("filter cc ignores the voltage, so it takes no bias or bar_delta")
+        if self.filter.startswith("joint") and self.adapt.every_steps > 1:
+            raise ValueError("adapt.every_steps: a joint filter has one rate; use a dual filter")
+        pairs = min(len(self.cell.impedance.rc), self.model.rc_pairs or 3)
+        for name in self.adapt.parameters:
+            if name[-1].isdigit() and int(name[-1]) > pairs:
+                raise ValueError(f"adapt.parameters: {name} needs RC pair {name[-1]} of {pairs}")
+        return self
+
     def _tuning(self) -> Tuning:
         return validate(Tuning, self.cell.tuning.model_dump() | self.tuning, "tuning")
 
@@ -71,9 +101,17 @@ def load_config(path: StrPath | None = None, **overrides: Any) -> Config:
     """
     data = read_toml(Path(path)) if path else {}
     overrides = {key: value for key, value in overrides.items() if value is not None}
-    folder = Path(path).parent if path and "cell" not in overrides else Path()
-    cell = (data | overrides).get("cell", DEFAULT_CELL)
-    if isinstance(cell, str | Path):
-        cell = load_cell(cell_path(cell, folder))
+    cell = overrides.pop("cell", None)
+    if not isinstance(cell, Cell):
+        source = cell_file(path, cell)
+        cell = load_cell(source) if source else data["cell"]
     config = validate(Config, data | {"cell": cell}, path or "config")
-    return validate(Config, dict(config) | overrides | {"cell": config.cell}, "options")
+    return validate(Config, data | overrides | {"cell": config.cell}, "options")
+
+
+def cell_file(config_path: StrPath | None, cell: StrPath | None) -> Path | None:
+    """Where the cell comes from; None if the config holds it. A config's paths start at itself."""
+    if cell is not None or config_path is None:
+        return cell_path(DEFAULT_CELL if cell is None else cell)
+    named = read_toml(Path(config_path)).get("cell", DEFAULT_CELL)
+    return cell_path(named, Path(config_path).parent) if isinstance(named, str) else None

@@ -26,7 +26,8 @@ class Section(BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """Return a validated copy with the given keys changed."""
-        return validate(type(self), {**dict(self), **changes}, type(self).__name__)
+        given = {key: value for key, value in self if key in self.model_fields_set}
+        return validate(type(self), given | changes, type(self).__name__)
 
 
 _S = TypeVar("_S", bound=Section)

@@ -8,13 +8,26 @@ class Status(IntFlag):
 
     CURRENT_RANGE = 1
     VOLTAGE_RANGE = 2
-    SATURATED = 4
-    COVARIANCE_REPAIRED = 8
+    VOLTAGE_SPIKE = 4
+    VOLTAGE_STUCK = 8
+    TEMPERATURE_MISSING = 16
+    RESTARTED = 32
+    SATURATED = 64
+    COVARIANCE_REPAIRED = 128
 
 
 MEANINGS = {
     Status.CURRENT_RANGE: "the current was beyond its range, and was clipped",
-    Status.VOLTAGE_RANGE: "the voltage was beyond its range, and was clipped",
+    Status.VOLTAGE_RANGE: "the voltage was beyond its range, as from an open wire",
+    Status.VOLTAGE_SPIKE: "the voltage jumped further than the current explains",
+    Status.VOLTAGE_STUCK: "the voltage has not moved, though the load says it must",
+    Status.TEMPERATURE_MISSING: "the temperature was missing or beyond its range",
+    Status.RESTARTED: "the cell changed during sleep, and started again from its voltage",
     Status.SATURATED: "an internal value did not fit its scaling, and was clipped",
-    Status.COVARIANCE_REPAIRED: "rounding broke the covariance, and it was repaired",
+    Status.COVARIANCE_REPAIRED: "the covariance was not positive, and was reset",
 }
+
+# Flags that follow from the inputs alone, and so agree in every arithmetic.
+SENSOR_FAULTS = (
+    Status.CURRENT_RANGE | Status.VOLTAGE_RANGE | Status.VOLTAGE_STUCK | Status.TEMPERATURE_MISSING
+)

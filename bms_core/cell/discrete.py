@@ -8,53 +8,48 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bms_core.cell.guards import Guards, guards
 from bms_core.cell.schema import Cell
+from bms_core.cell.states import State, adapted, state_vector
 from bms_core.cell.tables import ROOM_TEMPERATURE_C, Grid
 from bms_core.config import Config
 from bms_core.errors import BmsError
-from bms_core.numeric import Floats
 
-_MAX_INPUT = 2147.0  # amperes or volts that fit an int32 of micro-units
+MAX_SENSITIVITY = 4.0  # of a state to a parameter, in multiples of the state's own range
+MAX_SENSITIVITY_SIGMAS = 256.0  # of the voltage to a parameter
 _MIN_INVERSE_SLOPE_V = 0.02
 _DEFAULT_ERROR_V = 0.01
-
-
-@dataclass(frozen=True)
-class State:
-    """One entry of the state vector. Estimates are held within `low` and `high`."""
-
-    name: str
-    unit: str
-    low: float
-    high: float
 
 
 @dataclass(frozen=True, eq=False)
 class DiscreteModel:
     """Columns of options that are off are zero, which the generator folds away."""
 
+    config: Config
+    cell: Cell
+    guards: Guards
     states: tuple[State, ...]
+    split: int  # the states from here on belong to a dual filter's second half
     rc_pairs: int
     ocv: Grid
+    inverse_ocv: Grid
+    energy: Grid
     impedance: Grid
     hysteresis: Grid
     error: Grid
     noise: Grid
     start: Grid
-    rest_voltage_v: Floats  # rises strictly along `ocv.soc`, so that it can be inverted
     soc_per_discharge_a: float
     soc_per_charge_a: float
     kinetic_current_a: float
-    hysteresis_per_a: float
-    hysteresis_sigma: float
+    hysteresis_per_soc: float
     error_decay: float
     resistance_decay: float
     slope_error: float
-    initial_soc_sigma: float
-    current_range_a: float
-    voltage_range_v: float
-    sigma_spread: float  # sigma points lie this many standard deviations from the mean
+    anchor_noise_v: float  # 0 if there is no anchor
+    sigma_spread: float  # sigma points lie this many standard deviations out; 0 if there are none
     centre_weight_extra: float  # added to the centre point's weight in covariances
+    square_root: bool
 
     def index(self, state: str) -> int:
         """The position of a state in the vector, or -1 if its option is off."""
@@ -65,54 +60,52 @@ class DiscreteModel:
 def discretise(config: Config) -> DiscreteModel:
     cell, dt_s = config.effective_cell(), config.dt_s
     tuning = cell.tuning
-    ocv, impedance, noise = _ocv(cell), _impedance(cell, dt_s), _noise(cell, dt_s)
-    top_v = float(ocv.columns["ocv_v"].max())
-    states = _states(cell, noise, top_v)
+    ocv, impedance = _ocv(cell), _impedance(cell, dt_s)
+    states = state_vector(config, cell)
+    split = len(states) - len(adapted(config)) * config.filter.startswith("dual")
     soc_per_a = dt_s / (3600 * cell.capacity_ah)
     hysteresis = cell.hysteresis.grid() if cell.hysteresis else _constant(0.0)
     error = cell.model_error.grid() if cell.model_error else _constant(_DEFAULT_ERROR_V)
-    if config.filter == "ukf" and len(states) + config.ukf.kappa < 1:
-        raise BmsError(f"ukf.kappa: must be at least {1 - len(states)} with {len(states)} states")
-    largest_a = max(cell.limits.max_discharge_a, cell.limits.max_charge_a)
-    range_a = config.current_range_a or max(2 * largest_a, 10 * cell.capacity_ah)
+    anchored = config.adapt.ocv_anchor and bool(adapted(config))
+    sigma_spread, centre_weight_extra = _sigma_points(config, split)
     return DiscreteModel(
+        config=config,
+        cell=cell,
+        guards=guards(config, cell),
         states=states,
+        split=split,
         rc_pairs=len(cell.impedance.rc),
         ocv=ocv,
+        inverse_ocv=_inverse(ocv),
+        energy=_energy(ocv),
         impedance=impedance,
         hysteresis=hysteresis.holding(hysteresis_v=hysteresis.columns["voltage_v"]),
         error=error.holding(model_error_v=error.columns["voltage_v"]),
-        noise=noise,
+        noise=_noise(cell, dt_s),
         start=_start(cell, impedance),
-        rest_voltage_v=_invertible(ocv),
         soc_per_discharge_a=soc_per_a,
         soc_per_charge_a=soc_per_a * cell.coulombic_efficiency,
         kinetic_current_a=cell.impedance.kinetic_current_a or math.inf,
-        hysteresis_per_a=cell.hysteresis.rate_per_soc * soc_per_a if cell.hysteresis else 0.0,
-        hysteresis_sigma=tuning.hysteresis_sigma,
+        hysteresis_per_soc=cell.hysteresis.rate_per_soc if cell.hysteresis else 0.0,
         error_decay=-math.expm1(-dt_s / tuning.error_time_s),
         resistance_decay=-math.expm1(-dt_s / tuning.resistance_time_s),
         slope_error=tuning.slope_error / math.sqrt(dt_s),
-        initial_soc_sigma=tuning.initial_soc_sigma,
-        current_range_a=round(min(range_a, _MAX_INPUT), 6),
-        voltage_range_v=round(min(1.5 * max(top_v, cell.limits.max_voltage_v), _MAX_INPUT), 3),
-        sigma_spread=config.ukf.alpha * math.sqrt(max(len(states) + config.ukf.kappa, 1)),
-        centre_weight_extra=1 - config.ukf.alpha**2 + config.ukf.beta,
+        anchor_noise_v=anchored * tuning.anchor_noise_v / math.sqrt(dt_s),
+        sigma_spread=sigma_spread,
+        centre_weight_extra=centre_weight_extra,
+        square_root="sr-" in config.filter,
     )
 
 
-def _states(cell: Cell, noise: Grid, top_v: float) -> tuple[State, ...]:
-    states = [State("soc", "", 0.0, 1.0)]
-    rc_limit_v = 2.0 ** math.ceil(math.log2(top_v / 2))
-    for number in range(1, len(cell.impedance.rc) + 1):
-        states.append(State(f"rc{number}", "V", -rc_limit_v, rc_limit_v))
-    if cell.hysteresis:
-        states.append(State("hysteresis", "", -1.0, 1.0))
-    if noise.columns["error_state_gain"].any():
-        states.append(State("error", "", -16.0, 16.0))
-    if noise.columns["resistance_sigma"].any():
-        states.append(State("resistance", "", -1.0, 4.0))
-    return tuple(states)
+def _sigma_points(config: Config, states: int) -> tuple[float, float]:
+    if config.filter.endswith(("cdkf", "spkf")):
+        return math.sqrt(3), 0.0  # central differences, with the step that suits a Gaussian
+    if not config.filter.endswith("ukf"):
+        return 0.0, 0.0
+    ukf = config.ukf
+    if states + ukf.kappa < 1:
+        raise BmsError(f"ukf.kappa: must be at least {1 - states} with {states} states")
+    return ukf.alpha * math.sqrt(states + ukf.kappa), 1 - ukf.alpha**2 + ukf.beta
 
 
 def _constant(voltage_v: float) -> Grid:
@@ -134,10 +127,20 @@ def _ocv(cell: Cell) -> Grid:
     return grid.holding(ocv_v=ocv_v, slope_v=2 * left * right / np.maximum(left + right, 1e-12))
 
 
-def _invertible(ocv: Grid) -> Floats:
+def _inverse(ocv: Grid) -> Grid:
+    """SOC over the rested voltage, which is tilted where it is too flat to invert."""
     ocv_v = ocv.at("ocv_v", ocv.soc, ROOM_TEMPERATURE_C)
     lift_v = np.cumsum(np.maximum(_MIN_INVERSE_SLOPE_V * np.diff(ocv.soc) - np.diff(ocv_v), 0))
-    return np.asarray(ocv_v + np.append(0.0, lift_v) - lift_v[-1] / 2)
+    rest_v = ocv_v + np.append(0.0, lift_v) - lift_v[-1] / 2
+    return Grid(rest_v, np.array([ROOM_TEMPERATURE_C]), {"soc": ocv.soc[None]})
+
+
+def _energy(ocv: Grid) -> Grid:
+    """The integral of the OCV from empty, at room temperature."""
+    ocv_v = ocv.at("ocv_v", ocv.soc, ROOM_TEMPERATURE_C)
+    energy_v = np.append(0.0, np.cumsum(np.diff(ocv.soc) * (ocv_v[1:] + ocv_v[:-1]) / 2))
+    energy_v += ocv.soc[0] * ocv_v[0]
+    return Grid(ocv.soc, np.array([ROOM_TEMPERATURE_C]), {"energy_v": energy_v[None]})
 
 
 def _impedance(cell: Cell, dt_s: float) -> Grid:
@@ -151,7 +154,10 @@ def _impedance(cell: Cell, dt_s: float) -> Grid:
     }
     for number in range(1, len(cell.impedance.rc) + 1):
         columns[f"r{number}_ohm"] = given[f"rc[{number}].r_ohm"]
-        columns[f"rc{number}_decay"] = -np.expm1(-dt_s / given[f"rc[{number}].tau_s"])
+        tau_s = given[f"rc[{number}].tau_s"]
+        columns[f"rc{number}_decay"] = -np.expm1(-dt_s / tau_s)
+        columns[f"rc{number}_rate_per_s"] = 1 / tau_s
+        columns[f"tau{number}_s"] = tau_s
     return grid.holding(**columns)
 
 
@@ -170,8 +176,14 @@ def _noise(cell: Cell, dt_s: float) -> Grid:
 
 
 def _start(cell: Cell, impedance: Grid) -> Grid:
-    """What an unknown earlier load leaves on each RC pair. At mid SOC: the SOC is unsure too."""
+    """What the load before the start has left on each RC pair, at mid SOC as SOC is unsure too.
+
+    A load seen at the start may be new or long-standing, so a pair holds at most half of it.
+    """
     middle = impedance.resampled(0.5, impedance.temperature_c)
-    load_a = cell.tuning.initial_load_c * cell.capacity_ah
-    numbers = range(1, len(cell.impedance.rc) + 1)
-    return middle.holding(**{f"rc{n}_start_v": load_a * middle.columns[f"r{n}_ohm"] for n in numbers})
+    columns = {}
+    for number in range(1, len(cell.impedance.rc) + 1):
+        r_ohm, tau_s = middle.columns[f"r{number}_ohm"], middle.columns[f"tau{number}_s"]
+        columns[f"rc{number}_start_v"] = cell.tuning.initial_load_c * cell.capacity_ah * r_ohm
+        columns[f"rc{number}_start_ohm"] = r_ohm / (2 + tau_s / 60)
+    return middle.holding(**columns)

@@ -131,6 +131,17 @@ class Tuning(Section):
     slope_error: float = Field(0.0, ge=0, le=10)
     initial_soc_sigma: float = Field(0.3, ge=1e-4, le=0.5)
     initial_load_c: float = Field(0.5, ge=0, le=10)
+    innovation_limit_sigmas: float = Field(30.0, ge=1, le=30)
+    sleep_noise_per_sqrt_day: float = Field(0.005, ge=0, le=0.1)
+    current_bias_sigma_c: float = Field(0.05, ge=1e-4, le=2)
+    current_bias_noise_c_per_sqrt_h: float = Field(0.01, ge=0, le=1)
+    voltage_bias_sigma_v: float = Field(0.02, ge=1e-4, le=1)
+    voltage_bias_noise_v_per_sqrt_h: float = Field(0.005, ge=0, le=0.5)
+    capacity_sigma: float = Field(0.15, ge=1e-3, le=0.5)
+    capacity_noise_per_sqrt_h: float = Field(0.002, ge=0, le=0.2)
+    impedance_sigma: float = Field(0.3, ge=1e-3, le=1)
+    impedance_noise_per_sqrt_h: float = Field(0.01, ge=0, le=0.5)
+    anchor_noise_v: float = Field(0.5, ge=1e-3, le=10)
 
     def grid(self) -> Grid:
         """The settings that may be scheduled on temperature."""

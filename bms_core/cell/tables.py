@@ -124,7 +124,9 @@ class TableSection(Section):
             return table[:, None]
         allowed = ["a number"]
         if socs or temperatures:
-            allowed.append(f"{socs or temperatures} values, one per {'soc' if socs else 'temperature_c'}")
+            allowed.append(
+                f"{socs or temperatures} values, one per {'soc' if socs else 'temperature_c'}"
+            )
         if socs and temperatures:
             allowed.append(f"{temperatures} such rows, one per temperature_c")
         found = " rows of ".join(map(str, table.shape))

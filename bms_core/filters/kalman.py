@@ -1,175 +1,148 @@
-"""The extended and the unscented Kalman filter."""
+"""One step of every filter in the family, and the loop over steps."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from bms_core.filters.model import (
-    OCV,
-    SLOPE,
-    Lookup,
-    Model,
-    Step,
-    count_charge,
-    look_up,
-    measurement,
-    new_step,
-    transition,
-)
-from bms_core.numeric import Floats, Ints, inlined, jit
+from bms_core.cell.guards import SPIKE_RAMP
+from bms_core.cell.tables import ROOM_TEMPERATURE_C
+from bms_core.compiled import inlined, kernel, part
+from bms_core.filters.covariance import entry, project, propagate, settle
+from bms_core.filters.lookup import clip, look_up, look_up_all
+from bms_core.filters.model import measurement, optional, transition
+from bms_core.filters.packed import OCV, SLOPE, Model, Work
+from bms_core.filters.screen import Samples
+from bms_core.filters.start import reset_covariance, restart, soc_from_voltage
+from bms_core.filters.timing import changed_in_sleep, elapse
+from bms_core.filters.update import correct, predict_parameters, sigma_point_moments
+from bms_core.numeric import Floats
 from bms_core.status import Status
 
-_CURRENT_RANGE, _VOLTAGE_RANGE = int(Status.CURRENT_RANGE), int(Status.VOLTAGE_RANGE)
+_SPIKE, _RESTARTED = int(Status.VOLTAGE_SPIKE), int(Status.RESTARTED)
+_REPAIRED = int(Status.COVARIANCE_REPAIRED)
+_RESIDUAL, _OVERPOTENTIAL, ALLOWANCE = range(3)
+
+
+class Memory(NamedTuple):
+    """What the filters carry from step to step, by cell."""
+
+    x: Floats
+    p: Floats
+    spike_check: Floats
+
+
+class History(NamedTuple):
+    """What they leave after each step, by [step, cell]. `p` may have no rows."""
+
+    x: Floats
+    p: Floats
+    sigma: Floats  # of every state
+    predicted_voltage_v: Floats
+    overpotential_v: Floats
 
 
 @inlined
-def _predict(x: Floats, p: Floats, step: Step) -> None:
-    """The transition is linear, so this is exact for both filters."""
-    for i in range(len(x)):
-        x[i] += step.decay[i] * (step.target[i] - x[i])
-        for j in range(i + 1):
-            p[i, j] *= (1 - step.decay[i]) * (1 - step.decay[j])
-            p[j, i] = p[i, j]
-        p[i, i] += step.process_variance[i]
+def _spike_trust(model: Model, check: Floats, residual_v: float, overpotential_v: float) -> float:
+    """Distrust a jump in the residual, not its size, so that a wrong SOC cannot lock a cell out.
 
-
-@inlined
-def _linearised(
-    ocv_v: float, slope_v: float, x: Floats, p: Floats, weights: Floats, cross: Floats
-) -> tuple[float, float]:
-    """The voltage's mean and variance by its Jacobian; `cross` gets its covariance with x."""
-    mean_v, variance = ocv_v, 0.0
-    for i in range(len(x)):
-        mean_v += weights[i] * x[i]
-        cross[i] = p[i, 0] * slope_v
-        for j in range(1, len(x)):
-            cross[i] += p[i, j] * weights[j]
-        variance += (slope_v if i == 0 else weights[i]) * cross[i]
-    return mean_v, variance
-
-
-@inlined
-def _cholesky(p: Floats, root: Floats) -> None:
-    """Lower-triangular, and unlike LAPACK's it accepts a singular matrix."""
-    for j in range(len(p)):
-        for i in range(j, len(p)):
-            rest = p[i, j]
-            for k in range(j):
-                rest -= root[i, k] * root[j, k]
-            if i == j:
-                root[j, j] = np.sqrt(max(rest, 0.0))
-            else:
-                root[i, j] = rest / root[j, j] if root[j, j] > 0 else 0.0
-
-
-@inlined
-def _unscented(
-    ocv: Lookup,
-    temperature_c: float,
-    spread: float,
-    centre_weight_extra: float,
-    x: Floats,
-    root: Floats,
-    weights: Floats,
-    cross: Floats,
-    voltages_v: Floats,
-) -> tuple[float, float]:
-    """The same moments from 2n + 1 sigma points."""
-    n = len(x)
-    outer_weight, centre_weight = 1 / (2 * spread**2), 1 - n / spread**2
-    mean_v = 0.0
-    for point in range(2 * n + 1):
-        reach = spread if point < n else -spread if point < 2 * n else 0.0
-        column = point % n
-        voltages_v[point] = look_up(ocv, OCV, x[0] + reach * root[0, column], temperature_c)
-        for i in range(n):
-            voltages_v[point] += weights[i] * (x[i] + reach * root[i, column])
-        mean_v += (outer_weight if point < 2 * n else centre_weight) * voltages_v[point]
-    variance = (centre_weight + centre_weight_extra) * (voltages_v[2 * n] - mean_v) ** 2
-    cross[:] = 0.0
-    for point in range(2 * n):
-        reach = spread if point < n else -spread
-        variance += outer_weight * (voltages_v[point] - mean_v) ** 2
-        for i in range(n):
-            cross[i] += outer_weight * reach * root[i, point % n] * (voltages_v[point] - mean_v)
-    return mean_v, variance
-
-
-@inlined
-def _correct(x: Floats, p: Floats, cross: Floats, innovation_v: float, variance: float) -> None:
-    for i in range(len(x)):
-        gain = cross[i] / variance
-        x[i] += gain * innovation_v
-        for j in range(i + 1):
-            p[i, j] -= gain * cross[j]
-            p[j, i] = p[i, j]
-
-
-@jit
-def run_filter(
-    model: Model,
-    unscented: bool,
-    states: Floats,
-    covariances: Floats,
-    current_a: Floats,
-    voltage_v: Floats,
-    temperature_c: Floats,
-    outputs: Floats,
-    status: Ints,
-    state_history: Floats,
-    covariance_history: Floats,
-) -> None:
-    """Advance `states` [cell, state] and `covariances` in place over inputs [step, cell].
-
-    `outputs` gets SOC, its sigma and the predicted voltage. The histories may have no rows.
+    A jump that lasts becomes the new normal within seconds. The allowance covers a voltage that
+    lags a step in the load.
     """
-    n = states.shape[1]
-    step = new_step(model)
-    cross, root, voltages_v = np.zeros(n), np.zeros((n, n)), np.zeros(2 * n + 1)
-    for cell in range(len(states)):
-        x, p = states[cell], covariances[cell]
-        for k in range(len(current_a)):
-            current = min(max(current_a[k], -model.current_range_a), model.current_range_a)
-            measured_v = min(max(voltage_v[k, cell], 0.0), model.voltage_range_v)
-            temperature = temperature_c[k, cell]
-            status[k, cell] = _CURRENT_RANGE * (current != current_a[k]) + _VOLTAGE_RANGE * (
-                measured_v != voltage_v[k, cell]
-            )
+    moved_v = abs(overpotential_v - check[_OVERPOTENTIAL])
+    check[ALLOWANCE] = max(2 * moved_v, check[ALLOWANCE] / 2)
+    check[_OVERPOTENTIAL] = overpotential_v
+    jump_v, spike_v = residual_v - check[_RESIDUAL], model.guards.spike_v
+    trust = 1 - clip((abs(jump_v) - spike_v - check[ALLOWANCE]) / (SPIKE_RAMP * spike_v), 0.0, 1.0)
+    check[_RESIDUAL] += (trust + (1 - trust) * model.guards.spike_decay) * jump_v
+    return trust
 
-            x[0] = count_charge(model, x[0], current)
-            transition(model, x[0], current, temperature, step)
-            _predict(x, p, step)
-            for i in range(n):
-                x[i] = min(max(x[i], model.low[i]), model.high[i])
 
-            drop_v, noise_variance = measurement(model, x, current, temperature, step)
-            slope_v = look_up(model.ocv, SLOPE, x[0], temperature)
+@part
+def _anchor(
+    model: Model, x: Floats, p: Floats, rest_v: float, trust: float, adapts: bool, work: Work
+) -> bool:
+    """A weak second measurement of SOC alone, which keeps the states' physical meaning."""
+    slope_v = work.ocv[SLOPE]
+    innovation_v = slope_v * (look_up(model.inverse_ocv, 0, rest_v, ROOM_TEMPERATURE_C) - x[0])
+    for i in range(len(x)):
+        work.weights[i] = slope_v * (i == 0)
+    variance = project(model, p, 0, model.split, work)
+    noise = model.anchor_noise_v**2
+    return correct(model, x, p, innovation_v, variance, noise, trust, adapts, work)
+
+
+@inlined
+def _sigmas(model: Model, p: Floats, sigma: Floats) -> None:
+    n, m = model.split, len(p)
+    for i in range(m):
+        variance = entry(model, p, 0 if i < n else n, i, i)
+        if i == 0:  # in a dual filter, SOC is also as unsure as the parameters it rests on
+            for j in range(n, m):
+                for k in range(n, m):
+                    variance += p[0, j] * entry(model, p, n, j, k) * p[0, k]
+        sigma[i] = np.sqrt(variance)
+
+
+@kernel
+def run_filter(
+    model: Model, memory: Memory, samples: Samples, first_step: int, out: History, work: Work
+) -> None:
+    """Advance `memory` over the samples, and add to their status."""
+    n, m = model.split, len(model.low)
+    for cell in range(len(memory.x)):
+        x, p, spike_check = memory.x[cell], memory.p[cell], memory.spike_check[cell]
+        for k in range(len(samples.late_s)):
+            current_a = samples.current_a[k, cell] - optional(x, model.current_bias_at)
+            voltage_v, temperature_c = samples.voltage_v[k, cell], samples.temperature_c[k, cell]
+            trust, late_s, sleep_s = samples.usable[k, cell], samples.late_s[k], samples.sleep_s[k]
+
+            if late_s != 0 or sleep_s > 0:
+                load_a = 0.0 if sleep_s > 0 else current_a
+                elapse(model, x, p, late_s, sleep_s, load_a, temperature_c, work)
+            if sleep_s > 0:
+                spike_check[ALLOWANCE] = 4 * model.high[1]
+                if trust and changed_in_sleep(
+                    model, x, p, current_a, voltage_v, temperature_c, work
+                ):
+                    soc = soc_from_voltage(model, current_a, voltage_v, temperature_c, work)
+                    restart(model, x, p, soc, current_a, temperature_c)
+                    samples.status[k, cell] |= _RESTARTED
+
+            transition(model, x, current_a, temperature_c, work)
+            propagate(model, p, 0, n, work)
+            if n < m:
+                predict_parameters(model, p, work)
+
+            offset_v, overpotential_v, noise = measurement(model, x, current_a, temperature_c, work)
+            look_up_all(model.ocv, x[0], temperature_c, work.ocv)
+            work.weights[0] = work.ocv[SLOPE]
             # The slope is only right near the estimate: trust it less while the SOC is unsure.
-            noise_variance += (model.slope_error * slope_v) ** 2 * p[0, 0]
-            if unscented:
-                _cholesky(p, root)
-                mean_v, variance = _unscented(
-                    model.ocv,
-                    temperature,
-                    model.sigma_spread,
-                    model.centre_weight_extra,
-                    x,
-                    root,
-                    step.weights,
-                    cross,
-                    voltages_v,
-                )
+            noise += (model.slope_error * work.ocv[SLOPE]) ** 2 * entry(model, p, 0, 0, 0)
+            if model.sigma_spread:
+                ocv_v, variance = sigma_point_moments(model, x, p, temperature_c, work)
             else:
-                ocv_v = look_up(model.ocv, OCV, x[0], temperature)
-                mean_v, variance = _linearised(ocv_v, slope_v, x, p, step.weights, cross)
-            predicted_v = mean_v - drop_v
-            _correct(x, p, cross, measured_v - predicted_v, variance + noise_variance)
-            for i in range(n):
-                x[i] = min(max(x[i], model.low[i]), model.high[i])
+                ocv_v, variance = work.ocv[OCV], project(model, p, 0, n, work)
+            predicted_v = clip(ocv_v + offset_v, 0.0, model.guards.voltage_range_uv / 1e6)
+            innovation_v = voltage_v - predicted_v
 
-            outputs[0, k, cell] = x[0]
-            outputs[1, k, cell] = min(np.sqrt(p[0, 0]), 1.0)
-            outputs[2, k, cell] = predicted_v
-            if len(state_history):
-                for i in range(n):
-                    state_history[k, cell, i] = x[i]
-                    for j in range(n):
-                        covariance_history[k, cell, i, j] = p[i, j]
+            if model.corrects:
+                if model.sensor_faults and trust:
+                    trust = _spike_trust(model, spike_check, innovation_v, overpotential_v)
+                    samples.status[k, cell] |= _SPIKE * (trust < 0.5)
+                adapts = n < m and (first_step + k) % model.every_steps == 0
+                sound = correct(model, x, p, innovation_v, variance, noise, trust, adapts, work)
+                if sound and model.anchor_noise_v:
+                    sound = _anchor(model, x, p, voltage_v + overpotential_v, trust, adapts, work)
+            else:
+                sound = settle(model, p, 0, n)
+            if not sound:
+                reset_covariance(model, p, current_a, temperature_c)
+                samples.status[k, cell] |= _REPAIRED
+
+            _sigmas(model, p, out.sigma[k, cell])
+            out.predicted_voltage_v[k, cell] = predicted_v
+            out.overpotential_v[k, cell] = overpotential_v
+            for i in range(m):
+                out.x[k, cell, i] = x[i]
+                for j in range(m if len(out.p) else 0):
+                    out.p[k, cell, i, j] = p[i, j]

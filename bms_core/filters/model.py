@@ -1,189 +1,167 @@
-"""The state-space model that the reference filters run, in a form that Numba can take.
+"""The state-space model that every reference filter runs.
 
-Parameters are looked up at the predicted SOC and held for the step. The model is then
-linear in every state but for the OCV curve:
+Tables are looked up at the predicted SOC and held for the step. With i the current less its
+bias, and each parameter a relative change that is zero for a new cell:
 
-    x' = x + decay * (target - x) - charge drawn
-    voltage = ocv(soc) + weights . x - instant drop
+    soc'  = soc - (1 + capacity) i dt / Q
+    rc'   = rc + decay ((1 + r) R i - rc)
+    drop  = (1 + r0) R0 i + the kinetic term
+    volts = ocv(soc) + hysteresis + error + bias - (1 + resistance) (drop + sum of rc)
+
+Only the OCV curve is strongly nonlinear. Products of two states are taken to first order.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from bms_core.cell.discrete import DiscreteModel
-from bms_core.cell.tables import Grid
-from bms_core.numeric import Floats, inlined
-
-# Column positions, in the order that `discretise` makes them.
-OCV, SLOPE = 0, 1
-R0, R0_CHARGE_EXTRA, R_KINETIC, FIRST_PAIR = 0, 1, 2, 3
-SOC_NOISE, RC_NOISE, VOLTAGE_NOISE, ERROR_NOISE_GAIN, ERROR_STATE_GAIN, RESISTANCE_SIGMA = range(6)
-
-
-class Lookup(NamedTuple):
-    soc: Floats
-    temperature_c: Floats
-    values: Floats  # [temperature, soc, column]
-
-
-class Model(NamedTuple):
-    """`DiscreteModel` as plain arrays and numbers. An absent state has index -1."""
-
-    ocv: Lookup
-    impedance: Lookup
-    hysteresis: Lookup
-    error: Lookup
-    noise: Lookup
-    low: Floats
-    high: Floats
-    rc_pairs: int
-    hysteresis_index: int
-    error_index: int
-    resistance_index: int
-    soc_per_discharge_a: float
-    soc_per_charge_a: float
-    kinetic_current_a: float
-    hysteresis_per_a: float
-    hysteresis_sigma: float
-    error_decay: float
-    resistance_decay: float
-    slope_error: float
-    current_range_a: float
-    voltage_range_v: float
-    sigma_spread: float
-    centre_weight_extra: float
-
-
-class Step(NamedTuple):
-    """The model's coefficients for one step, and room to look them up in."""
-
-    decay: Floats
-    target: Floats
-    process_variance: Floats
-    weights: Floats
-    impedance: Floats
-    noise: Floats
-
-
-def pack(model: DiscreteModel) -> Model:
-    def lookup(grid: Grid) -> Lookup:
-        return Lookup(grid.soc, grid.temperature_c, np.stack(list(grid.columns.values()), axis=-1))
-
-    fields = {name: getattr(model, name) for name in Model._fields if hasattr(model, name)}
-    fields |= {name: lookup(grid) for name, grid in fields.items() if isinstance(grid, Grid)}
-    return Model(
-        low=np.array([state.low for state in model.states]),
-        high=np.array([state.high for state in model.states]),
-        hysteresis_index=model.index("hysteresis"),
-        error_index=model.index("error"),
-        resistance_index=model.index("resistance"),
-        **fields,
-    )
+from bms_core.compiled import inlined
+from bms_core.filters.lookup import clip, look_up, look_up_all
+from bms_core.filters.packed import (
+    ERROR_NOISE_GAIN,
+    ERROR_STATE_GAIN,
+    PAIR_COLUMNS,
+    PAIR_DECAY,
+    PAIR_R,
+    R0,
+    R0_CHARGE_EXTRA,
+    R_KINETIC,
+    RC_NOISE,
+    RESISTANCE_SIGMA,
+    SOC_NOISE,
+    VOLTAGE_NOISE,
+    Model,
+    Work,
+)
+from bms_core.numeric import Floats
 
 
 @inlined
-def new_step(model: Model) -> Step:
-    n = len(model.low)
-    impedance, noise = model.impedance.values.shape[2], model.noise.values.shape[2]
-    return Step(
-        np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(impedance), np.zeros(noise)
-    )
+def optional(x: Floats, at: int) -> float:
+    return x[at] if at >= 0 else 0.0
 
 
 @inlined
-def _locate(axis: Floats, value: float) -> tuple[int, int, float]:
-    low, high = 0, len(axis) - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        if value < axis[middle]:
-            high = middle
-        else:
-            low = middle
-    if low == high:
-        return 0, 0, 0.0
-    return low, high, min(max((value - axis[low]) / (axis[high] - axis[low]), 0.0), 1.0)
+def hold_within_bounds(model: Model, x: Floats) -> None:
+    for i in range(len(x)):
+        x[i] = clip(x[i], model.low[i], model.high[i])
 
 
 @inlined
-def _blend(
-    values: Floats, row: tuple[int, int, float], place: tuple[int, int, float], column: int
-) -> float:
-    cold, warm, warmth = row
-    left, right, along = place
-    lower = values[cold, left, column] * (1 - along) + values[cold, right, column] * along
-    upper = values[warm, left, column] * (1 - along) + values[warm, right, column] * along
-    value: float = lower * (1 - warmth) + upper * warmth
-    return value
+def soc_drawn(model: Model, current_a: float) -> float:
+    """By one step, from a new cell."""
+    return current_a * (model.soc_per_discharge_a if current_a > 0 else model.soc_per_charge_a)
 
 
 @inlined
-def look_up(table: Lookup, column: int, soc: float, temperature_c: float) -> float:
-    row, place = _locate(table.temperature_c, temperature_c), _locate(table.soc, soc)
-    return _blend(table.values, row, place, column)
+def ohmic_drop_v(impedance: Floats, current_a: float) -> float:
+    drop_v: float = impedance[R0] * current_a + impedance[R0_CHARGE_EXTRA] * min(current_a, 0.0)
+    return drop_v
 
 
 @inlined
-def _look_up_all(table: Lookup, soc: float, temperature_c: float, out: Floats) -> None:
-    row, place = _locate(table.temperature_c, temperature_c), _locate(table.soc, soc)
-    for column in range(len(out)):
-        out[column] = _blend(table.values, row, place, column)
+def instant_drop_v(model: Model, impedance: Floats, current_a: float, r0_change: float) -> float:
+    kinetic_a: float = current_a / np.sqrt(1 + (current_a / model.kinetic_current_a) ** 2)
+    kinetic_v: float = impedance[R_KINETIC] * kinetic_a
+    return (1 + r0_change) * ohmic_drop_v(impedance, current_a) + kinetic_v
 
 
 @inlined
-def count_charge(model: Model, soc: float, current_a: float) -> float:
-    soc_per_a = model.soc_per_discharge_a if current_a > 0 else model.soc_per_charge_a
-    return min(max(soc - soc_per_a * current_a, 0.0), 1.0)
+def settled_v(model: Model, x: Floats, impedance: Floats, pair: int, current_a: float) -> float:
+    """Where a steady current takes an RC pair."""
+    r_ohm = impedance[PAIR_R + PAIR_COLUMNS * pair] * (1 + optional(x, model.pair_r_at[pair]))
+    return clip(r_ohm * current_a, model.low[1], model.high[1])
 
 
 @inlined
-def _relax(step: Step, index: int, decay: float, target: float, sigma: float) -> None:
+def relax(x: Floats, work: Work, at: int, decay: float, target: float, sigma: float) -> None:
     """A first-order lag, with the noise that keeps its spread at `sigma`."""
-    step.decay[index] = decay
-    step.target[index] = target
-    step.process_variance[index] = sigma**2 * decay * (2 - decay)
+    x[at] += decay * (target - x[at])
+    work.jacobian[at, at] = 1 - decay
+    work.process_variance[at] = sigma**2 * decay * (2 - decay)
 
 
 @inlined
-def transition(model: Model, soc: float, current_a: float, temperature_c: float, step: Step) -> None:
-    """Fill in the step's tables, decays, targets and process noise."""
-    _look_up_all(model.impedance, soc, temperature_c, step.impedance)
-    _look_up_all(model.noise, soc, temperature_c, step.noise)
-    step.process_variance[0] = step.noise[SOC_NOISE] ** 2
+def begin_transition(model: Model, work: Work, steps: float) -> None:
+    """Every state is a random walk until it is told otherwise."""
+    for i in range(len(model.low)):
+        for j in range(len(model.low)):
+            work.jacobian[i, j] = i == j
+        work.process_variance[i] = model.walk_sigma[i] ** 2 * steps
+
+
+@inlined
+def transition(model: Model, x: Floats, current_a: float, temperature_c: float, work: Work) -> None:
+    """Advance `x` one step. `work` gets the tables, the Jacobian and the process noise."""
+    begin_transition(model, work, 1.0)
+    jacobian, bias_at = work.jacobian, model.current_bias_at
+    drawn, shrinkage = soc_drawn(model, current_a), 1 + optional(x, model.capacity_at)
+    x[0] = clip(x[0] - drawn * shrinkage, 0.0, 1.0)
+    look_up_all(model.impedance, x[0], temperature_c, work.impedance)
+    look_up_all(model.noise, x[0], temperature_c, work.noise)
+    work.process_variance[0] = work.noise[SOC_NOISE] ** 2
+    if model.capacity_at >= 0:
+        jacobian[0, model.capacity_at] = -drawn
+    if bias_at >= 0:
+        jacobian[0, bias_at] = model.soc_per_discharge_a * shrinkage
+
     for pair in range(model.rc_pairs):
-        r_ohm = step.impedance[FIRST_PAIR + 2 * pair]
-        decay = step.impedance[FIRST_PAIR + 2 * pair + 1]
-        _relax(step, 1 + pair, decay, r_ohm * current_a, step.noise[RC_NOISE])
-    if model.hysteresis_index >= 0:
-        decay = -np.expm1(-model.hysteresis_per_a * abs(current_a))
-        _relax(step, model.hysteresis_index, decay, -np.sign(current_a), model.hysteresis_sigma)
-    if model.error_index >= 0:
-        _relax(step, model.error_index, model.error_decay, 0.0, 1.0)
-    if model.resistance_index >= 0:
-        sigma = step.noise[RESISTANCE_SIGMA]
-        _relax(step, model.resistance_index, model.resistance_decay, 0.0, sigma)
+        at, r_at, tau_at = 1 + pair, model.pair_r_at[pair], model.pair_tau_at[pair]
+        r_ohm = work.impedance[PAIR_R + PAIR_COLUMNS * pair]
+        decay = work.impedance[PAIR_DECAY + PAIR_COLUMNS * pair]
+        target_v = settled_v(model, x, work.impedance, pair, current_a)
+        if tau_at >= 0:
+            # Exact at the nominal rate and at twice that, and never past 1.
+            jacobian[at, tau_at] = decay * (1 - decay) * (target_v - x[at])
+            decay += decay * (1 - decay) * x[tau_at]
+        if r_at >= 0:
+            jacobian[at, r_at] = decay * clip(r_ohm * current_a, model.low[1], model.high[1])
+        if bias_at >= 0:
+            jacobian[at, bias_at] = -decay * r_ohm * (1 + optional(x, r_at))
+        relax(x, work, at, decay, target_v, work.noise[RC_NOISE])
+
+    if model.hysteresis_at >= 0:
+        decay = -np.expm1(-model.hysteresis_per_soc * model.soc_per_discharge_a * abs(current_a))
+        relax(x, work, model.hysteresis_at, decay, -np.sign(current_a), model.hysteresis_sigma)
+    if model.error_at >= 0:
+        relax(x, work, model.error_at, model.error_decay, 0.0, 1.0)
+    if model.resistance_at >= 0:
+        sigma = work.noise[RESISTANCE_SIGMA]
+        relax(x, work, model.resistance_at, model.resistance_decay, 0.0, sigma)
 
 
 @inlined
 def measurement(
-    model: Model, x: Floats, current_a: float, temperature_c: float, step: Step
-) -> tuple[float, float]:
-    """Fill in the weights. Return the instant voltage drop and the white noise's variance."""
-    drop_v = (
-        step.impedance[R0] * current_a
-        + step.impedance[R0_CHARGE_EXTRA] * min(current_a, 0.0)
-        + step.impedance[R_KINETIC] * current_a / np.sqrt(1 + (current_a / model.kinetic_current_a) ** 2)
-    )
+    model: Model, x: Floats, current_a: float, temperature_c: float, work: Work
+) -> tuple[float, float, float]:
+    """Return the voltage less the OCV, the overpotential and the white noise's variance.
+
+    `work.weights` gets the derivative by every state but SOC.
+    """
+    weights, limit_v = work.weights, model.high[1]
+    for i in range(len(x)):
+        weights[i] = 0.0
+    r0_change = optional(x, model.r0_at)
+    overpotential_v = instant_drop_v(model, work.impedance, current_a, r0_change)
+    for at in range(1, 1 + model.rc_pairs):
+        weights[at] = -1.0
+        overpotential_v += x[at]
+    overpotential_v = clip(overpotential_v, -limit_v, limit_v)
     error_v = look_up(model.error, 0, x[0], temperature_c)
-    overpotential_v = drop_v
-    step.weights[0] = 0.0
-    for index in range(1, 1 + model.rc_pairs):
-        step.weights[index] = -1.0
-        overpotential_v += x[index]
-    if model.hysteresis_index >= 0:
-        step.weights[model.hysteresis_index] = look_up(model.hysteresis, 0, x[0], temperature_c)
-    if model.error_index >= 0:
-        step.weights[model.error_index] = step.noise[ERROR_STATE_GAIN] * error_v
-    if model.resistance_index >= 0:
-        step.weights[model.resistance_index] = min(max(-overpotential_v, model.low[1]), model.high[1])
-    return drop_v, step.noise[VOLTAGE_NOISE] ** 2 + (step.noise[ERROR_NOISE_GAIN] * error_v) ** 2
+
+    if model.hysteresis_at >= 0:
+        weights[model.hysteresis_at] = look_up(model.hysteresis, 0, x[0], temperature_c)
+    if model.error_at >= 0:
+        weights[model.error_at] = work.noise[ERROR_STATE_GAIN] * error_v
+    if model.resistance_at >= 0:
+        weights[model.resistance_at] = -overpotential_v
+    if model.voltage_bias_at >= 0:
+        weights[model.voltage_bias_at] = 1.0
+    offset_v = -overpotential_v
+    for at in (model.hysteresis_at, model.error_at, model.resistance_at, model.voltage_bias_at):
+        offset_v += optional(weights, at) * optional(x, at)
+
+    if model.current_bias_at >= 0:
+        weights[model.current_bias_at] = work.impedance[R0] * (1 + r0_change)
+    if model.r0_at >= 0:
+        weights[model.r0_at] = -clip(ohmic_drop_v(work.impedance, current_a), -limit_v, limit_v)
+    variance = work.noise[VOLTAGE_NOISE] ** 2 + (work.noise[ERROR_NOISE_GAIN] * error_v) ** 2
+    return offset_v, overpotential_v, variance

@@ -2,43 +2,79 @@
 
 import numpy as np
 
-from bms_core.cell.discrete import DiscreteModel
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
+from bms_core.compiled import kernel, part
+from bms_core.filters.lookup import clip, look_up, look_up_all
+from bms_core.filters.model import instant_drop_v
+from bms_core.filters.packed import OCV, RC_NOISE, RESISTANCE_SIGMA, Model, Work
 from bms_core.numeric import Floats
 
 
+@part
+def start_v(model: Model, pair: int, current_a: float, temperature_c: float) -> float:
+    r_ohm = look_up(model.start, 2 * pair + 1, 0.5, temperature_c)
+    return clip(r_ohm * current_a, model.low[1], model.high[1])
+
+
+@part
 def soc_from_voltage(
-    model: DiscreteModel, current_a: float, voltage_v: Floats, temperature_c: Floats
-) -> Floats:
-    """Invert the OCV, then again allowing for the load and the temperature at that SOC."""
-    current_a = min(max(current_a, -model.current_range_a), model.current_range_a)
-    voltage_v = np.clip(voltage_v, 0, model.voltage_range_v)
-    rough = np.interp(voltage_v, model.rest_voltage_v, model.ocv.soc)
-    drop_v = (
-        model.impedance.at("r0_ohm", rough, temperature_c) * current_a
-        + model.impedance.at("r0_charge_extra_ohm", rough, temperature_c) * min(current_a, 0)
-        + model.impedance.at("r_kinetic_ohm", rough, temperature_c)
-        * (current_a / np.hypot(1, current_a / model.kinetic_current_a))
-    )
-    shift_v = model.ocv.at("ocv_v", rough, temperature_c)
-    shift_v -= model.ocv.at("ocv_v", rough, ROOM_TEMPERATURE_C)
-    return np.asarray(np.interp(voltage_v + drop_v - shift_v, model.rest_voltage_v, model.ocv.soc))
+    model: Model, current_a: float, voltage_v: float, temperature_c: float, work: Work
+) -> float:
+    """Invert the OCV, then again allowing for the load and the temperature at that SOC.
+
+    The first pass takes the load's drop at mid SOC: near empty it would be far too large.
+    """
+    soc = 0.5
+    for pair in range(model.rc_pairs):
+        voltage_v += start_v(model, pair, current_a, temperature_c)
+    for _ in range(2):
+        look_up_all(model.impedance, soc, temperature_c, work.impedance)
+        rest_v = voltage_v + instant_drop_v(model, work.impedance, current_a, 0.0)
+        rest_v -= look_up(model.ocv, OCV, soc, temperature_c)
+        rest_v += look_up(model.ocv, OCV, soc, ROOM_TEMPERATURE_C)
+        soc = look_up(model.inverse_ocv, 0, rest_v, ROOM_TEMPERATURE_C)
+    return soc
 
 
-def initial_covariance(model: DiscreteModel, temperature_c: Floats) -> Floats:
-    """A diagonal matrix per cell."""
-    sigma = {
-        "soc": model.initial_soc_sigma,
-        "hysteresis": 1.0,
-        "error": 1.0,
-        "resistance": model.noise.at("resistance_sigma", 0.5, temperature_c),
-    }
-    for number in range(1, model.rc_pairs + 1):
-        sigma[f"rc{number}"] = np.hypot(
-            model.start.at(f"rc{number}_start_v", 0.5, temperature_c),
-            model.noise.at("rc_noise_v", 0.5, temperature_c),
-        )
-    covariance = np.zeros((len(temperature_c), len(model.states), len(model.states)))
-    for index, state in enumerate(model.states):
-        covariance[:, index, index] = np.square(sigma[state.name])
-    return covariance
+@part
+def reset_covariance(model: Model, p: Floats, current_a: float, temperature_c: float) -> None:
+    for i in range(len(p)):
+        sigma = model.start_sigma[i]
+        if 1 <= i <= model.rc_pairs:
+            unseen_v = look_up(model.start, 2 * (i - 1), 0.5, temperature_c)
+            seen_v = start_v(model, i - 1, current_a, temperature_c)
+            noise_v = look_up(model.noise, RC_NOISE, 0.5, temperature_c)
+            sigma = min(np.sqrt(unseen_v**2 + seen_v**2 + noise_v**2), model.max_sigma[i] / 2)
+        elif i == model.resistance_at:
+            sigma = look_up(model.noise, RESISTANCE_SIGMA, 0.5, temperature_c)
+        for j in range(len(p)):
+            p[i, j] = 0.0
+        p[i, i] = sigma if model.square_root else sigma**2
+
+
+@part
+def restart(
+    model: Model, x: Floats, p: Floats, soc: float, current_a: float, temperature_c: float
+) -> None:
+    """Keep the parameters and the sensors' biases, but be as unsure of them as at first."""
+    x[0] = soc
+    for pair in range(model.rc_pairs):
+        x[1 + pair] = start_v(model, pair, current_a, temperature_c)
+    for at in (model.hysteresis_at, model.error_at, model.resistance_at):
+        if at >= 0:
+            x[at] = 0.0
+    reset_covariance(model, p, current_a, temperature_c)
+
+
+@kernel
+def first_soc(
+    model: Model, current_a: float, voltage_v: float, temperature_c: float, work: Work
+) -> float:
+    return soc_from_voltage(model, current_a, voltage_v, temperature_c, work)
+
+
+@kernel
+def first_state(
+    model: Model, x: Floats, p: Floats, soc: float, current_a: float, temperature_c: float
+) -> None:
+    restart(model, x, p, soc, current_a, temperature_c)

@@ -1,0 +1,1 @@
+"""The reference for what is computed from the cells' estimates: health, pack and power."""
