@@ -13,6 +13,10 @@ from bms_core.errors import BmsError
 COMMANDS: tuple[str, ...] = (
     # one per line, in the order of `bms --help`
     "convert",
+    "fit",
+    "tune",
+    "evaluate",
+    "scale",
 )
 
 app = typer.Typer(

@@ -1,1 +1,1 @@
-"""Fitting a cell model to measured logs."""
+"""From cycler logs to a cell file. `fitting.fit_cell` is the way in."""

@@ -1,1 +1,1 @@
-"""Scoring an estimator against the true SOC, and tuning it for that score."""
+"""Measuring estimators against logs whose SOC is known. `evaluation.evaluate` is the way in."""

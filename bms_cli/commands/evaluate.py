@@ -1,0 +1,99 @@
+"""`bms evaluate`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from bms_cli.commands.fit import LogsArgument, read_campaign
+from bms_cli.console import note, progress, say, say_json, say_table
+from bms_cli.estimator_flags import EstimatorFlags
+from bms_cli.flags import JsonFlag
+from bms_cli.log_flags import LogFlags
+
+if TYPE_CHECKING:
+    from bms_core.scoring.evaluation import Row
+    from bms_core.scoring.runs import EstimatorFactory
+
+_HEADS = (
+    "RMSE %",
+    "max %",
+    "mean %",
+    "variance %²",
+    "RMSE mV",
+    "to 2 % s",
+    "outside 3σ %",  # noqa: RUF001
+    "3σ %",  # noqa: RUF001
+)
+
+
+def evaluate(
+    estimator: EstimatorFlags,
+    reading: LogFlags,
+    logs: LogsArgument = None,
+    scenario: Annotated[
+        str,
+        Option(metavar="A,B,...", help="Any of these and clean, which leaves the log as it is."),
+    ] = "wrong-start,mid-drive,offset,gain",
+    as_json: JsonFlag = False,
+) -> None:
+    """Score filters on logs of known SOC. Give several as --filter ekf,ukf."""
+    from bms_core.scoring import evaluation
+    from bms_core.scoring.scenarios import scenario_named
+
+    names = _names(estimator.filter) if estimator.filter else [None]
+    configs = [replace(estimator, filter=name).load() for name in names]
+    scenarios = [scenario_named(name) for name in _names(scenario)]
+    trials = read_campaign(logs, reading).trials
+    filters = [config.filter for config in configs]
+    with progress() as show:
+        result = evaluation.evaluate(
+            configs[0], trials, filters, scenarios, _factory(estimator.arith), show
+        )
+    for warning in result.warnings:
+        note(f"warning: {warning}")
+    tables = {"logs": result.by_log, "scenarios": result.by_scenario, "overall": result.overall}
+    if as_json:
+        listed = {name: [asdict(row) for row in rows] for name, rows in tables.items()}
+        say_json(listed | {"warnings": result.warnings})
+        return
+    say_figures("log", result.by_log)
+    say("")
+    say_figures("scenario", result.by_scenario + result.overall)
+
+
+def _names(text: str) -> list[str]:
+    return list(dict.fromkeys(name.strip() for name in text.split(",")))
+
+
+def _factory(arith: str | None) -> "EstimatorFactory":
+    """The reference, or with --arith the twin of the generated C."""
+    if arith is None:
+        from bms_core.filters.reference import Estimator
+
+        return Estimator
+    from bms_codegen import Twin
+
+    return Twin
+
+
+def say_figures(head: str, rows: Sequence["Row"]) -> None:
+    lines = [
+        (
+            Path(row.group).name,
+            row.filter,
+            f"{100 * row.figures.rmse:.2f}",
+            f"{100 * row.figures.max_error:.2f}",
+            f"{100 * row.figures.mean_error:+.2f}",
+            f"{1e4 * row.figures.error_variance:.2f}",
+            f"{1000 * row.figures.voltage_rmse_v:.1f}",
+            f"{row.figures.converge_s:.0f}" if math.isfinite(row.figures.converge_s) else "never",
+            f"{100 * row.figures.outside_3_sigma:.1f}",
+            f"{100 * row.figures.mean_3_sigma:.2f}",
+        )
+        for row in rows
+    ]
+    say_table((head, "filter", *_HEADS), lines, 2)

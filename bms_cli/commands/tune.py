@@ -1,0 +1,47 @@
+"""`bms tune`."""
+
+from dataclasses import asdict
+from typing import Annotated
+
+from typer import Option
+
+from bms_cli.commands.evaluate import say_figures
+from bms_cli.commands.fit import CellOutput, LogsArgument, read_campaign
+from bms_cli.console import note, progress, say, say_json
+from bms_cli.estimator_flags import EstimatorFlags
+from bms_cli.flags import JsonFlag
+from bms_cli.log_flags import LogFlags
+
+
+def tune(
+    output: CellOutput,
+    estimator: EstimatorFlags,
+    reading: LogFlags,
+    logs: LogsArgument = None,
+    tries: Annotated[int, Option(metavar="N", min=1, help="Settings to try, at most.")] = 120,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Draws the disturbances.")] = 0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Search a cell's noise settings for a small error and bounds that hold."""
+    from bms_core.cell.store import save_cell
+    from bms_core.files import check_output
+    from bms_core.fit import tuning
+    from bms_core.scoring.evaluation import Row
+
+    config = estimator.load()
+    if "dt_s" not in config.model_fields_set or (estimator.dt is None and not estimator.config):
+        config = config.replace(dt_s=1.0)  # a tuning holds at any step, and this one is quick
+    campaign = read_campaign(logs, reading)
+    check_output(output, [*campaign.files, *estimator.files()])
+    if config.tuning:
+        note("note: the config's [tuning] is the starting point; remove it to use the result")
+    with progress() as show:
+        result = tuning.tune(config, campaign.trials, tries, seed, progress=show)
+    save_cell(result.cell, output)
+    figures = {"before": result.before, "after": result.after}
+    if as_json:
+        summary = {name: asdict(each) for name, each in figures.items()}
+        say_json({"output": output, "tuning": result.cell.tuning.model_dump()} | summary)
+        return
+    say_figures("tuning", [Row(name, config.filter, each) for name, each in figures.items()])
+    say(f"Wrote {output}")

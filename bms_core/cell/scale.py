@@ -1,0 +1,32 @@
+"""The same chemistry in another size: cells in parallel, or a worn cell."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bms_core.cell.schema import Cell
+from bms_core.documents import validate
+from bms_core.errors import BmsError
+
+
+def scale_cell(cell: Cell, capacity_ah: float, resistance_factor: float = 1.0) -> Cell:
+    """Keep the voltage at each C-rate, then multiply every resistance by `resistance_factor`."""
+    for name, value in ("capacity", capacity_ah), ("resistance factor", resistance_factor):
+        if not 0 < value < math.inf:
+            raise BmsError(f"the {name} must be a positive number, got {value}")
+    size = capacity_ah / cell.capacity_ah
+    data = cell.model_dump() | {"capacity_ah": capacity_ah}
+    for section in data["limits"], data["impedance"], *data["impedance"]["rc"]:
+        for key, table in section.items():
+            if table is not None and key.endswith(("_ohm", "_a")):
+                section[key] = _times(
+                    table, size if key.endswith("_a") else resistance_factor / size
+                )
+    origin = f"Scaled from {cell.capacity_ah:g} Ah."
+    data["notes"] = f"{cell.notes} {origin}".strip()
+    return validate(Cell, data, f"{cell.name} at {capacity_ah:g} Ah")
+
+
+def _times(table: Any, factor: float) -> Any:
+    return np.vectorize(lambda value: float(f"{value * factor:.6g}"))(table).tolist()

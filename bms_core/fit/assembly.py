@@ -1,0 +1,74 @@
+"""Turning solved tables into a cell."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bms_core.cell.schema import Limits
+from bms_core.cell.tables import hat_weights
+from bms_core.fit.circuit import Dynamics, Layout
+from bms_core.fit.trials import Record
+from bms_core.numeric import Floats
+
+
+def rounded(values: ArrayLike, digits: int = 4) -> Any:
+    """As plain numbers that a person can read."""
+    return np.vectorize(lambda value: float(f"{value:.{digits}g}"))(values).tolist()
+
+
+def _section(layout: Layout, soc: Floats) -> dict[str, Any]:
+    several = len(layout.temperature_c) > 1
+    return {
+        "soc": rounded(soc, 6),
+        "temperature_c": layout.temperature_c.tolist() if several else None,
+    }
+
+
+def model_sections(
+    layout: Layout, dynamics: Dynamics, values: Floats, error_v: Floats
+) -> dict[str, Any]:
+    """The keys of a cell file that the fit determines."""
+
+    def table(name: str) -> Any:
+        return rounded(layout.table(values, name).squeeze())
+
+    ocv_v = np.cumsum(layout.table(values, "ocv"), axis=1)
+    ocv_v = (
+        ocv_v + layout.table(values, "offset") @ hat_weights(layout.ocv_soc, layout.offset_soc).T
+    )
+    # On a plateau the offset can tip the curve over.
+    rising_v = np.maximum.accumulate(ocv_v, axis=1)
+    falling_v = np.minimum.accumulate(ocv_v[:, ::-1], axis=1)[:, ::-1]
+    axes = _section(layout, layout.soc)
+    sections = {
+        "ocv": _section(layout, layout.ocv_soc)
+        | {"voltage_v": rounded(((rising_v + falling_v) / 2).squeeze(), 5)},
+        "impedance": axes
+        | {f"{name}_ohm": table(name) for name in ("r0", "r0_charge", "r_kinetic")}
+        | {
+            "kinetic_current_a": dynamics.kinetic_current_a,
+            "rc": [
+                {"r_ohm": table(name), "tau_s": tau_s}
+                for name, tau_s in zip(layout.pairs, dynamics.tau_s, strict=True)
+            ],
+        },
+        "model_error": axes | {"voltage_v": rounded(error_v.squeeze(), 3)},
+    }
+    if layout.hysteresis:
+        rate = dynamics.hysteresis_rate_per_soc
+        sections["hysteresis"] = axes | {"voltage_v": table("hysteresis"), "rate_per_soc": rate}
+    return sections
+
+
+def limits_seen(records: Sequence[Record], capacity_ah: float) -> Limits:
+    """What the tests put the cell through, for want of a datasheet."""
+    voltage_v = np.concatenate([record.voltage_v for record in records])
+    current_a = np.concatenate([record.current_a for record in records])
+    return Limits(
+        min_voltage_v=rounded(max(voltage_v.min(), 0), 3),
+        max_voltage_v=rounded(voltage_v.max(), 3),
+        max_discharge_a=rounded(max(current_a.max(), capacity_ah), 3),
+        max_charge_a=rounded(max(-current_a.min(), capacity_ah / 2), 3),
+    )

@@ -1,0 +1,64 @@
+"""Choosing the tables' axes and optional terms from the data, within a microcontroller's means."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bms_core.fit.anchoring import RestCurve
+from bms_core.fit.circuit import Layout
+from bms_core.fit.samples import Samples
+from bms_core.numeric import Floats
+
+_OCV_POINTS = 41
+_OFFSET_POINTS = 6
+_MAX_TEMPERATURES = 7
+_TEMPERATURE_STEP_C = 10.0
+_MIN_TEMPERATURE_SPAN_C = 3.0
+_KNEE_SOC = (0.985, 0.995)
+_TYPICAL_HALF_GAP = 0.006  # of the voltage
+_HYSTERESIS_SOC_ERROR = 0.08
+
+
+def choose_layout(
+    samples: Sequence[Samples], curve: RestCurve, rc_pairs: int, hysteresis: bool | None
+) -> Layout:
+    temperature_c = _temperature_axis(np.concatenate([s.temperature_c for s in samples]))
+    if hysteresis is None:
+        hysteresis = _is_flat(curve)
+    return Layout(
+        ocv_soc=_ocv_axis(curve),
+        offset_soc=np.linspace(0, 1, _OFFSET_POINTS),
+        soc=np.linspace(0, 1, 11 if hysteresis or len(temperature_c) > 6 else 17),
+        temperature_c=temperature_c,
+        rc_pairs=rc_pairs,
+        hysteresis=hysteresis,
+    )
+
+
+def _temperature_axis(seen_c: Floats) -> Floats:
+    """Evenly spaced, which is cheaper to look up, and on round numbers."""
+    low, high = np.quantile(seen_c, [0.001, 0.999])
+    if high - low < _MIN_TEMPERATURE_SPAN_C:
+        return np.array([np.round((low + high) / 2)])
+    first = 5 * np.floor((low + 1) / 5)
+    points = int(
+        np.clip(np.ceil((high - 1 - first) / _TEMPERATURE_STEP_C) + 1, 2, _MAX_TEMPERATURES)
+    )
+    step = max(_TEMPERATURE_STEP_C, np.ceil((high - 1 - first) / (points - 1)))
+    return np.asarray(first + step * np.arange(points))
+
+
+def _ocv_axis(curve: RestCurve) -> Floats:
+    """Even, unless the curve ends in a knee too sharp for that, as iron phosphate does."""
+    axis = np.linspace(0, 1, _OCV_POINTS).round(6)
+    top_v = np.interp(axis[[-5, -2, -1]], curve.soc, curve.voltage_v)
+    sharp = top_v[2] - top_v[1] > max(3 * (top_v[1] - top_v[0]), 0.01 * top_v[2])
+    return np.union1d(axis, _KNEE_SOC) if sharp else axis
+
+
+def _is_flat(curve: RestCurve) -> bool:
+    """Whether an ordinary gap between charge and discharge would be a large error in SOC."""
+    soc = np.linspace(*np.quantile(curve.soc, [0.15, 0.85]), 8)
+    voltage_v = np.interp(soc, curve.soc, curve.voltage_v)
+    slope_v = np.median(np.diff(voltage_v) / np.diff(soc))
+    return bool(_TYPICAL_HALF_GAP * voltage_v.mean() > _HYSTERESIS_SOC_ERROR * slope_v)

@@ -1,0 +1,163 @@
+"""The model in the form that the fit needs: linear in its tables once the dynamics are set.
+
+    voltage = ocv + hysteresis * h - r0 * i - r_kinetic * k(i) - sum of lag(r_n * i)
+
+The OCV is a sum of rising steps over SOC, plus an offset over temperature.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bms_core.cell.tables import hat_weights
+from bms_core.compiled import jit
+from bms_core.fit.anchoring import Placed
+from bms_core.numeric import Floats, Ints
+
+_FORGOTTEN = 1e-30  # flushed to zero, because subnormal numbers are slow
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """The parameters that the voltage is not linear in."""
+
+    tau_s: tuple[float, ...]
+    kinetic_current_a: float
+    hysteresis_rate_per_soc: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The tables' axes, and where each table lies in the vector of unknowns."""
+
+    ocv_soc: Floats
+    offset_soc: Floats
+    soc: Floats
+    temperature_c: Floats
+    rc_pairs: int
+    hysteresis: bool
+
+    @property
+    def pairs(self) -> list[str]:
+        return [f"r{number}" for number in range(1, self.rc_pairs + 1)]
+
+    @property
+    def resistances(self) -> list[str]:
+        return ["r0", "r0_charge", "r_kinetic", *self.pairs]
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, int]]:
+        rows = len(self.temperature_c)
+        tables = self.resistances + ["hysteresis"] * self.hysteresis
+        shapes = {"ocv": (1, len(self.ocv_soc)), "offset": (rows, len(self.offset_soc))}
+        return shapes | dict.fromkeys(tables, (rows, len(self.soc)))
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        sizes = [rows * columns for rows, columns in self.shapes.values()]
+        ends = np.cumsum(sizes).tolist()
+        return {
+            name: slice(end - size, end)
+            for name, size, end in zip(self.shapes, sizes, ends, strict=True)
+        }
+
+    @property
+    def size(self) -> int:
+        return int(max(span.stop for span in self.spans.values()))
+
+    def table(self, values: Floats, name: str) -> Floats:
+        return values[self.spans[name]].reshape(self.shapes[name])
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The voltage at some steps is `matrix @ values[columns]`."""
+
+    matrix: Floats
+    columns: Ints
+
+
+def design(placed: Placed, rows: Ints, layout: Layout, dynamics: Dynamics) -> Design:
+    record = placed.record
+    current_a, soc = record.current_a[rows], placed.soc[rows]
+    warmth = hat_weights(record.temperature_c[rows], layout.temperature_c)
+
+    def hats(axis: Floats) -> Floats:
+        return (warmth[:, :, None] * hat_weights(soc, axis)[:, None, :]).reshape(len(rows), -1)
+
+    grid = hats(layout.soc)
+    active = np.flatnonzero(grid.any(axis=0))
+    grid = grid[:, active]
+    factors = {
+        "r0": -np.maximum(current_a, 0),
+        "r0_charge": -np.minimum(current_a, 0),
+        "r_kinetic": -current_a / np.hypot(1, current_a / dynamics.kinetic_current_a),
+    }
+    if dynamics.hysteresis_rate_per_soc is not None:
+        factors["hysteresis"] = _hysteresis(placed.soc, dynamics.hysteresis_rate_per_soc)[rows]
+    blocks = {name: (grid * factor[:, None], active) for name, factor in factors.items()}
+
+    place = _position(placed.soc, layout.soc), _position(record.temperature_c, layout.temperature_c)
+    for name, tau_s in zip(layout.pairs, dynamics.tau_s, strict=True):
+        keep = np.exp(-record.dt_s / tau_s)
+        lagged = _lagged_hats(-record.current_a, *place, layout.shapes[name], keep, rows)
+        blocks[name] = _without_empty(lagged)
+    rises = ((soc[:, None] - layout.ocv_soc[:-1]) / np.diff(layout.ocv_soc)).clip(0, 1)
+    blocks["ocv"] = _without_empty(np.c_[np.ones(len(rows)), rises])
+    blocks["offset"] = _without_empty(hats(layout.offset_soc))
+    return Design(
+        np.hstack([matrix for matrix, _ in blocks.values()]),
+        np.concatenate([layout.spans[name].start + used for name, (_, used) in blocks.items()]),
+    )
+
+
+def _without_empty(matrix: Floats) -> tuple[Floats, Ints]:
+    used = np.flatnonzero(matrix.any(axis=0))
+    return matrix[:, used], used
+
+
+def _position(points: Floats, axis: Floats) -> Floats:
+    return np.asarray(np.interp(points, axis, np.arange(len(axis))))
+
+
+@jit
+def _lagged_hats(
+    signal: Floats, across: Floats, down: Floats, shape: tuple[int, int], keep: float, rows: Ints
+) -> Floats:
+    """A first-order lag of `signal` times each breakpoint's weight, given at `rows` only."""
+    height, width = shape
+    out = np.zeros((len(rows), height * width))
+    previous = -1
+    for place, row in enumerate(rows):
+        state, faded = out[place], 1.0
+        for step in range(row, previous, -1):
+            left, cold = int(across[step]), int(down[step])
+            right, warm = min(left + 1, width - 1), min(cold + 1, height - 1)
+            along, warmth = across[step] - left, down[step] - cold
+            push = (1 - keep) * faded * signal[step]
+            state[cold * width + left] += push * (1 - warmth) * (1 - along)
+            state[cold * width + right] += push * (1 - warmth) * along
+            state[warm * width + left] += push * warmth * (1 - along)
+            state[warm * width + right] += push * warmth * along
+            faded *= keep
+            if faded < _FORGOTTEN:
+                break
+        if place:
+            for column in range(height * width):
+                if abs(out[place - 1, column]) > _FORGOTTEN:
+                    state[column] += faded * out[place - 1, column]
+        previous = row
+    return out
+
+
+@jit
+def _hysteresis(soc: Floats, rate_per_soc: float) -> Floats:
+    """A full cell was last charged and an empty one discharged; in between, nobody knows."""
+    out = np.empty(len(soc))
+    state = 1.0 if soc[0] > 0.9 else -1.0 if soc[0] < 0.1 else 0.0
+    for step in range(len(soc)):
+        change = soc[step] - soc[max(step - 1, 0)]
+        state += (np.sign(change) - state) * -np.expm1(-rate_per_soc * abs(change))
+        out[step] = state
+    return out

@@ -1,0 +1,68 @@
+"""Choosing the time constants: a search over them, with coarse tables solved at each try."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bms_core.fit.anchoring import RestCurve
+from bms_core.fit.circuit import Dynamics, Layout
+from bms_core.fit.samples import Samples
+from bms_core.fit.solver import make_prior, solve
+from bms_core.numeric import Floats
+
+_START_TAU_S = {1: (60.0,), 2: (15.0, 400.0), 3: (6.0, 60.0, 1000.0)}
+_TAU_RANGE_S = (1.5, 3000.0)
+_MIN_TAU_RATIO = 3.0
+_KINETIC_RANGE_C = (0.2, 5.0)
+_RATE_RANGE = (5.0, 300.0)
+_START_RATE = 50.0
+_FACTORS = (2.0, 2.0, 1.4)
+_TOTAL_ROWS = 12_000
+
+
+def first_guess(layout: Layout, capacity_ah: float) -> Dynamics:
+    rate = _START_RATE if layout.hysteresis else None
+    return Dynamics(_START_TAU_S[layout.rc_pairs], capacity_ah, rate)
+
+
+def choose_dynamics(
+    samples: Sequence[Samples],
+    layout: Layout,
+    curve: RestCurve,
+    room_ohm: float,
+    capacity_ah: float,
+    progress: Callable[[float], None],
+) -> Dynamics:
+    coarse = replace(layout, soc=np.linspace(0, 1, 6))
+    prior = make_prior(coarse, curve, room_ohm)
+    few = [sample.thinned(max(_TOTAL_ROWS // len(samples), 500)) for sample in samples]
+    pairs, guess = layout.rc_pairs, first_guess(layout, capacity_ah)
+
+    def dynamics(point: Floats) -> Dynamics:
+        values = [float(f"{value:.3g}") for value in point]
+        rate = values[-1] if layout.hysteresis else None
+        return Dynamics(tuple(values[:pairs]), values[pairs], rate)
+
+    costs: dict[Dynamics, float] = {}
+
+    def cost(point: Floats) -> float:
+        tried = dynamics(point)
+        if np.any(point[1:pairs] < _MIN_TAU_RATIO * point[: pairs - 1]):
+            return np.inf
+        if tried not in costs:
+            costs[tried] = solve(prior, (s.normal(s.design(coarse, tried)) for s in few))[1]
+        return costs[tried]
+
+    best = np.array([*guess.tau_s, guess.kinetic_current_a] + [_START_RATE] * layout.hysteresis)
+    ranges = [*[_TAU_RANGE_S] * pairs, np.multiply(_KINETIC_RANGE_C, capacity_ah), _RATE_RANGE]
+    for sweep, factor in enumerate(_FACTORS):
+        for index in range(len(best)):
+            progress((sweep + index / len(best)) / len(_FACTORS))
+            for move in (factor, 1 / factor):
+                trial = best.copy()
+                trial[index] = np.clip(best[index] * move, *ranges[index])
+                if cost(trial) < cost(best):
+                    best = trial
+                    break
+    return dynamics(best)

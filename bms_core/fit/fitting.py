@@ -1,0 +1,224 @@
+"""Fitting a cell to its tests."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bms_core.cell.schema import Cell
+from bms_core.config import Config
+from bms_core.documents import validate
+from bms_core.errors import BmsError
+from bms_core.fit import tuning
+from bms_core.fit.anchoring import measure_capacity, place, resistance_ohm, rest_curve
+from bms_core.fit.assembly import limits_seen, model_sections, rounded
+from bms_core.fit.axes import choose_layout
+from bms_core.fit.circuit import Dynamics, Layout
+from bms_core.fit.coverage import coverage_warnings
+from bms_core.fit.dynamics import choose_dynamics, first_guess
+from bms_core.fit.options import FitOptions
+from bms_core.fit.progress import Progress, silent
+from bms_core.fit.samples import Normal, Samples, select
+from bms_core.fit.solver import Prior, arrhenius, make_prior, solve
+from bms_core.fit.trials import Kind, Record, Trial, record
+from bms_core.fit.uncertainty import default_tuning, error_table
+from bms_core.numeric import Floats
+
+_ROWS_PER_LOG = 8000
+_COMPANION_C = 6.0
+_OPTIMISM = 1.5  # how much a residual grows, as a rule, on a log that was not fitted
+
+
+@dataclass(frozen=True, eq=False)
+class LogFit:
+    """One log, at the steps that the fit used.
+
+    A drive with another at its temperature is also left out of one fit, which gives
+    `held_out_cell` and `held_out_rmse_v`.
+    """
+
+    name: str
+    kind: Kind
+    placed_by: str
+    time_s: Floats
+    soc: Floats
+    temperature_c: Floats
+    measured_v: Floats
+    modelled_v: Floats
+    rmse_v: float
+    held_out_rmse_v: float | None
+    held_out_cell: Cell | None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    cell: Cell
+    logs: tuple[LogFit, ...]
+    warnings: tuple[str, ...]
+
+
+def fit_cell(
+    trials: Sequence[Trial],
+    options: FitOptions | None = None,
+    progress: Progress = silent,
+    tune: bool = False,
+) -> Fit:
+    """Fit a model and its error table to any mix of slow tests, pulse tests and drives.
+
+    The cell gets a general tuning, or with `tune` one searched on the drives.
+    """
+    fit = _fit_model(trials, options or FitOptions(), progress)
+    if not tune:
+        return fit
+    drives = [pair for pair in zip(trials, fit.logs, strict=True) if pair[1].kind == "drive"]
+    tuned = tuning.tune(
+        Config(cell=fit.cell, dt_s=1.0),
+        [trial for trial, _ in drives],
+        stand_ins=[log.held_out_cell for _, log in drives],
+        progress=progress,
+    )
+    return replace(fit, cell=tuned.cell)
+
+
+def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress) -> Fit:
+    if not trials:
+        raise BmsError("no logs to fit: name at least one")
+    progress("Placing the logs on the SOC axis", 0.0)
+    records = [record(trial) for trial in trials]
+    room_ohm = _room_resistance_ohm(records)
+    capacity_ah, warnings = _capacity(records, options)
+    curve = rest_curve(records, capacity_ah)
+    samples = [select(place(r, capacity_ah, curve), capacity_ah, _ROWS_PER_LOG) for r in records]
+    layout = choose_layout(samples, curve, options.rc_pairs, options.hysteresis)
+    prior = make_prior(layout, curve, room_ohm)
+
+    progress("Choosing time constants", 0.1)
+    samples = _solved(samples, layout, first_guess(layout, capacity_ah), prior).samples
+    dynamics = choose_dynamics(
+        samples,
+        layout,
+        curve,
+        room_ohm,
+        capacity_ah,
+        lambda done: progress("Choosing time constants", 0.2 + 0.4 * done),
+    )
+    progress("Fitting the tables", 0.6)
+    samples = _solved(samples, layout, dynamics, prior).samples
+    solution = _solved(samples, layout, dynamics, prior)
+
+    held_out: dict[int, Floats] = {}
+    for index in _with_companions(samples):
+        progress("Cross-validating", 0.75 + 0.25 * index / len(samples))
+        held_out[index] = solve(prior, solution.normals[:index] + solution.normals[index + 1 :])[0]
+    unseen_v = [
+        _residual_v(sample, layout, dynamics, held_out[index])
+        if index in held_out
+        else _OPTIMISM * solution.residuals_v[index]
+        for index, sample in enumerate(samples)
+    ]
+    error_v = error_table(layout, samples, unseen_v)
+    common = {
+        "name": options.name,
+        "notes": options.notes,
+        "capacity_ah": capacity_ah,
+        "limits": options.limits or limits_seen(records, capacity_ah),
+        "tuning": default_tuning(),
+    }
+
+    def cell(values: Floats) -> Cell:
+        sections = model_sections(layout, dynamics, values, error_v)
+        return validate(Cell, common | sections, "the fitted cell")
+
+    logs = tuple(
+        _log_fit(sample, solution.residuals_v[index], unseen_v[index], cell(held_out[index]))
+        if index in held_out
+        else _log_fit(sample, solution.residuals_v[index])
+        for index, sample in enumerate(samples)
+    )
+    return Fit(cell(solution.values), logs, (*warnings, *coverage_warnings(samples, layout)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Solution:
+    values: Floats
+    normals: list[Normal]
+    residuals_v: list[Floats]
+    samples: list[Samples]  # weighted by these residuals, for the next pass
+
+
+def _solved(samples: list[Samples], layout: Layout, dynamics: Dynamics, prior: Prior) -> _Solution:
+    # Designs are built twice rather than kept, so that memory does not grow with the logs.
+    normals = [sample.normal(sample.design(layout, dynamics)) for sample in samples]
+    values = solve(prior, normals)[0]
+    residuals_v = [_residual_v(sample, layout, dynamics, values) for sample in samples]
+    reweighted = [s.reweighted(r) for s, r in zip(samples, residuals_v, strict=True)]
+    return _Solution(values, normals, residuals_v, reweighted)
+
+
+def _residual_v(sample: Samples, layout: Layout, dynamics: Dynamics, values: Floats) -> Floats:
+    model = sample.design(layout, dynamics)
+    return sample.voltage_v - model.matrix @ values[model.columns]
+
+
+def _with_companions(samples: Sequence[Samples]) -> list[int]:
+    """Leaving out the only drive at a temperature would measure another fit than this one."""
+    drives = {
+        index: sample.temperature_c.mean()
+        for index, sample in enumerate(samples)
+        if sample.placed.record.kind == "drive"
+    }
+    return [
+        index
+        for index, mean_c in drives.items()
+        if sum(abs(other_c - mean_c) < _COMPANION_C for other_c in drives.values()) > 1
+    ]
+
+
+def _room_resistance_ohm(records: Sequence[Record]) -> float:
+    """The scale of the priors. It also shows a log with no load, or with the wrong sign."""
+    found: dict[bool, list[float]] = {True: [], False: []}
+    for each in records:
+        if each.swing_ah == 0:
+            raise BmsError(f"{each.name}: no current flows, so there is nothing to fit")
+        ohm = resistance_ohm(each)
+        if ohm < 0 and each.kind != "slow":
+            raise BmsError(f"{each.name}: the voltage rises on discharge; check the current's sign")
+        if ohm > 0:
+            found[each.kind == "slow"].append(ohm / arrhenius(each.temperature_c).mean())
+    typical = found[False] or found[True] or [0.1 / max(each.swing_ah for each in records)]
+    return float(np.median(typical))
+
+
+def _capacity(records: Sequence[Record], options: FitOptions) -> tuple[float, list[str]]:
+    if options.capacity_ah is not None:
+        return options.capacity_ah, []
+    depth_ah, deepest = measure_capacity(records)
+    capacity_ah = rounded(depth_ah)
+    if deepest.kind == "slow":
+        return capacity_ah, []
+    return capacity_ah, [
+        f"the capacity is taken as {capacity_ah:g} Ah, the depth of {deepest.name};"
+        " give --capacity-ah if that log stops short of empty"
+    ]
+
+
+def _log_fit(
+    sample: Samples, residual_v: Floats, unseen_v: Floats | None = None, cell: Cell | None = None
+) -> LogFit:
+    def rms(values_v: Floats) -> float:
+        return float(np.sqrt(np.average(values_v**2, weights=sample.share)))
+
+    source = sample.placed.record
+    return LogFit(
+        name=source.name,
+        kind=source.kind,
+        placed_by=sample.placed.how,
+        time_s=source.trial.log.time_s[0] + source.dt_s * sample.rows,
+        soc=sample.soc,
+        temperature_c=sample.temperature_c,
+        measured_v=sample.voltage_v,
+        modelled_v=sample.voltage_v - residual_v,
+        rmse_v=rms(residual_v),
+        held_out_rmse_v=None if unseen_v is None else rms(unseen_v),
+        held_out_cell=cell,
+    )

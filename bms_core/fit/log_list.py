@@ -1,0 +1,84 @@
+"""The log list: a TOML file that names logs and says what the files themselves do not."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from bms_core.documents import Section, read_toml, validate
+from bms_core.errors import BmsError
+from bms_core.files import StrPath
+from bms_core.fit.options import FitOptions
+from bms_core.fit.trials import Trial
+from bms_core.logs.log import Log
+from bms_core.logs.options import ReadOptions
+from bms_core.logs.read import log_parts, read_log
+
+
+class Entry(ReadOptions):
+    path: str = Field(pattern=r"^[^\x00]+$")
+    ocv: bool = False
+    soc0: float | None = Field(None, ge=0, le=1)
+    weight: float = Field(1.0, ge=0.001, le=1000)
+
+
+class LogList(Section):
+    format_version: Literal[1] = 1
+    cell: FitOptions = FitOptions()
+    log: list[Entry] = Field(min_length=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Campaign:
+    """Tests of one cell type, what the lists say of it, and every file that was read."""
+
+    trials: tuple[Trial, ...]
+    options: FitOptions
+    files: tuple[Path, ...]
+
+
+def load_campaign(
+    paths: Sequence[StrPath], ocv_paths: Sequence[StrPath] = (), defaults: ReadOptions | None = None
+) -> Campaign:
+    """Read logs and `.toml` log lists. A list's keys take precedence over `defaults`."""
+    defaults = defaults or ReadOptions()
+    options = FitOptions()
+    trials: list[Trial] = []
+    files: list[Path] = []
+    for path, ocv in [(Path(p), False) for p in paths] + [(Path(p), True) for p in ocv_paths]:
+        files.append(path)
+        if path.suffix.lower() != ".toml":
+            trials += [Trial(log, ocv) for log in _read(path, defaults, ocv)]
+            continue
+        listing = validate(LogList, read_toml(path), path)
+        options = options.replace(**listing.cell.model_dump(exclude_unset=True))
+        for number, entry in enumerate(listing.log, 1):
+            files.append(_locate(path.parent, entry.path))
+            given = entry.model_dump(include=set(ReadOptions.model_fields), exclude_none=True)
+            try:
+                logs = _read(files[-1], defaults.replace(**given), ocv or entry.ocv)
+                if len(logs) > 1 and entry.soc0 is not None:
+                    raise BmsError("soc0 needs a struct, because the file holds several tests")
+            except BmsError as error:
+                raise BmsError(f"{path}: log[{number}]: {error}") from None
+            trials += [Trial(log, ocv or entry.ocv, entry.soc0, entry.weight) for log in logs]
+    return Campaign(tuple(trials), options, tuple(files))
+
+
+def _locate(folder: Path, written: str) -> Path:
+    """A list made on Windows works elsewhere too."""
+    return folder / written.replace("\\", "/")
+
+
+def _read(path: Path, options: ReadOptions, ocv: bool) -> list[Log]:
+    """A slow test may keep its discharge and its charge in separate structs: take both."""
+    several = ocv and options.struct is None and path.suffix.lower() == ".mat"
+    parts = log_parts(path) if several else []
+    if len(parts) < 2:
+        return [read_log(path, options)]
+    logs = [read_log(path, options.replace(struct=part)) for part in parts]
+    swings = [np.ptp(np.cumsum(log.current_a[:-1] * np.diff(log.time_s))) for log in logs]
+    return [log for log, swing in zip(logs, swings, strict=True) if swing >= 0.5 * max(swings)]

@@ -1,0 +1,110 @@
+"""Which steps of a record the fit looks at, and how much each counts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from bms_core.errors import BmsError
+from bms_core.fit.anchoring import Placed
+from bms_core.fit.circuit import Design, Dynamics, Layout, design
+from bms_core.numeric import Floats, Ints
+
+# Drives look most like service. A slow test is mostly there for the shape of the OCV.
+KIND_WEIGHT = {"drive": 1.0, "pulse": 0.3, "slow": 0.1}
+_TRANSIENT_STEPS = 61
+_QUIET_WEIGHT = 0.1
+_NOISE_WINDOW = 0.01  # of a record's rows
+_NOISE_FLOOR_V = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """One record's normal equations, over the unknowns that it touches."""
+
+    gram: Floats
+    moment: Floats
+    square: float
+    columns: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    placed: Placed
+    rows: Ints
+    share: Floats  # sums to the record's weight
+    noise_v: Floats
+
+    @property
+    def soc(self) -> Floats:
+        return self.placed.soc[self.rows]
+
+    @property
+    def temperature_c(self) -> Floats:
+        return self.placed.record.temperature_c[self.rows]
+
+    @property
+    def current_a(self) -> Floats:
+        return self.placed.record.current_a[self.rows]
+
+    @property
+    def voltage_v(self) -> Floats:
+        return self.placed.record.voltage_v[self.rows]
+
+    def design(self, layout: Layout, dynamics: Dynamics) -> Design:
+        return design(self.placed, self.rows, layout, dynamics)
+
+    def normal(self, model: Design) -> Normal:
+        weight = self.share / self.noise_v**2
+        both = np.c_[model.matrix, self.voltage_v]
+        # Where the SOC was read off the voltage, only the voltage's changes are news.
+        stretch = self.placed.stretch[self.rows]
+        for number in np.unique(stretch[stretch > 0]):
+            inside = stretch == number
+            both[inside] -= 0.95 * np.average(both[inside], axis=0, weights=weight[inside])
+        both *= np.sqrt(weight)[:, None]
+        products = both.T @ both
+        return Normal(products[:-1, :-1], products[:-1, -1], products[-1, -1], model.columns)
+
+    def reweighted(self, residual_v: Floats) -> "Samples":
+        """Trust each stretch by how well the model follows it, so that knees do not rule."""
+        window = max(int(_NOISE_WINDOW * len(self.rows)), 5)
+        local = uniform_filter1d(residual_v**2, window, mode="nearest")
+        return replace(self, noise_v=np.sqrt(np.abs(local) + _NOISE_FLOOR_V**2))
+
+    def thinned(self, most: int) -> "Samples":
+        kept = _spread(np.ones(len(self.rows)), most)[0]
+        share = self.share[kept] * self.share.sum() / self.share[kept].sum()
+        return Samples(self.placed, self.rows[kept], share, self.noise_v[kept])
+
+
+def select(placed: Placed, capacity_ah: float, most: int) -> Samples:
+    """Sample densely after each change of current, and sparsely where little happens."""
+    record = placed.record
+    usable = np.flatnonzero(record.measured & (placed.soc >= 0) & (placed.soc <= 1.005))
+    if len(usable) < 10:
+        raise BmsError(
+            f"{record.name}: fewer than 10 samples lie between empty and full;"
+            " check the capacity, the starting SOC and the sign of the current"
+        )
+    changed = np.abs(np.diff(record.current_a, prepend=0.0)) > 0.02 * capacity_ah
+    busy = maximum_filter1d(changed, _TRANSIENT_STEPS, origin=_TRANSIENT_STEPS // 2)
+    spacing = np.diff(usable, prepend=usable[0] - 1).clip(max=60)
+    interest = np.where(busy[usable], 1.0, _QUIET_WEIGHT * spacing)
+    if record.kind == "slow":
+        resting = np.abs(record.current_a[usable]) < 0.05 * np.abs(record.current_a).max()
+        interest = spacing * np.where(resting, _QUIET_WEIGHT, 1.0)
+        most //= 4
+    kept, share = _spread(interest, most)
+    share *= KIND_WEIGHT[record.kind] * record.trial.weight / share.sum()
+    return Samples(placed, usable[kept], share, np.full(len(kept), 4 * _NOISE_FLOOR_V))
+
+
+def _spread(interest: Floats, most: int) -> tuple[Ints, Floats]:
+    """Up to `most` places, spaced evenly in interest, and the interest that each stands for."""
+    if len(interest) <= most:
+        return np.arange(len(interest)), interest.astype(float)
+    # The jitter keeps a periodic test from being sampled at one phase.
+    marks = (np.arange(most) + np.random.default_rng(0).random(most)) * interest.sum() / most
+    kept, counts = np.unique(np.searchsorted(np.cumsum(interest), marks), return_counts=True)
+    return kept, counts.astype(float)

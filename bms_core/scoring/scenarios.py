@@ -1,0 +1,109 @@
+"""Logs with their true SOC, and the ways in which an estimator is misled about them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bms_core.cell.schema import Cell
+from bms_core.documents import suggestion
+from bms_core.errors import BmsError
+from bms_core.fit.anchoring import RestCurve, place
+from bms_core.fit.trials import Trial, record
+from bms_core.numeric import Floats
+
+SETTLE_S = 600.0  # left out of every figure but the time to converge
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """One cell's samples at the estimator's step."""
+
+    name: str
+    placed_by: str
+    capacity_ah: float
+    time_s: Floats
+    current_a: Floats
+    voltage_v: Floats
+    temperature_c: Floats
+    true_soc: Floats
+
+    @property
+    def settled(self) -> slice:
+        """All but the opening, or the second half of a short log."""
+        opening = np.searchsorted(self.time_s, self.time_s[0] + SETTLE_S - 1e-6)
+        return slice(min(int(opening), len(self.time_s) // 2), None)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    skip: float = 0.0  # the share of the log that passes before the estimator starts
+    soc0: float | None = None  # None is the true SOC
+    offset_c: float = 0.0
+    gain: float = 1.0
+
+    def apply(self, drive: Drive) -> tuple[Drive, float]:
+        """What the estimator is shown, and the SOC that it is told to start from."""
+        rows = slice(int(self.skip * len(drive.time_s)), None)
+        shown = replace(
+            drive,
+            time_s=drive.time_s[rows],
+            current_a=self.gain * drive.current_a[rows] + self.offset_c * drive.capacity_ah,
+            voltage_v=drive.voltage_v[rows],
+            temperature_c=drive.temperature_c[rows],
+            true_soc=drive.true_soc[rows],
+        )
+        return shown, float(np.clip(shown.true_soc[0], 0, 1)) if self.soc0 is None else self.soc0
+
+
+CLEAN = Scenario("clean")
+DISTURBED = (
+    Scenario("wrong-start", soc0=0.5),
+    Scenario("mid-drive", skip=0.3, soc0=0.5),
+    Scenario("offset", offset_c=0.05),
+    Scenario("gain", gain=1.05),
+)
+
+
+def scenario_named(name: str) -> Scenario:
+    known = {scenario.name: scenario for scenario in (CLEAN, *DISTURBED)}
+    if name not in known:
+        hint = suggestion(name, list(known))
+        raise BmsError(f"no scenario {name!r} among {', '.join(known)}{hint}")
+    return known[name]
+
+
+def drives_of(trials: Sequence[Trial], cell: Cell, dt_s: float) -> list[Drive]:
+    """The truth is the log's own `true_soc` if it has one, else its count of charge."""
+    drives = []
+    for trial in (single for whole in trials for single in _cell_by_cell(whole)):
+        steps, log = record(trial, dt_s), trial.log
+        time_s = log.time_s[0] + dt_s * np.arange(len(steps.current_a))
+        if log.true_soc is None:
+            placed = place(steps, cell.capacity_ah, RestCurve.of(cell))
+            soc, how = placed.soc, placed.how
+        else:
+            soc, how = np.interp(time_s, log.time_s, log.true_soc[:, 0]), "true_soc"
+        signals = steps.current_a, steps.voltage_v, steps.temperature_c
+        drives.append(Drive(log.source, how, cell.capacity_ah, time_s, *signals, soc))
+    return drives
+
+
+def _cell_by_cell(trial: Trial) -> list[Trial]:
+    """Only a simulation knows each cell's SOC. A measured pack is scored as its mean cell."""
+    log = trial.log
+    if log.true_soc is None or log.cells == 1:
+        return [trial]
+    true_soc = np.broadcast_to(log.true_soc, log.voltage_v.shape)
+    singles = (
+        replace(
+            log,
+            voltage_v=log.voltage_v[:, [cell]],
+            temperature_c=None if log.temperature_c is None else log.temperature_c[:, [cell]],
+            true_soc=true_soc[:, [cell]],
+            source=f"{log.source} cell {cell + 1}",
+        )
+        for cell in range(log.cells)
+    )
+    return [replace(trial, log=single) for single in singles]
