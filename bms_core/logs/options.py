@@ -32,3 +32,7 @@ class ReadOptions(Section):
     decimal: Decimal | None = None
     date_order: DateOrder | None = None
     backwards: Backwards | None = None
+
+    def renamed(self, headings: list[str]) -> list[str]:
+        """The headings of a format that always has some, unless `columns` replaces them."""
+        return (self.columns + [""] * len(headings))[: len(headings)] if self.columns else headings

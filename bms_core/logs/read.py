@@ -1,74 +1,116 @@
-"""Reading a plain log or a MATLAB struct."""
+"""Reading any supported log, by its content and not its name."""
 
-import re
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from bms_core.errors import BmsError
-from bms_core.files import StrPath, read_bytes
+from bms_core.files import StrPath
+from bms_core.logs.channels import read_temperature, read_true_soc, read_voltage, required
+from bms_core.logs.counter import counted_states, drawn_charge, read_counters
+from bms_core.logs.formats.parquet import parquet_table
+from bms_core.logs.formats.stream import Stream
+from bms_core.logs.formats.text import text_table
+from bms_core.logs.gaps import gap_notes
+from bms_core.logs.headings import Role, vendor_of
+from bms_core.logs.layout import Layout, choose_layout
 from bms_core.logs.log import Log
 from bms_core.logs.options import ReadOptions
+from bms_core.logs.samples import read_samples
+from bms_core.logs.sign import Evidence, settle_sign
+from bms_core.logs.table import Table
+from bms_core.logs.timeline import RunsBackwardsError, read_time
 
-
-def _structs(node: Any, name: str = "") -> dict[str, dict[str, Any]]:
-    if not isinstance(node, dict):
-        return {}
-    fields = {key.lower(): value for key, value in node.items()}
-    found = {name: fields} if {"time", "current", "voltage"} <= set(fields) else {}
-    for key, value in node.items():
-        found |= _structs(value, f"{name}.{key}".lstrip("."))
-    return found
-
-
-def _load(path: StrPath) -> dict[str, dict[str, Any]]:
-    from scipy.io import loadmat
-
-    return _structs(loadmat(str(path), simplify_cells=True))
-
-
-def log_parts(path: StrPath) -> list[str]:
-    return list(_load(path)) if read_bytes(Path(path), 2000).startswith(b"MATLAB") else []
+_MATLAB = (b"MATLAB 5", b"MATLAB 7")
+_WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_PARQUET = b"PAR1"
 
 
 def read_log(path: StrPath, options: ReadOptions | None = None) -> Log:
+    """Read a log in seconds, amperes (positive on discharge), volts and °C, a row per sample.
+
+    Its notes, each `topic: text`, say how it was read; those of the topic `warning` say what
+    was mended or is in doubt. A clean plain log has none.
+    """
     options = options or ReadOptions()
-    data = read_bytes(Path(path), 2000)
-    is_mat = data.startswith(b"MATLAB")
-    if is_mat:
-        parts = _load(path)
-        fields = parts[options.struct or next(iter(parts))]
-    else:
-        import polars as pl
+    table = _open_table(Path(path), options)
+    layout = choose_layout(table.source, table.headings, options)
+    try:
+        return _assemble(table, layout, options)
+    except RunsBackwardsError as error:
+        # Some exports have only the time within each step, and the wall clock.
+        if layout.columns[Role.TIME] and layout.columns[Role.CLOCK] and not options.time_column:
+            warning = f"warning: {layout.time.label} runs backwards, so the wall clock is used"
+            by_clock = replace(layout, columns=layout.columns | {Role.TIME: []})
+            with suppress(BmsError):
+                return _assemble(replace(table, notes=(*table.notes, warning)), by_clock, options)
+        raise BmsError(str(error)) from None
 
-        frame = pl.read_csv(data, infer_schema=False)
-        fields = {c.name: c.cast(pl.Float64).to_numpy(writable=True) for c in frame}
 
-    def pick(pattern: str) -> Any:
-        found = [np.asarray(v, float) for k, v in fields.items() if re.fullmatch(pattern, k)]
-        return np.column_stack(found) if found else None
+def log_parts(path: StrPath) -> list[str]:
+    """The structs of a .mat that hold a log, each a value for `struct`; none for other formats."""
+    stream = Stream.open(Path(path))
+    if not stream.head(8).startswith(_MATLAB):
+        return []
+    from bms_core.logs.formats.matlab import matlab_parts
 
-    time, current, voltage = pick("time(_s)?"), pick("current(_a)?"), pick(r"voltage(_\d+)?(_v)?")
-    if time is None or current is None or voltage is None:
-        raise BmsError(f"{path}: no columns for time, current and voltage")
-    flip = options.sign == "charge-positive"
-    if is_mat and not options.sign:
-        flip = np.diff(current[:, 0]) @ np.diff(voltage[:, 0]) > 0
-    temperature = pick(r"temperature(_\d+)?_c|battery_temp_degc|ts1?|surfacetemperature")
-    if temperature is None and options.temperature_c is not None:
-        temperature = np.array(options.temperature_c)
-    drawn = pick("drawn_ah")
-    if "ah" in fields:
-        drawn = -pick("ah")
-    elif "disah" in fields:
-        drawn = pick("disah") - pick("chgah")
+    return matlab_parts(str(path), stream.whole())
+
+
+def _open_table(path: Path, options: ReadOptions) -> Table:
+    stream = Stream.open(path)
+    magic = stream.head(8)
+    is_matlab, is_workbook = magic.startswith(_MATLAB), magic.startswith(_WORKBOOK)
+    if options.struct and not is_matlab:
+        raise BmsError(f"{path}: --struct is for a .mat, which this is not")
+    if options.sheet and not is_workbook:
+        raise BmsError(f"{path}: --sheet is for a workbook, which this is not")
+    if is_matlab:
+        from bms_core.logs.formats.matlab import matlab_table
+
+        return matlab_table(str(path), stream.whole(), options)
+    if is_workbook:
+        from bms_core.logs.formats.workbook import workbook_table
+
+        return workbook_table(str(path), stream.whole(), options)
+    if magic.startswith(_PARQUET):
+        return parquet_table(str(path), stream.whole(), options)
+    return text_table(stream, options)
+
+
+def _assemble(table: Table, layout: Layout, options: ReadOptions) -> Log:
+    samples = read_samples(table, layout, options)
+    time_s = read_time(samples, layout.time, options)
+    current_a = required(samples, layout.current)
+    assumed = "" if layout.current.meaning.unit else ", assumed (--current-unit overrides)"
+    samples.notes.append(f"current: {layout.current.label} in {layout.current.unit.name}{assumed}")
+    voltage_v = read_voltage(samples, layout, options)
+    cells = voltage_v.shape[1]
+    temperature_c = read_temperature(samples, layout, options, cells)
+    true_soc = read_true_soc(samples, layout, cells)
+
+    vendor = vendor_of(table.headings)
+    counters = read_counters(samples, layout)
+    states = (samples.values[column.position] for column in layout.columns[Role.STATE])
+    evidence = Evidence(
+        table.source,
+        current_a,
+        voltage_v,
+        states=next((column for column in states if column.any()), None),
+        counted=counted_states(counters, time_s, current_a),
+        vendor=vendor,
+        plain=layout.plain,
+    )
+    if options.state_column and evidence.states is None:
+        raise BmsError(f"{table.source}: --state-column: no cell there says charge or discharge")
+    current_a, sign_notes = settle_sign(evidence, options.sign)
+    drawn_ah, counter_notes = drawn_charge(counters, time_s, current_a)
+
+    kind = f"format: {table.kind}" + (f", with the columns of {vendor}" if vendor else "")
+    notes = [kind, *table.notes, *samples.notes, *sign_notes, *counter_notes, *gap_notes(time_s)]
+    if layout.plain and options == ReadOptions():
+        notes = [note for note in notes if note.startswith(("warning:", "part:", "rows:"))]
+    notes.sort(key=lambda note: note.startswith("warning:"))
     return Log(
-        time[:, 0],
-        -current[:, 0] if flip else current[:, 0],
-        voltage,
-        None if temperature is None else np.broadcast_to(temperature, voltage.shape).copy(),
-        None if drawn is None else drawn[:, 0] - drawn[0, 0],
-        pick(r"true_soc(_\d+)?"),
-        str(path),
+        time_s, current_a, voltage_v, temperature_c, drawn_ah, true_soc, table.source, tuple(notes)
     )

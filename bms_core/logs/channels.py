@@ -1,0 +1,157 @@
+"""A voltage and a temperature for each cell, from whatever channels the file has."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bms_core.errors import BmsError
+from bms_core.logs.headings import AMBIENT_RANK, Role
+from bms_core.logs.layout import Column, Layout
+from bms_core.logs.options import ReadOptions
+from bms_core.logs.samples import Samples, scaled
+from bms_core.numeric import Floats
+
+_HIGHEST_V = 1000.0
+_PACK_MISMATCH = 0.1
+_HIGHEST_C = 200.0
+
+
+def typical(values: Floats) -> float:
+    """The median of a sample of the rows; NaN if those are all empty."""
+    some = values[:: 1 + len(values) // 10_000]
+    some = some[~np.isnan(some)]
+    return float(np.median(some)) if some.size else np.nan
+
+
+def _labels(columns: Sequence[Column]) -> str:
+    if len(columns) > 3:
+        return f"{columns[0].label} to {columns[-1].label}"
+    return ", ".join(column.label for column in columns)
+
+
+def _side_by_side(arrays: Sequence[Floats]) -> Floats:
+    return arrays[0][:, None] if len(arrays) == 1 else np.column_stack(arrays)
+
+
+def required(samples: Samples, column: Column) -> Floats:
+    values = samples.take(column)
+    if values is None:
+        raise BmsError(f"{samples.table.source}: there are no numbers under {column.label}")
+    return values
+
+
+def _cell_columns(samples: Samples, layout: Layout) -> list[Column]:
+    """Numbered voltages beside a main one are the cells' only if they add up to it."""
+    main, numbered = layout.columns[Role.VOLTAGE], layout.columns[Role.CELL_VOLTAGE]
+    if not main or not numbered:
+        return main or numbered
+    pack_v, *each_v = (
+        typical(samples.values[column.position]) * column.unit.scale for column in main + numbered
+    )
+    if np.isnan(pack_v):
+        return numbered
+    live = [
+        (column, v)
+        for column, v in zip(numbered, each_v, strict=True)
+        if v > 0.01 * pack_v / len(each_v)
+    ]
+    if len(live) > 1:
+        cell_v = np.median([v for _, v in live])
+        if cell_v > pack_v:  # cells in millivolts with no unit given
+            cell_v /= 1000
+        # Unused channels are not cells, but a cell with a dead channel is one.
+        choices = [[column for column, _ in live], numbered]
+        best = min(choices, key=lambda columns: abs(len(columns) * cell_v - pack_v))
+        if abs(len(best) * cell_v - pack_v) < _PACK_MISMATCH * pack_v:
+            return best
+        samples.notes.append(
+            f"warning: left out {_labels(numbered)}, which do not add up to {main[0].label};"
+            " --voltage-columns overrides"
+        )
+    return main
+
+
+def read_voltage(samples: Samples, layout: Layout, options: ReadOptions) -> Floats:
+    columns = _cell_columns(samples, layout)
+    numbers = [column.meaning.number or 0 for column in columns]
+    if not options.voltage_columns and numbers != list(range(numbers[0], numbers[-1] + 1)):
+        samples.notes.append(
+            f"warning: the voltages are not numbered in sequence; read {len(columns)} cells"
+        )
+    voltage_v = _side_by_side([required(samples, column) for column in columns])
+    unit = columns[0].unit.name
+    if unit == "V" and not (options.voltage_unit or layout.plain):
+        level = np.median([typical(channel) for channel in voltage_v.T])
+        if level > _HIGHEST_V:
+            unit = "mV"
+            scaled(voltage_v, 1e-3)
+            samples.notes.append(
+                f"warning: the voltage is typically {level:.0f}, so it is read as millivolts;"
+                " --voltage-unit overrides"
+            )
+    samples.notes.append(f"voltage: {_labels(columns)} in {unit}")
+    return voltage_v
+
+
+def _sensors(samples: Samples, layout: Layout, cells: int) -> list[Column]:
+    """The best-named group of columns that has readings."""
+
+    def connected(column: Column) -> bool:
+        values = samples.values[column.position]
+        # A cycler logs zero for a channel with no sensor.
+        return bool(np.any(~np.isnan(values) & ((values != 0) | layout.plain)))
+
+    candidates = [column for column in layout.columns[Role.TEMPERATURE] if connected(column)]
+    if not candidates:
+        if unused := layout.columns[Role.TEMPERATURE]:
+            samples.notes.append(f"warning: left out {_labels(unused)}: only zeros or no numbers")
+        return []
+    group = [column for column in candidates if column.meaning.rank == candidates[0].meaning.rank]
+    if cells == 1:
+        return group[:1]
+    return [column for column in group if column.meaning.number is not None] or group[:1]
+
+
+def read_temperature(
+    samples: Samples, layout: Layout, options: ReadOptions, cells: int
+) -> Floats | None:
+    columns = layout.columns[Role.TEMPERATURE]
+    if options.temperature_columns is None:
+        columns = _sensors(samples, layout, cells)
+    if not columns:
+        if options.temperature_c is None:
+            return None
+        samples.notes.append(f"temperature: {options.temperature_c:g} C throughout, as given")
+        return np.full((len(samples.places), cells), options.temperature_c)
+    if options.temperature_c is not None:
+        samples.notes.append(
+            "warning: the log has its own temperature, so the constant is not used;"
+            " --temperature-columns '' drops the log's"
+        )
+    sensors_c = [required(samples, column) for column in columns]
+    note = f"temperature: {_labels(columns)} in {columns[0].unit.name}"
+    if columns[0].meaning.rank == AMBIENT_RANK:
+        note += ", which is the air's and not the cell's"
+    if min(map(typical, sensors_c)) > _HIGHEST_C:
+        samples.notes.append(
+            f"warning: the temperature is typically {typical(sensors_c[0]):.0f} C;"
+            " --temperature-unit gives another unit"
+        )
+    if len(sensors_c) > cells:
+        note += "; each cell has the mean of its share of the sensors"
+        shares = np.array_split(np.array(sensors_c), cells)
+        sensors_c = [share.mean(axis=0) for share in shares]
+    elif 1 < len(sensors_c) < cells:
+        note += f"; {len(sensors_c)} sensors are spread in order over {cells} cells"
+    samples.notes.append(note)
+    return _side_by_side([sensors_c[cell * len(sensors_c) // cells] for cell in range(cells)])
+
+
+def read_true_soc(samples: Samples, layout: Layout, cells: int) -> Floats | None:
+    columns = layout.columns[Role.TRUE_SOC]
+    if not columns:
+        return None
+    if len(columns) not in (1, cells):
+        raise BmsError(f"{samples.table.source}: {len(columns)} true SOCs for {cells} voltages")
+    socs = [required(samples, column) for column in columns]
+    return _side_by_side(socs * (cells // len(socs)))

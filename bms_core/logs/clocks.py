@@ -1,0 +1,114 @@
+"""Times spelt as durations or as dates."""
+
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from bms_core.logs.numbers import as_text, to_numbers
+from bms_core.logs.options import DateOrder, Decimal
+from bms_core.numeric import Floats
+
+Spelling = Literal["number", "duration", "date"]
+DAY_S = 86400
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_TIME_OF_DAY = (
+    r"(?<hour>\d+):(?<minute>\d\d?)(?::(?<second>\d\d?(?:[.,]\d+)?)(?::(?<milli>\d{3}))?)?"
+    r"\s*(?<half>[ap])?(?:\.?m\.?)?"
+)
+_DURATION = rf"^(?:(?<days>\d+)(?:\s*d(?:ays?)?,?\s*|[-. ]))?{_TIME_OF_DAY}$"
+_DATE = (
+    r"^(?:[a-z]{3,9},? )??(?<a>\d{1,4}|[a-z]{3,9})"
+    r"[-/. ]+(?<b>\d\d?|[a-z]{3,9})[-/., ]+(?<c>\d{1,4})"
+    rf"(?:[ t,_]+{_TIME_OF_DAY}\s*(?:z|utc|gmt)?(?:(?<zone>[-+]\d\d):?(?<zone_min>\d\d)?)?)?$"
+)
+
+
+def spelling_of(cells: pl.Series, decimal: Decimal) -> Spelling:
+    if cells.dtype == pl.Duration:
+        return "duration"
+    cells = cells.drop_nulls().head(200)
+    numbers = to_numbers(cells, decimal).count()
+    if 2 * numbers >= len(cells):
+        return "number"
+    counts: dict[Spelling, int] = {
+        "number": numbers,
+        "duration": int(np.isfinite(durations_s(cells)).sum()),
+        "date": int(np.isfinite(dates_s(cells)).any(axis=1).sum()),
+    }
+    return max(counts, key=counts.__getitem__)
+
+
+def _field(parts: pl.DataFrame, name: str) -> Floats:
+    return parts[name].str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy()
+
+
+def _time_of_day_s(parts: pl.DataFrame) -> Floats:
+    hour, minute, second, milli = (
+        np.nan_to_num(_field(parts, name)) for name in ("hour", "minute", "second", "milli")
+    )
+    afternoon = parts["half"].eq_missing("p").to_numpy()
+    hour = np.where(parts["half"].is_null().to_numpy(), hour, hour % 12 + 12 * afternoon)
+    seconds = 3600 * hour + 60 * minute + second + milli / 1000
+    return np.where((minute < 60) & (second < 61), seconds, np.nan)
+
+
+def durations_s(cells: pl.Series) -> Floats:
+    """Read `3d 18:47:23.4`, `144:01:18`, `0:00:01:500` and `47:23.4`; NaN for anything else."""
+    if cells.dtype == pl.Duration:
+        return cells.dt.total_microseconds().cast(pl.Float64).to_numpy() / 1e6
+    text = as_text(cells).str.to_lowercase().str.replace(r"^(\d\d?:\d\d[.,]\d+)$", "0:$1")
+    text = text.str.replace(r"^(\d+):(\d\d:\d\d:\d\d(?:[.,]\d+)?)$", "${1}d $2")
+    parts = text.str.extract_groups(_DURATION).struct.unnest()
+    seconds = DAY_S * np.nan_to_num(_field(parts, "days")) + _time_of_day_s(parts)
+    # Without seconds, 12:30 could be hours or minutes.
+    return np.where(parts["second"].is_null().to_numpy(), np.nan, seconds.round(9))
+
+
+def _midnight_s(year: Floats, month: Floats, day: Floats) -> Floats:
+    year = np.where(year < 100, year + 2000, year)
+    months = np.nan_to_num((year - 1970) * 12 + month - 1).astype(np.int64).astype("datetime64[M]")
+    first, following = (
+        start.astype("datetime64[D]").astype(np.float64) for start in (months, months + 1)
+    )
+    valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first) & (year > 0)
+    return np.where(valid, (first + day - 1) * DAY_S, np.nan)
+
+
+def dates_s(cells: pl.Series) -> Floats:
+    """Seconds since 1970 as [row, 2]: read day first, and read month first. NaN if impossible."""
+    parts = as_text(cells).str.to_lowercase().str.extract_groups(_DATE).struct.unnest()
+    a, b, c = (_field(parts, name) for name in "abc")
+    numbers = {name: float(number) for number, name in enumerate(_MONTHS, 1)}
+    month_a, month_b = (
+        parts[name].str.head(3).replace_strict(numbers, default=np.nan).to_numpy() for name in "ab"
+    )
+    named_a, named_b, year_first = np.isfinite(month_a), np.isfinite(month_b), a > 99
+    a, b = np.where(named_a, month_a, a), np.where(named_b, month_b, b)
+    day_first, month_first = _midnight_s(c, b, a), _midnight_s(c, a, b)
+    orders = np.column_stack(
+        [np.where(named_a, month_first, day_first), np.where(named_b, day_first, month_first)]
+    )
+    orders[year_first] = _midnight_s(a, b, c)[year_first, None]
+    zone_h, zone_min = (np.nan_to_num(_field(parts, name)) for name in ("zone", "zone_min"))
+    offset_s = 3600 * zone_h + 60 * np.copysign(zone_min, zone_h)
+    seconds: Floats = orders + (_time_of_day_s(parts) - offset_s)[:, None]
+    return seconds
+
+
+def choose_order(orders_s: Floats, given: DateOrder | None) -> tuple[Floats, str]:
+    """Pick a column of `dates_s`, with a warning if the other would give another log."""
+    if given:
+        return orders_s[:, int(given == "mdy")], ""
+    valid = np.isfinite(orders_s).sum(axis=0)
+    if valid[0] != valid[1]:
+        return orders_s[:, np.argmax(valid)], ""
+    travel_s = np.nansum(np.abs(np.diff(orders_s, axis=0)), axis=0)
+    best = int(np.argmin(travel_s))
+    if abs(travel_s[0] - travel_s[1]) < 1:
+        return orders_s[:, best], ""
+    return orders_s[:, best], (
+        f"warning: the dates can be read both ways; took {('day', 'month')[best]} first, which"
+        " makes the log shorter (--date-order overrides)"
+    )

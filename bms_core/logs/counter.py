@@ -1,0 +1,132 @@
+"""Making one net, cumulative charge counter from the cycler's own."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bms_core.logs.gaps import find_gaps
+from bms_core.logs.headings import Role
+from bms_core.logs.layout import Layout
+from bms_core.logs.samples import Samples, scaled
+from bms_core.logs.sign import States
+from bms_core.numeric import Floats
+
+_MISMATCH = 0.03  # of the charge that passed
+_FEWEST_ROWS = 100  # in fewer, a single row is a large share of the charge
+
+
+class Counters(NamedTuple):
+    """As the file has them, in Ah."""
+
+    labels: dict[Role, str]
+    values_ah: dict[Role, Floats]
+
+    def pair_steps_ah(self) -> Floats | None:
+        """Each step of the discharge counter less that of the charge counter."""
+        if not {Role.CHARGED, Role.DISCHARGED} <= self.values_ah.keys():
+            return None
+        return _rises(self.values_ah[Role.DISCHARGED]) - _rises(self.values_ah[Role.CHARGED])
+
+
+def read_counters(samples: Samples, layout: Layout) -> Counters:
+    counters = Counters({}, {})
+    for role in (Role.DRAWN, Role.NET, Role.CHARGED, Role.DISCHARGED):
+        column = layout.first(role)
+        if column and not np.isnan(values := samples.values.pop(column.position)).any():
+            counters.labels[role] = column.label
+            # Without a unit of its own, a counter is in the current's.
+            unit = column.meaning.unit or layout.current.unit
+            counters.values_ah[role] = scaled(values, unit.scale)
+    return counters
+
+
+def _rises(counter_ah: Floats) -> Floats:
+    """The steps of a counter that only grows, except when it starts again from zero."""
+    size_ah = np.abs(counter_ah)
+    return np.where(size_ah[1:] < 0.9 * size_ah[:-1], size_ah[1:], np.diff(size_ah))
+
+
+def counted_states(counters: Counters, time_s: Floats, current_a: Floats) -> States | None:
+    steps_ah = counters.pair_steps_ah()
+    if steps_ah is None:
+        return None
+    expected_ah = np.abs(current_a[1:]) * np.diff(time_s) / 3600
+    clear = (np.abs(steps_ah) > 0.5 * expected_ah) & (np.abs(steps_ah) < 2 * expected_ah)
+    return np.r_[0, np.sign(steps_ah) * clear].astype(np.int8)  # type: ignore[no-any-return]
+
+
+def _unwrapped(counter_ah: Floats, expected_ah: Floats) -> Floats:
+    """The steps of a counter, taking it to restart where that fits the current better."""
+    steps_ah, after_ah = np.diff(counter_ah), counter_ah[1:]
+    fell = (np.abs(after_ah) < np.abs(counter_ah[:-1])) | (after_ah * counter_ah[:-1] < 0)
+    near_zero = np.abs(after_ah - expected_ah) < 0.5 * np.abs(steps_ah - expected_ah)
+    return np.where(fell & near_zero, after_ah, steps_ah)
+
+
+def _readings(counters: Counters, current_a: Floats, hours: Floats) -> Iterator[tuple[str, Floats]]:
+    """Each way in which the counters might give the charge drawn between rows."""
+    labels = counters.labels
+    if (steps_ah := counters.pair_steps_ah()) is not None:
+        yield f"{labels[Role.DISCHARGED]} less {labels[Role.CHARGED]}", steps_ah
+    if (net_ah := counters.values_ah.get(Role.NET)) is not None:
+        expected_ah = current_a[1:] * hours
+        yield labels[Role.NET], _unwrapped(-net_ah, expected_ah)
+        yield labels[Role.NET], _unwrapped(net_ah, expected_ah)
+        direction = np.sign(np.where(current_a[1:] != 0, current_a[1:], current_a[:-1]))
+        yield labels[Role.NET], _unwrapped(np.abs(net_ah), np.abs(expected_ah)) * direction
+
+
+def _holding_notes(drawn_ah: Floats, held_ah: Floats) -> list[str]:
+    """Gaps, and steps whose first row comes late, make a held current miss the true charge."""
+    apart_ah = np.abs(np.cumsum(held_ah) - drawn_ah[1:]).max()
+    if apart_ah <= _MISMATCH * np.ptp(drawn_ah) or len(held_ah) < _FEWEST_ROWS:
+        return []
+    return [
+        f"warning: rows are sparse where the current changes, so holding each until the next"
+        f" strays up to {apart_ah:.3g} Ah from the cycler's counter"
+    ]
+
+
+def drawn_charge(
+    counters: Counters, time_s: Floats, current_a: Floats
+) -> tuple[Floats | None, list[str]]:
+    """The charge drawn since the first row, if a counter agrees with the current; and notes."""
+    if (own_ah := counters.values_ah.get(Role.DRAWN)) is not None:
+        return own_ah - own_ah[0], [f"counter: {counters.labels[Role.DRAWN]}"]
+    if not counters.values_ah or len(time_s) < 2 or not current_a.any():
+        return None, []
+    hours = np.diff(time_s) / 3600
+    # Between two rows the current lay between their values, except in a gap, where only the
+    # counter knows what passed.
+    logged = np.ones(len(hours), bool)
+    logged[find_gaps(time_s)] = False
+    low_ah = (np.minimum(current_a[:-1], current_a[1:]) * hours)[logged]
+    high_ah = (np.maximum(current_a[:-1], current_a[1:]) * hours)[logged]
+    passed_ah = np.abs(low_ah + high_ah).sum() / 2
+
+    def mismatch_ah(reading: tuple[str, Floats]) -> float:
+        steps_ah = reading[1][logged]
+        excess_ah = np.cumsum(steps_ah - np.clip(steps_ah, low_ah, high_ah))
+        return float(np.abs(excess_ah).max(initial=0))
+
+    best = min(_readings(counters, current_a, hours), key=mismatch_ah, default=None)
+    if best is None:
+        return None, []
+    label, steps_ah = best
+    if mismatch_ah(best) <= _MISMATCH * passed_ah:
+        drawn_ah = np.r_[0.0, np.cumsum(steps_ah)]
+        note = f"counter: {label}, which agrees with the current"
+        return drawn_ah, [note, *_holding_notes(drawn_ah, current_a[:-1] * hours)]
+    ratio = np.abs(steps_ah[logged]).sum() / passed_ah if passed_ah else 0.0
+    if any(
+        abs(ratio**power / slip - 1) < 0.1
+        for slip in (60, 1000, 3600)
+        for power in (1, -1)
+        if ratio
+    ):
+        return None, [
+            f"warning: {label} counts {ratio:.3g} times what the current gives, so a unit is wrong;"
+            " see --time-unit and --current-unit"
+        ]
+    return None, [f"counter: {label} is left out, as it does not agree with the current"]

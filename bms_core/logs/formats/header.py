@@ -1,0 +1,93 @@
+"""Finding the headings among the first rows of a text file or a sheet."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from bms_core.errors import BmsError
+from bms_core.logs.headings import Role, is_unit, meaning_of
+from bms_core.logs.layout import NEEDED, choose_layout, given_columns, missing_roles
+from bms_core.logs.options import ReadOptions
+
+SEARCHED_ROWS = 2000
+MAX_COLUMNS = 5000
+_NUMBER = re.compile(r"\s*[-+\N{MINUS SIGN}]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
+
+Rows = Sequence[Sequence[str]]
+
+
+class Header(NamedTuple):
+    headings: list[str]
+    first_row: int  # the index of the row after the headings and their units
+
+
+def is_number(cell: str) -> bool:
+    return len(cell) < 400 and _NUMBER.fullmatch(cell) is not None
+
+
+def find_header(source: str, rows: Rows, options: ReadOptions) -> Header | None:
+    given = given_columns(options)
+    by_number = all(role in given and all(map(str.isdecimal, given[role])) for role in NEEDED)
+    if options.columns or by_number:
+        return _by_position(source, rows, options)
+    for index, row in enumerate(rows):
+        if _could_be_headings(row) and not missing_roles(row, options):
+            return _with_units(rows, index)
+    return None
+
+
+def _could_be_headings(row: Sequence[str]) -> bool:
+    return len(NEEDED) <= len(row) <= MAX_COLUMNS and 2 * sum(map(is_number, row)) < len(row)
+
+
+def _with_units(rows: Rows, index: int) -> Header:
+    headings = [cell.strip() for cell in rows[index]]
+    below = next((n for n in range(index + 1, len(rows)) if any(rows[n])), index)
+    units = [cell.strip(" \t[]()") for cell in rows[below]]
+    if below == index or any(map(is_number, units)) or not any(map(is_unit, units)):
+        return Header(headings, index + 1)
+    for position, unit in enumerate(units[: len(headings)]):
+        known = meaning_of(headings[position])
+        joined = f"{headings[position]} [{unit}]"
+        if unit and unit != headings[position] and (not known or meaning_of(joined)):
+            headings[position] = joined
+    return Header(headings, below + 1)
+
+
+def _by_position(source: str, rows: Rows, options: ReadOptions) -> Header | None:
+    """The user has said where the signals are, so the table starts where they are numbers."""
+    names = [name.strip() for name in options.columns or []]
+    layout = choose_layout(source, names + [""] * (MAX_COLUMNS - len(names)), options)
+    signals = [column.position for column in (layout.current, *layout.voltages)]
+    last = max(*signals, layout.time.position)
+    for index, row in enumerate(rows):
+        if len(row) > last and all(is_number(row[position]) for position in signals):
+            if any(names[len(row) :]):
+                raise BmsError(f"{source}: --columns names {len(names)}, but there are {len(row)}")
+            for above in range(max(0, index - 2), 0 if names else index):
+                if len(rows[above]) > last and _could_be_headings(rows[above]):
+                    return _with_units(rows, above)
+            return Header((names + [""] * len(row))[: len(row)], index)
+    return None
+
+
+def no_header(source: str, rows: Rows, options: ReadOptions) -> BmsError:
+    """Explain the failure of `find_header` by the row that comes closest."""
+    if options.columns:
+        return BmsError(f"{source}: no row has numbers where --columns puts current and voltage")
+    candidates = [row for row in rows if len(row) > 1 and not any(map(is_number, row))]
+    if candidates:
+        best = min(candidates, key=lambda row: (len(missing_roles(row, options)), -len(row)))
+        try:
+            choose_layout(source, [cell.strip() for cell in best], options)
+        except BmsError as error:
+            return error
+    if any(sum(map(is_number, row)) >= len(NEEDED) for row in rows):
+        return BmsError(
+            f"{source}: it has no headings; name its columns in order, with a blank for each"
+            " to skip, as in --columns ',time_s,,current_a,voltage_v'"
+        )
+    return BmsError(
+        f"{source}: not a log: no headings for {Role.TIME}, {Role.CURRENT} and {Role.VOLTAGE}"
+        f" in its first {SEARCHED_ROWS} rows"
+    )

@@ -1,0 +1,129 @@
+"""MATLAB files: vectors of one length, in a struct or at the top level."""
+
+import io
+import struct
+import warnings
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from scipy.io import loadmat
+
+from bms_core.errors import BmsError
+from bms_core.logs.formats.header import MAX_COLUMNS
+from bms_core.logs.formats.stream import check_packing
+from bms_core.logs.layout import missing_roles
+from bms_core.logs.options import ReadOptions
+from bms_core.logs.table import MAX_IN_MEMORY_MB, Table, numbered, too_large
+
+TOP_LEVEL = "."
+_HEADER_BYTES = 128
+_COMPRESSED = 15
+
+_Fields = dict[str, NDArray[Any]]
+
+
+def _check_size(source: str, data: bytes) -> None:
+    """Each variable opens with its unpacked size, so little need be unpacked to learn it."""
+    tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")
+    place, total = _HEADER_BYTES, 0
+    while place + tag.size <= len(data):
+        kind, size = tag.unpack_from(data, place)
+        place += tag.size
+        if kind == _COMPRESSED:
+            opening = zlib.decompressobj().decompress(data[place : place + 1024], tag.size)
+            total += tag.unpack(opening)[1]
+        place += size or len(data)
+    if total > MAX_IN_MEMORY_MB * 10**6:
+        raise too_large(source, MAX_IN_MEMORY_MB, unpacked=True)
+    check_packing(source, len(data), total)
+
+
+def _load(source: str, data: bytes) -> dict[str, _Fields]:
+    if data.startswith(b"MATLAB 7.3"):
+        raise BmsError(f"{source}: a version 7.3 .mat is not read; save it again with -v7")
+    try:
+        _check_size(source, data)
+        with warnings.catch_warnings(action="ignore"):
+            return dict(_structs(loadmat(io.BytesIO(data), simplify_cells=True), ""))
+    except BmsError:
+        raise
+    except Exception as error:  # scipy raises a dozen kinds on a damaged file
+        raise BmsError(f"{source}: the .mat is damaged or cut short: {error}") from error
+
+
+def _structs(node: object, path: str) -> Iterator[tuple[str, _Fields]]:
+    if isinstance(node, dict):
+        if fields := _vectors(node):
+            yield path or TOP_LEVEL, fields
+        for name, child in node.items():
+            yield from _structs(child, f"{path}.{name}" if path else name)
+    elif isinstance(node, list):
+        for number, child in enumerate(node, 1):
+            yield from _structs(child, f"{path}({number})")
+
+
+def _vectors(node: dict[str, Any]) -> _Fields:
+    """The fields of the commonest length, with a matrix as one numbered field per column."""
+    arrays = {
+        name: value
+        for name, value in node.items()
+        if isinstance(value, np.ndarray) and value.size and value.dtype.kind in "fiuOU"
+    }
+    lengths = Counter(max(value.shape) for value in arrays.values() if value.ndim in (1, 2))
+    fields: _Fields = {}
+    for rows, _ in lengths.most_common(1):
+        for name, value in arrays.items():
+            if value.shape == (rows,):
+                fields[name] = value
+            elif value.ndim == 2 and rows in value.shape and min(value.shape) <= MAX_COLUMNS:
+                stem, mark, unit = name.partition("_") if name.count("_") == 1 else (name, "", "")
+                for number, column in enumerate(value.T if len(value) == rows else value, 1):
+                    fields[f"{stem}_{number}{mark}{unit}"] = column
+    return fields
+
+
+def _logs(structs: dict[str, _Fields], options: ReadOptions) -> list[str]:
+    names = options.columns
+    return [
+        path for path, fields in structs.items() if not missing_roles(names or [*fields], options)
+    ]
+
+
+def matlab_parts(source: str, data: bytes) -> list[str]:
+    return _logs(_load(source, data), ReadOptions())
+
+
+def _series(values: NDArray[Any]) -> pl.Series:
+    if values.dtype.kind in "OU":
+        return pl.Series(
+            [str(value) if np.size(value) == 1 else None for value in values], dtype=str
+        )
+    return pl.Series(values.astype(np.float64))
+
+
+def matlab_table(source: str, data: bytes, options: ReadOptions) -> Table:
+    structs = _load(source, data)
+    if not structs:
+        raise BmsError(
+            f"{source}: it holds no vectors; save a table or timetable as a struct or as CSV"
+        )
+    logs = _logs(structs, options)
+    path = options.struct or (logs[0] if logs else max(structs, key=lambda p: len(structs[p])))
+    choices = ", ".join((logs or [*structs])[:12]) + ", ..." * (len(logs or structs) > 12)
+    if path not in structs:
+        raise BmsError(f"{source}: no log in a struct {path!r}; it has {choices}")
+    columns = list(structs[path].values())
+
+    def blocks(wanted: Sequence[int]) -> Iterator[pl.DataFrame]:
+        return numbered({n: _series(columns[n]) for n in wanted}, 1)
+
+    notes = ()
+    if len(logs) > 1 and not options.struct:
+        notes = (f"part: read {path} alone; --struct chooses among {choices}",)
+    kind = "MATLAB variables" if path == TOP_LEVEL else f"MATLAB struct {path}"
+    return Table(source, kind, options.renamed([*structs[path]]), blocks, notes=notes)

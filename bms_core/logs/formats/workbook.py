@@ -1,0 +1,119 @@
+"""Excel workbooks."""
+
+import io
+import logging
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+
+import fastexcel
+import polars as pl
+
+from bms_core.errors import BmsError
+from bms_core.logs.formats.header import SEARCHED_ROWS, Header, find_header, no_header
+from bms_core.logs.formats.stream import check_packing
+from bms_core.logs.options import ReadOptions
+from bms_core.logs.table import MAX_IN_MEMORY_MB, Table, numbered, too_large
+
+_MAX_SHEET_CELLS = 50_000_000
+
+# Without a handler, its remark on every empty column would reach the terminal.
+logging.getLogger("fastexcel").addHandler(logging.NullHandler())
+
+
+def workbook_table(source: str, data: bytes, options: ReadOptions) -> Table:
+    try:
+        if data.startswith(b"PK"):
+            _check_archive(source, data)
+        return _table(source, fastexcel.read_excel(data), options)
+    except (
+        fastexcel.FastExcelError,
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        RuntimeError,
+        ValueError,
+    ) as error:
+        raise _unreadable(source, error) from error
+
+
+def _unreadable(source: str, error: Exception) -> BmsError:
+    cause = str(error).partition("\n")[0]
+    return BmsError(f"{source}: not a readable workbook ({cause}); if it is an archive, unpack it")
+
+
+def _check_archive(source: str, data: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        if size > MAX_IN_MEMORY_MB * 10**6:
+            raise too_large(source, MAX_IN_MEMORY_MB, unpacked=True)
+        check_packing(source, len(data), size)
+        # A sheet is loaded dense, so one stray cell far from the rest would exhaust memory.
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                corner = re.search(rb'dimension ref="\w+:([A-Z]{1,3})(\d{1,9})"', member.read(4096))
+            if corner:
+                columns = sum((code - 64) * 26**n for n, code in enumerate(corner[1][::-1]))
+                if columns * int(corner[2]) > _MAX_SHEET_CELLS:
+                    raise BmsError(
+                        f"{source}: a sheet spans more than the limit of {_MAX_SHEET_CELLS:,} cells"
+                    )
+
+
+def _top_rows(book: fastexcel.ExcelReader, name: str) -> list[list[str]]:
+    sheet = book.load_sheet(
+        name, header_row=None, skip_rows=0, n_rows=SEARCHED_ROWS, dtypes="string"
+    )
+    return [[cell or "" for cell in row] for row in sheet.to_polars().iter_rows()]
+
+
+def _continues(name: str, first: str) -> bool:
+    """Cyclers spill into `record_1` after `record`, or `Channel_3_2` after `Channel_3_1`."""
+    stem = re.sub(r"(?<=\d)_1$", "", first)
+    return re.fullmatch(rf"{re.escape(stem)}_+\d+", name) is not None
+
+
+def _table(source: str, book: fastexcel.ExcelReader, options: ReadOptions) -> Table:
+    if options.sheet is not None and options.sheet not in book.sheet_names:
+        raise BmsError(
+            f"{source}: no sheet {options.sheet!r}; it has {', '.join(book.sheet_names)}"
+        )
+    headers: dict[str, Header] = {}
+    searched: list[list[str]] = []
+    for name in book.sheet_names if options.sheet is None else [options.sheet]:
+        rows = _top_rows(book, name)
+        if header := find_header(source, rows, options):
+            headers[name] = header
+        searched += rows
+    if not headers:
+        raise no_header(source, searched, options)
+    # A sheet of statistics has the same signals as the samples, in fewer rows.
+    first = next((name for name in headers if not re.match("(?i)stat", name)), next(iter(headers)))
+    headings = headers[first].headings
+    chosen = [
+        name
+        for name, header in headers.items()
+        if name == first or (_continues(name, first) and header.headings == headings)
+    ]
+
+    def blocks(wanted: Sequence[int]) -> Iterator[pl.DataFrame]:
+        first_place = headers[first].first_row + 1
+        for name in chosen:
+            try:
+                sheet = book.load_sheet(
+                    name,
+                    header_row=None,
+                    skip_rows=headers[name].first_row,
+                    schema_sample_rows=None,
+                )
+                frame = sheet.to_polars()
+            except fastexcel.FastExcelError as error:
+                raise _unreadable(source, error) from error
+            yield from numbered({n: frame.to_series(n) for n in wanted}, first_place)
+            first_place += frame.height
+
+    notes = ()
+    if others := [name for name in headers if name not in chosen]:
+        notes = (f"part: read sheet {first}; --sheet chooses among {', '.join(others)}",)
+    return Table(source, f"workbook, sheet {' then '.join(chosen)}", headings, blocks, notes=notes)

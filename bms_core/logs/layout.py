@@ -1,0 +1,189 @@
+"""Choosing a column for each signal, from the headings and the user's options."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bms_core.documents import suggestion
+from bms_core.errors import BmsError
+from bms_core.logs.headings import (
+    UNITS,
+    Meaning,
+    Role,
+    Unit,
+    is_plain,
+    meaning_as,
+    meaning_of,
+    unit_named,
+)
+from bms_core.logs.options import ReadOptions
+
+_FLAGS = {
+    Role.TIME: "--time-column",
+    Role.CURRENT: "--current-column",
+    Role.VOLTAGE: "--voltage-columns",
+    Role.TEMPERATURE: "--temperature-columns",
+    Role.STATE: "--state-column",
+}
+NEEDED = (Role.TIME, Role.CURRENT, Role.VOLTAGE)
+_STANDS_IN = {Role.CLOCK: Role.TIME, Role.CELL_VOLTAGE: Role.VOLTAGE}
+_PER_CELL = (Role.CELL_VOLTAGE, Role.TEMPERATURE, Role.TRUE_SOC)
+
+
+class Column(NamedTuple):
+    position: int
+    heading: str
+    meaning: Meaning
+
+    @property
+    def unit(self) -> Unit:
+        return self.meaning.unit or UNITS[self.meaning.role][0]
+
+    @property
+    def label(self) -> str:
+        return repr(self.heading) if self.heading else f"column {self.position + 1}"
+
+
+@dataclass(frozen=True)
+class Layout:
+    columns: dict[Role, list[Column]]  # every role; the best candidate first
+    plain: bool
+
+    def first(self, role: Role) -> Column | None:
+        return next(iter(self.columns[role]), None)
+
+    @property
+    def time(self) -> Column:
+        return (self.columns[Role.TIME] or self.columns[Role.CLOCK])[0]
+
+    @property
+    def current(self) -> Column:
+        return self.columns[Role.CURRENT][0]
+
+    @property
+    def voltages(self) -> list[Column]:
+        return self.columns[Role.VOLTAGE] + self.columns[Role.CELL_VOLTAGE]
+
+
+def given_columns(options: ReadOptions) -> dict[Role, list[str]]:
+    given = {
+        Role.TIME: options.time_column,
+        Role.CURRENT: options.current_column,
+        Role.VOLTAGE: options.voltage_columns,
+        Role.TEMPERATURE: options.temperature_columns,
+        Role.STATE: options.state_column,
+    }
+    return {
+        role: [names] if isinstance(names, str) else names
+        for role, names in given.items()
+        if names is not None
+    }
+
+
+def position_of(name: str, headings: Sequence[str]) -> int | None:
+    wanted = name.strip().casefold()
+    folded = [heading.strip().casefold() for heading in headings]
+    if name in headings:
+        return headings.index(name)
+    if wanted.isdecimal() and len(wanted) < 7:
+        return int(wanted) - 1 if 1 <= int(wanted) <= len(headings) else None
+    # The second form is a heading joined to its row of units.
+    found = (n for n, text in enumerate(folded) if text == wanted or text.startswith(f"{wanted} ["))
+    return next(found, None)
+
+
+def missing_roles(headings: Sequence[str], options: ReadOptions) -> list[Role]:
+    """Which of time, current and voltage these headings lack."""
+    roles = {meaning.role for meaning in map(meaning_of, headings) if meaning}
+    roles |= {_STANDS_IN[role] for role in roles & _STANDS_IN.keys()}
+    for role, names in given_columns(options).items():
+        roles.discard(role)
+        if all(position_of(name, headings) is not None for name in names):
+            roles.add(role)
+    return [role for role in NEEDED if role not in roles]
+
+
+def _listed(headings: Sequence[str]) -> str:
+    names = [heading[:40] for heading in headings if heading]
+    return ", ".join(names[:30]) + ", ..." * (len(names) > 30)
+
+
+def _given(source: str, role: Role, name: str, headings: Sequence[str]) -> Column:
+    position = position_of(name, headings)
+    if position is None:
+        close = suggestion(name, [heading.lower() for heading in headings])
+        raise BmsError(
+            f"{source}: {_FLAGS[role]}: no column {name!r} among the {len(headings)}"
+            f" ({_listed(headings)}){close}"
+        )
+    return Column(position, headings[position], meaning_as(role, headings[position]))
+
+
+def _recognised(source: str, role: Role, candidates: list[Column]) -> list[Column]:
+    candidates.sort(key=lambda column: (bool(column.meaning.strange_unit), column.meaning.rank))
+    if role not in (*NEEDED, Role.CELL_VOLTAGE, Role.TEMPERATURE):
+        candidates = [column for column in candidates if not column.meaning.strange_unit]
+    if role is Role.STATE or not candidates:
+        return candidates
+    best = candidates[0]
+    headings = [column.heading for column in candidates]
+    if role in (*NEEDED, Role.CELL_VOLTAGE) and headings.count(best.heading) > 1:
+        raise BmsError(
+            f"{source}: more than one column is headed {best.label}; choose by number with"
+            f" {_FLAGS[_STANDS_IN.get(role, role)]}"
+        )
+    if role not in _PER_CELL:
+        return [best]
+    if role is Role.CELL_VOLTAGE:
+        candidates = [column for column in candidates if column.meaning.rank == best.meaning.rank]
+    return sorted(candidates, key=lambda column: (column.meaning.rank, column.meaning.number or 0))
+
+
+def choose_layout(source: str, headings: Sequence[str], options: ReadOptions) -> Layout:
+    given = {
+        role: [_given(source, role, name, headings) for name in names]
+        for role, names in given_columns(options).items()
+    }
+    taken = {column.position for chosen in given.values() for column in chosen}
+    found: dict[Role, list[Column]] = {role: [] for role in Role}
+    for position, heading in enumerate(headings):
+        meaning = meaning_of("Temperature" if heading == "T" and "t" in headings else heading)
+        if meaning and position not in taken and meaning.role not in given:
+            found[meaning.role].append(Column(position, heading, meaning))
+    if Role.VOLTAGE in given:
+        found[Role.CELL_VOLTAGE] = []
+    columns = {role: _recognised(source, role, found[role]) for role in Role} | given
+
+    present = {_STANDS_IN.get(role, role) for role in Role if columns[role]}
+    if missing := [role for role in NEEDED if role not in present]:
+        raise BmsError(
+            f"{source}: no column for {' or '.join(missing)} among: {_listed(headings)};"
+            f" name it with {' and '.join(_FLAGS[role] for role in missing)}"
+        )
+    _settle_units(source, columns, options)
+    layout = Layout(columns, plain=False)
+    core = [layout.time, layout.current, *layout.voltages]
+    if len({column.position for column in core}) < len(core):
+        raise BmsError(f"{source}: one column is given for two signals")
+    # Names lent to a cycler's file by --columns say nothing of its sign.
+    return Layout(columns, not options.columns and is_plain(column.heading for column in core))
+
+
+def _settle_units(source: str, columns: dict[Role, list[Column]], options: ReadOptions) -> None:
+    for role, name in (
+        (Role.TIME if columns[Role.TIME] else Role.CLOCK, options.time_unit),
+        (Role.CURRENT, options.current_unit),
+        (Role.VOLTAGE, options.voltage_unit),
+        (Role.CELL_VOLTAGE, options.voltage_unit),
+        (Role.TEMPERATURE, options.temperature_unit),
+    ):
+        for n, column in enumerate(columns[role]):
+            if name:
+                meaning = column.meaning._replace(unit=unit_named(role, name))
+                columns[role][n] = column._replace(meaning=meaning)
+            elif column.meaning.strange_unit:
+                raise BmsError(
+                    f"{source}: the unit of {column.label} is not one of"
+                    f" {', '.join(unit.name for unit in UNITS[role])};"
+                    f" give --{_STANDS_IN.get(role, role)}-unit, or another column"
+                )

@@ -1,0 +1,215 @@
+"""Turning a table's cells into arrays, and telling samples from the rows around them."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from bms_core.errors import BmsError
+from bms_core.logs.clocks import Spelling, dates_s, durations_s, spelling_of
+from bms_core.logs.headings import Role
+from bms_core.logs.layout import Column, Layout
+from bms_core.logs.numbers import as_text, decimal_mark, to_numbers
+from bms_core.logs.options import Decimal, ReadOptions
+from bms_core.logs.table import FLAW, PLACE, Table, check_size
+from bms_core.numeric import Floats, Mask
+
+_LARGEST = 1e30
+_CLOCK_ROWS = 2000  # enough to check the unit of time against
+_DISCHARGING = r"(?i)^d$|dis|dch|entl|放电"
+_CHARGING = r"(?i)^c$|cha|chg|chrg|^lad|充电"
+
+
+@dataclass
+class Samples:
+    """The rows that hold a sample, in the file's own units. An empty cell is NaN."""
+
+    table: Table
+    places: NDArray[np.uint32]
+    values: dict[int, NDArray[Any]]  # by position; a state is +1 on discharge and -1 on charge
+    spelling: Spelling  # of the time; a date has a value for each order of day and month
+    first_clock_s: Floats | None  # the wall clock of the first rows, as a date is
+    notes: list[str]
+
+    def where(self, row: int | np.intp) -> str:
+        return f"{self.table.place} {self.places[row]}"
+
+    def error(self, row: int | np.intp, cause: str) -> BmsError:
+        return self.table.error(int(self.places[row]), cause)
+
+    def reorder(self, rows: NDArray[np.intp]) -> None:
+        self.places = self.places[rows]
+        self.values = {position: values[rows] for position, values in self.values.items()}
+
+    def take(self, column: Column) -> Floats | None:
+        """Hand over a column in our units with its empty cells filled; None if all are empty."""
+        values: Floats = self.values.pop(column.position)
+        empty = np.isnan(values)
+        if empty.all():
+            return None
+        if empty.any():
+            values = pl.Series(values).fill_nan(None).forward_fill().backward_fill()
+            values = values.to_numpy(writable=True)
+            self.notes.append(
+                f"warning: {column.label} is empty in {_rows(int(empty.sum()))}, first at"
+                f" {self.where(np.argmax(empty))}; the value before holds"
+            )
+        return scaled(values, column.unit.scale, column.unit.offset)
+
+
+def scaled(values: Floats, scale: float, offset: float = 0.0) -> Floats:
+    """In place. Dividing by 1000 rounds correctly, where multiplying by 0.001 does not."""
+    if scale < 1:
+        values /= round(1 / scale, 9)
+    elif scale > 1:
+        values *= scale
+    if offset:
+        values += offset
+    return values
+
+
+def _rows(count: int) -> str:
+    return "1 row" if count == 1 else f"{count:,} rows"
+
+
+@dataclass
+class _Others:
+    """The rows that hold no sample."""
+
+    counts: dict[str, int] = field(default_factory=lambda: defaultdict(int))
+    firsts: dict[str, int] = field(default_factory=dict)
+    fault: tuple[int, str] | None = None  # the first; an error unless it proves to be a footer
+
+    def add(self, note: str, places: NDArray[np.uint32]) -> None:
+        if places.size:
+            self.counts[note] += len(places)
+            self.firsts.setdefault(note, int(places[0]))
+
+    def blame(self, place: int, cause: str) -> None:
+        if not self.fault or place < self.fault[0]:
+            self.fault = place, cause
+
+    def notes(self, place: str) -> list[str]:
+        return [
+            f"{note.format(_rows(count))}, first at {place} {self.firsts[note]}"
+            for note, count in self.counts.items()
+        ]
+
+
+def _times(cells: pl.Series, spelling: Spelling, decimal: Decimal) -> Floats:
+    if spelling == "number":
+        return to_numbers(cells, decimal).to_numpy()
+    return durations_s(cells) if spelling == "duration" else dates_s(cells)
+
+
+def _states(cells: pl.Series) -> NDArray[np.int8]:
+    text = as_text(cells).fill_null("")
+    discharging, charging = (text.str.contains(p).to_numpy() for p in (_DISCHARGING, _CHARGING))
+    return np.where(discharging, 1, -charging.astype(np.int8)).astype(np.int8)
+
+
+def _decimal(table: Table, block: pl.DataFrame, layout: Layout, options: ReadOptions) -> Decimal:
+    columns = (layout.time, layout.current, *layout.voltages, *layout.columns[Role.TEMPERATURE])
+    mark = options.decimal or decimal_mark(block[str(column.position)] for column in columns)
+    if mark:
+        return mark
+    if "semicolons" in table.kind:  # which only locales with a decimal comma use
+        return "comma"
+    raise BmsError(
+        f"{table.source}: a number such as 1,234 may have a decimal comma or a thousands mark;"
+        " give --decimal comma or --decimal point"
+    )
+
+
+def _sample_rows(
+    block: pl.DataFrame, values: dict[int, NDArray[Any]], layout: Layout, others: _Others
+) -> Mask:
+    signals = [layout.current, *layout.voltages]
+    found = {
+        column: (np.abs(values[column.position]) < _LARGEST).reshape(len(block), -1).any(axis=1)
+        for column in (layout.time, *signals)
+    }
+    measured: Mask = np.any([found[column] for column in signals], axis=0)
+    keep: Mask = found[layout.time] & measured
+    numeric = found[layout.time] | measured
+    places = block[PLACE].to_numpy()
+    if FLAW in block.columns:
+        flawed = block[FLAW].is_not_null().to_numpy()
+        keep &= ~flawed
+        for row in np.flatnonzero(flawed & numeric)[:1].tolist():
+            others.blame(places[row], block[FLAW][row])
+    worded = np.zeros(len(block), bool)
+    for column, readable in found.items():
+        if not readable.all():
+            text = as_text(block[str(column.position)])
+            unreadable = ~readable & text.is_not_null().to_numpy()
+            worded |= unreadable
+            for row in np.flatnonzero(unreadable & numeric)[:1].tolist():
+                what = "a time" if column == layout.time else "a number"
+                others.blame(places[row], f"{text[row][:40]!r} under {column.label} is not {what}")
+    others.add("warning: left out {} with no whole sample", places[numeric & ~keep])
+    others.add("rows: skipped {} of text", places[worded & ~numeric])
+    return keep
+
+
+def _first_clock(block: pl.DataFrame, clock: Column, keep: Mask, decimal: Decimal) -> Floats | None:
+    cells = block[str(clock.position)].filter(keep).head(_CLOCK_ROWS)
+    spelling = spelling_of(cells, decimal)
+    seconds = _times(cells, spelling, decimal)
+    if spelling == "date":
+        return seconds
+    is_unix_time = spelling == "number" and np.all((seconds > 5e8) & (seconds < 5e9))
+    return np.column_stack([seconds, seconds]) if is_unix_time else None
+
+
+def read_samples(table: Table, layout: Layout, options: ReadOptions) -> Samples:
+    time, clock = layout.time, layout.first(Role.CLOCK)
+    clock = None if clock == time else clock
+    columns = [
+        c for role in Role if role not in (Role.TIME, Role.CLOCK) for c in layout.columns[role]
+    ]
+    wanted = sorted({column.position for column in (time, clock, *columns) if column})
+    blocks = (block for block in table.blocks(wanted) if len(block))
+    first = next(blocks, None)
+    if first is None:
+        raise BmsError(f"{table.source}: it has headings but no samples")
+    decimal = _decimal(table, first, layout, options)
+    spelling = spelling_of(first[str(time.position)], decimal)
+
+    parts: dict[int, list[NDArray[Any]]] = defaultdict(list)
+    places, others, first_clock_s, rows = [], _Others(), None, 0
+    for block in chain([first], blocks):
+        rows += len(block)
+        check_size(table.source, rows, len(wanted))
+        values: dict[int, NDArray[Any]] = {}
+        for column in columns:
+            cells = block[str(column.position)]
+            is_state = column.meaning.role is Role.STATE
+            values[column.position] = (
+                _states(cells) if is_state else to_numbers(cells, decimal).to_numpy()
+            )
+        values[time.position] = _times(block[str(time.position)], spelling, decimal)
+        keep = _sample_rows(block, values, layout, others)
+        if block is first and clock and keep.any():
+            first_clock_s = _first_clock(block, clock, keep, decimal)
+        if keep.any():
+            places.append(block[PLACE].to_numpy()[keep])
+            for position, array in values.items():
+                parts[position].append(array[keep])
+        if others.fault and places and others.fault[0] <= places[-1][-1]:
+            raise table.error(*others.fault)
+    if not places:
+        raise (
+            table.error(*others.fault) if others.fault else BmsError(f"{table.source}: no samples")
+        )
+
+    joined = {position: np.concatenate(parts.pop(position)) for position in list(parts)}
+    for array in joined.values():
+        if array.dtype.kind == "f":
+            array[(array > _LARGEST) | (array < -_LARGEST)] = np.nan  # a sensor's overload mark
+    notes = others.notes(table.place) + ["numbers: decimal comma"] * (decimal == "comma")
+    return Samples(table, np.concatenate(places), joined, spelling, first_clock_s, notes)

@@ -1,0 +1,118 @@
+"""Time in seconds that never runs backwards."""
+
+import numpy as np
+
+from bms_core.errors import BmsError
+from bms_core.logs.clocks import DAY_S, choose_order
+from bms_core.logs.headings import UNITS, Role, Unit, unit_named
+from bms_core.logs.layout import Column
+from bms_core.logs.options import ReadOptions
+from bms_core.logs.samples import Samples, scaled
+from bms_core.numeric import Floats
+
+_LONGEST_STRAY_ROWS = 2
+_UNIX_TIME_FROM = (("ns", 5e17), ("us", 5e14), ("ms", 5e11), ("s", 5e8))
+
+
+class RunsBackwardsError(BmsError):
+    """The time column cannot be used as it is, though the wall clock might."""
+
+
+def read_time(samples: Samples, column: Column, options: ReadOptions) -> Floats:
+    time_s = _seconds(samples, column, options)
+    if np.any(time_s[1:] < time_s[:-1]):
+        time_s = _forwards(samples, column, time_s, options)
+    if len(time_s) > 2 and time_s[-1] == time_s[0]:
+        raise samples.error(0, f"the time under {column.label} never advances; see --time-column")
+    return time_s
+
+
+def _seconds(samples: Samples, column: Column, options: ReadOptions) -> Floats:
+    values: Floats = samples.values.pop(column.position)
+    if samples.spelling == "date":
+        values, warning = choose_order(values, options.date_order)
+        if np.isnan(values).any():
+            cause = "this date does not fit the order of day and month; see --date-order"
+            raise samples.error(np.argmax(np.isnan(values)), cause)
+        samples.notes += [f"time: {column.label}, as dates", *filter(None, [warning])]
+        return np.round(values - values.min(), 6)
+    if samples.spelling == "duration":
+        samples.notes.append(f"time: {column.label}, as h:mm:ss")
+        midnights = (values[:-1] > 0.9 * DAY_S) & (values[1:] < 0.1 * DAY_S)
+        if values.max() < DAY_S and midnights.any():
+            values[1:] += DAY_S * np.cumsum(midnights)
+            samples.notes.append("warning: took the time for a time of day that passes midnight")
+        return values
+    unit = column.meaning.unit
+    by_clock = None if options.time_unit else _unit_by_clock(values, samples.first_clock_s)
+    how = ""
+    if unit is None:
+        unit = by_clock or _unit_by_size(values[0], column)
+        how = ", judged by the wall clock" if by_clock else ", assumed (--time-unit overrides)"
+    elif by_clock and by_clock != unit:
+        samples.notes.append(
+            f"warning: {column.label} is in {unit.name}, but by the wall clock it counts in"
+            f" {by_clock.name}; --time-unit overrides"
+        )
+    samples.notes.append(f"time: {column.label} in {unit.name}{how}")
+    return scaled(values, unit.scale)
+
+
+def _unit_by_clock(values: Floats, clock_s: Floats | None) -> Unit | None:
+    if clock_s is None:
+        return None
+    clock_s = choose_order(clock_s, None)[0]
+    values = values[: len(clock_s)]
+    # Stretches long enough for a clock of whole seconds, and a median to pass over pauses.
+    lag = max(1, len(values) // 4)
+    ticks, passed_s = values[lag:] - values[:-lag], clock_s[lag:] - clock_s[:-lag]
+    usable = (ticks > 0) & (passed_s >= 2)
+    if not usable.any():
+        return None
+    scale = np.median(passed_s[usable] / ticks[usable])
+    return next((unit for unit in UNITS[Role.TIME] if 0.6 < scale / unit.scale < 1.6), None)
+
+
+def _unit_by_size(first: float, column: Column) -> Unit:
+    name = next((name for name, least in _UNIX_TIME_FROM if least < first < 10 * least), "s")
+    is_serial_date = 3e4 < first < 7e4 or 7.3e5 < first < 7.7e5  # Excel's days, and MATLAB's
+    if is_serial_date and "date" in column.heading.lower():
+        name = "d"
+    return unit_named(Role.TIME, name)
+
+
+def _forwards(samples: Samples, column: Column, time_s: Floats, options: ReadOptions) -> Floats:
+    latest_s = np.maximum.accumulate(time_s)
+    (behind,) = np.nonzero(time_s < latest_s)
+    first = samples.where(behind[0])
+    if options.backwards == "sort":
+        order = np.argsort(time_s, kind="stable")
+        samples.reorder(order)
+        samples.notes.append(f"warning: sorted the rows, as time runs backwards at {first}")
+        return time_s[order]
+    if options.backwards == "join":
+        step_s = np.diff(time_s)
+        usual_s = np.median(step_s[step_s > 0]) if np.any(step_s > 0) else 0.0
+        time_s[1:] += np.cumsum(np.where(step_s < 0, usual_s - step_s, 0))
+        samples.notes.append(
+            f"warning: joined {np.sum(step_s < 0) + 1} pieces where time starts again,"
+            f" first at {first}"
+        )
+        return np.maximum.accumulate(time_s)
+    run = _LONGEST_STRAY_ROWS
+    lasting = behind[:-run][behind[run:] - behind[:-run] == run]
+    # A stray is known by the return to the old time after it, which the last row cannot show.
+    if not lasting.size and behind[-1] == len(time_s) - 1:
+        lasting = behind[-2:] if behind[-2:][0] == behind[-1] - 1 else behind[-1:]
+    if lasting.size:
+        row = lasting[0]
+        raise RunsBackwardsError(
+            f"{samples.table.source}: {samples.where(row)}: the time under {column.label} runs"
+            f" backwards, from {latest_s[row]:.10g} to {time_s[row]:.10g} s; give --backwards join"
+            " if it starts again there, or --backwards sort if the rows are out of order"
+        )
+    samples.notes.append(
+        f"warning: time runs backwards for a moment at {first} ({len(behind):,} in all);"
+        " such a row takes the time of the row before"
+    )
+    return latest_s
