@@ -17,6 +17,7 @@ COMMANDS: tuple[str, ...] = (
     "tune",
     "evaluate",
     "scale",
+    "simulate",
 )
 
 app = typer.Typer(

@@ -1,0 +1,1 @@
+"""A simulated module of cells in series, with its sensors and loads."""

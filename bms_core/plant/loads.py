@@ -1,0 +1,81 @@
+"""The loads that a simulation file can ask for."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from bms_core.documents import Section
+from bms_core.logs.options import ReadOptions
+
+Kind = Literal["rest", "constant", "cccv", "square", "pulse", "dst", "log", "profile", "speed"]
+Unit = Literal["A", "mA", "W", "kW", "m/s", "km/h", "mph"]
+
+_SIZES = ("current_a", "c_rate", "power_w")
+_ANY = {"kind", "duration_s", "ambient_c"}
+_DRIVEN = {*_SIZES, "until_soc", "min_voltage_v", "max_voltage_v"}
+_SHAPED = _DRIVEN | {"at_limit", "cycles"}
+_KEYS: dict[Kind, set[str]] = {
+    "rest": set(),
+    "constant": _DRIVEN | {"at_limit"},
+    "cccv": _DRIVEN | {"taper_c_rate"},
+    "square": _SHAPED | {"period_s"},
+    "pulse": _SHAPED | {"pulse_s", "rest_s", "soc_step"},
+    "dst": _SHAPED,
+    "log": _SHAPED | {"file", "scale", "follow", "read"},
+    "profile": _SHAPED | {"file", "scale", "column", "unit"},
+    "speed": _SHAPED | {"file", "scale", "column", "unit", "vehicle"},
+}
+
+
+class Vehicle(Section):
+    """A compact electric car on a level road. The module takes its share of the pack's power."""
+
+    mass_kg: float = Field(1600.0, gt=0, le=1e6)
+    drag_area_m2: float = Field(0.65, ge=0, le=100)
+    rolling_resistance: float = Field(0.01, ge=0, le=1)
+    drive_efficiency: float = Field(0.88, ge=0.01, le=1)
+    regen_efficiency: float = Field(0.6, ge=0, le=1)
+    auxiliary_w: float = Field(300.0, ge=0, le=1e6)
+    pack_kwh: float = Field(40.0, ge=0.001, le=1e5)
+
+
+class Load(Section):
+    """One stage of a run. Its size is its peak, positive on discharge; `cccv` always charges."""
+
+    kind: Kind
+    current_a: float | None = Field(None, ge=-1e5, le=1e5)
+    c_rate: float | None = Field(None, ge=-1000, le=1000)
+    power_w: float | None = Field(None, ge=-1e8, le=1e8)
+    duration_s: float | None = Field(None, gt=0, le=1e10)
+    cycles: int | None = Field(None, ge=1, le=10**8)
+    until_soc: float | None = Field(None, ge=0, le=1)
+    at_limit: Literal["stop", "reverse", "hold", "ignore"] = "stop"
+    min_voltage_v: float | None = Field(None, ge=0, le=1000)
+    max_voltage_v: float | None = Field(None, gt=0, le=1000)
+    ambient_c: float | None = Field(None, ge=-100, le=200)
+    taper_c_rate: float = Field(0.05, ge=1e-3, le=10)
+    period_s: float = Field(60.0, ge=0.002, le=1e8)
+    pulse_s: float = Field(10.0, ge=0.001, le=1e5)
+    rest_s: float = Field(1200.0, ge=0, le=1e6)
+    soc_step: float = Field(0.1, ge=1e-3, le=1)
+    file: str | None = Field(None, pattern=r"^[^\x00]+$")
+    scale: float = Field(1.0, ge=-1e6, le=1e6)
+    follow: Literal["current", "power"] = "current"
+    read: ReadOptions = ReadOptions()
+    column: str | None = None
+    unit: Unit | None = None
+    vehicle: Vehicle = Vehicle()
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        given = {key for key, value in self if value != Load.model_fields[key].default}
+        if stray := sorted(given - _ANY - _KEYS[self.kind]):
+            raise ValueError(f"a {self.kind} load takes no {stray[0]}")
+        for rivals in ((*_SIZES, "scale"), ("duration_s", "cycles")):
+            if len(both := [key for key in rivals if key in given]) > 1:
+                raise ValueError(f"give {both[0]} or {both[1]}, not both")
+        if "file" in _KEYS[self.kind] and not self.file:
+            raise ValueError(f"a {self.kind} load needs a file")
+        if self.kind in ("cccv", "pulse") and 0 in (self.current_a, self.c_rate, self.power_w):
+            raise ValueError(f"a {self.kind} load cannot be of size 0")
+        return self
