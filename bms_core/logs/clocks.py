@@ -57,7 +57,7 @@ def _time_of_day_s(parts: pl.DataFrame) -> Floats:
 def durations_s(cells: pl.Series) -> Floats:
     """Read `3d 18:47:23.4`, `144:01:18`, `0:00:01:500` and `47:23.4`; NaN for anything else."""
     if cells.dtype == pl.Duration:
-        return cells.dt.total_microseconds().cast(pl.Float64).to_numpy() / 1e6
+        return np.asarray(cells.dt.total_microseconds().cast(pl.Float64).to_numpy() / 1e6)
     text = as_text(cells).str.to_lowercase().str.replace(r"^(\d\d?:\d\d[.,]\d+)$", "0:$1")
     text = text.str.replace(r"^(\d+):(\d\d:\d\d:\d\d(?:[.,]\d+)?)$", "${1}d $2")
     parts = text.str.extract_groups(_DURATION).struct.unnest()

@@ -119,6 +119,7 @@ _NAMES = (
     (Role.TRUE_SOC, rf"truesoc{_N}?"),
 )
 _RULES = [(role, re.compile(pattern)) for role, pattern in _NAMES]
+TIME_OF_DAY_RANK = next(rank for rank, (_, rule) in enumerate(_RULES) if rule.fullmatch("time"))
 AMBIENT_RANK = max(rank for rank, (role, _) in enumerate(_NAMES) if role is Role.TEMPERATURE)
 
 # Headings that give a format away. Every one of these formats counts charging as positive.

@@ -44,7 +44,7 @@ def to_numbers(cells: pl.Series, decimal: Decimal) -> pl.Series:
         numbers = cells.cast(pl.Float64, strict=False)
         if numbers.null_count() == cells.null_count():
             return numbers.fill_nan(None)
-    text = as_text(cells).str.replace("\N{MINUS SIGN}", "-", literal=True)
+    text = as_text(cells).str.normalize("NFKC").str.replace("\N{MINUS SIGN}", "-", literal=True)
     grouped = text.str.contains(_GROUPED[decimal]).fill_null(False)
     if grouped.any():
         kept = "." if decimal == "point" else ","

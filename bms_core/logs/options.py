@@ -18,11 +18,11 @@ class ReadOptions(Section):
     sign: Sign | None = None
     struct: str | None = None
     sheet: str | None = None
-    temperature_c: float | None = Field(None, ge=-100, le=200)
+    temperature_c: float | None = Field(default=None, ge=-100, le=200)
     columns: list[str] | None = None
     time_column: str | None = None
     current_column: str | None = None
-    voltage_columns: list[str] | None = Field(None, min_length=1)
+    voltage_columns: list[str] | None = Field(default=None, min_length=1)
     temperature_columns: list[str] | None = None
     state_column: str | None = None
     time_unit: Literal["us", "ms", "s", "min", "h", "d"] | None = None

@@ -108,7 +108,7 @@ def _assemble(table: Table, layout: Layout, options: ReadOptions) -> Log:
 
     kind = f"format: {table.kind}" + (f", with the columns of {vendor}" if vendor else "")
     notes = [kind, *table.notes, *samples.notes, *sign_notes, *counter_notes, *gap_notes(time_s)]
-    if layout.plain and options == ReadOptions():
+    if layout.plain and options == ReadOptions(temperature_c=options.temperature_c):
         notes = [note for note in notes if note.startswith(("warning:", "part:", "rows:"))]
     notes.sort(key=lambda note: note.startswith("warning:"))
     return Log(

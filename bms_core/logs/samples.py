@@ -10,8 +10,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from bms_core.errors import BmsError
-from bms_core.logs.clocks import Spelling, dates_s, durations_s, spelling_of
-from bms_core.logs.headings import Role
+from bms_core.logs.clocks import DAY_S, Spelling, dates_s, durations_s, spelling_of
+from bms_core.logs.headings import TIME_OF_DAY_RANK, Role
 from bms_core.logs.layout import Column, Layout
 from bms_core.logs.numbers import as_text, decimal_mark, to_numbers
 from bms_core.logs.options import Decimal, ReadOptions
@@ -52,8 +52,8 @@ class Samples:
         if empty.all():
             return None
         if empty.any():
-            values = pl.Series(values).fill_nan(None).forward_fill().backward_fill()
-            values = values.to_numpy(writable=True)
+            filled = pl.Series(values).fill_nan(None).forward_fill().backward_fill()
+            values = filled.to_numpy(writable=True)
             self.notes.append(
                 f"warning: {column.label} is empty in {_rows(int(empty.sum()))}, first at"
                 f" {self.where(np.argmax(empty))}; the value before holds"
@@ -166,6 +166,15 @@ def _first_clock(block: pl.DataFrame, clock: Column, keep: Mask, decimal: Decima
     return np.column_stack([seconds, seconds]) if is_unix_time else None
 
 
+def _has_days_alone(block: pl.DataFrame, time: Column, clock: Column) -> bool:
+    """Whether one column has the date and another the time of day."""
+    if time.meaning.rank != TIME_OF_DAY_RANK:
+        return False
+    days_s = dates_s(block[str(clock.position)].head(_CLOCK_ROWS))
+    days_s = days_s[np.isfinite(days_s)]
+    return bool(days_s.size and not np.any(days_s % DAY_S))
+
+
 def read_samples(table: Table, layout: Layout, options: ReadOptions) -> Samples:
     time, clock = layout.time, layout.first(Role.CLOCK)
     clock = None if clock == time else clock
@@ -179,6 +188,9 @@ def read_samples(table: Table, layout: Layout, options: ReadOptions) -> Samples:
         raise BmsError(f"{table.source}: it has headings but no samples")
     decimal = _decimal(table, first, layout, options)
     spelling = spelling_of(first[str(time.position)], decimal)
+    day = (
+        clock if clock and spelling == "duration" and _has_days_alone(first, time, clock) else None
+    )
 
     parts: dict[int, list[NDArray[Any]]] = defaultdict(list)
     places, others, first_clock_s, rows = [], _Others(), None, 0
@@ -193,6 +205,10 @@ def read_samples(table: Table, layout: Layout, options: ReadOptions) -> Samples:
                 _states(cells) if is_state else to_numbers(cells, decimal).to_numpy()
             )
         values[time.position] = _times(block[str(time.position)], spelling, decimal)
+        if day:
+            values[time.position] = (
+                dates_s(block[str(day.position)]) + values[time.position][:, None]
+            )
         keep = _sample_rows(block, values, layout, others)
         if block is first and clock and keep.any():
             first_clock_s = _first_clock(block, clock, keep, decimal)
@@ -212,4 +228,5 @@ def read_samples(table: Table, layout: Layout, options: ReadOptions) -> Samples:
         if array.dtype.kind == "f":
             array[(array > _LARGEST) | (array < -_LARGEST)] = np.nan  # a sensor's overload mark
     notes = others.notes(table.place) + ["numbers: decimal comma"] * (decimal == "comma")
+    spelling = "date" if day else spelling
     return Samples(table, np.concatenate(places), joined, spelling, first_clock_s, notes)

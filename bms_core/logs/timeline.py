@@ -8,9 +8,11 @@ from bms_core.logs.headings import UNITS, Role, Unit, unit_named
 from bms_core.logs.layout import Column
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.samples import Samples, scaled
-from bms_core.numeric import Floats
+from bms_core.numeric import Floats, Ints
 
 _LONGEST_STRAY_ROWS = 2
+_MOST_STRAYS = 0.02  # of the rows
+_MOST_REPEATS = 0.45
 _UNIX_TIME_FROM = (("ns", 5e17), ("us", 5e14), ("ms", 5e11), ("s", 5e8))
 
 
@@ -24,6 +26,12 @@ def read_time(samples: Samples, column: Column, options: ReadOptions) -> Floats:
         time_s = _forwards(samples, column, time_s, options)
     if len(time_s) > 2 and time_s[-1] == time_s[0]:
         raise samples.error(0, f"the time under {column.label} never advances; see --time-column")
+    repeats = np.count_nonzero(time_s[1:] == time_s[:-1])
+    if repeats > _MOST_REPEATS * len(time_s):
+        samples.notes.append(
+            f"warning: {column.label} is too coarse: {repeats:,} of {len(time_s):,} rows repeat the"
+            " time of the row before, and only the last of each time holds"
+        )
     return time_s
 
 
@@ -35,11 +43,14 @@ def _seconds(samples: Samples, column: Column, options: ReadOptions) -> Floats:
             cause = "this date does not fit the order of day and month; see --date-order"
             raise samples.error(np.argmax(np.isnan(values)), cause)
         samples.notes += [f"time: {column.label}, as dates", *filter(None, [warning])]
-        return np.round(values - values.min(), 6)
+        if len(values) > 2 and not np.any(values % DAY_S):
+            raise samples.error(0, f"{column.label} has no time of day; see --time-column")
+        values = np.round(values - values.min(), 6)
+        return values
     if samples.spelling == "duration":
         samples.notes.append(f"time: {column.label}, as h:mm:ss")
         midnights = (values[:-1] > 0.9 * DAY_S) & (values[1:] < 0.1 * DAY_S)
-        if values.max() < DAY_S and midnights.any():
+        if values.max() < DAY_S and midnights.any() and samples.first_clock_s is None:
             values[1:] += DAY_S * np.cumsum(midnights)
             samples.notes.append("warning: took the time for a time of day that passes midnight")
         return values
@@ -99,13 +110,8 @@ def _forwards(samples: Samples, column: Column, time_s: Floats, options: ReadOpt
             f" first at {first}"
         )
         return np.maximum.accumulate(time_s)
-    run = _LONGEST_STRAY_ROWS
-    lasting = behind[:-run][behind[run:] - behind[:-run] == run]
-    # A stray is known by the return to the old time after it, which the last row cannot show.
-    if not lasting.size and behind[-1] == len(time_s) - 1:
-        lasting = behind[-2:] if behind[-2:][0] == behind[-1] - 1 else behind[-1:]
-    if lasting.size:
-        row = lasting[0]
+    row = _first_lasting(behind, len(time_s))
+    if row is not None:
         raise RunsBackwardsError(
             f"{samples.table.source}: {samples.where(row)}: the time under {column.label} runs"
             f" backwards, from {latest_s[row]:.10g} to {time_s[row]:.10g} s; give --backwards join"
@@ -116,3 +122,14 @@ def _forwards(samples: Samples, column: Column, time_s: Floats, options: ReadOpt
         " such a row takes the time of the row before"
     )
     return latest_s
+
+
+def _first_lasting(behind: Ints, rows: int) -> int | None:
+    """Of the rows whose time is behind, the first that cannot pass for a rare, brief slip."""
+    starts = np.flatnonzero(np.diff(behind, prepend=-1) > 1)
+    lasting = np.diff(starts, append=len(behind)) > _LONGEST_STRAY_ROWS
+    # A slip is known by the return to the old time, which the last row cannot show.
+    lasting[-1] |= behind[-1] == rows - 1
+    if lasting.any() or len(behind) > max(1, _MOST_STRAYS * rows):
+        return int(behind[starts[np.argmax(lasting)]])
+    return None

@@ -48,8 +48,9 @@ def _load(source: str, data: bytes) -> dict[str, _Fields]:
         raise BmsError(f"{source}: a version 7.3 .mat is not read; save it again with -v7")
     try:
         _check_size(source, data)
+        file: Any = io.BytesIO(data)  # the stubs of loadmat admit only paths
         with warnings.catch_warnings(action="ignore"):
-            return dict(_structs(loadmat(io.BytesIO(data), simplify_cells=True), ""))
+            return dict(_structs(loadmat(file, simplify_cells=True), ""))
     except BmsError:
         raise
     except Exception as error:  # scipy raises a dozen kinds on a damaged file
@@ -101,7 +102,7 @@ def matlab_parts(source: str, data: bytes) -> list[str]:
 def _series(values: NDArray[Any]) -> pl.Series:
     if values.dtype.kind in "OU":
         return pl.Series(
-            [str(value) if np.size(value) == 1 else None for value in values], dtype=str
+            [str(value) if np.size(value) == 1 else None for value in values], dtype=pl.String
         )
     return pl.Series(values.astype(np.float64))
 
@@ -122,7 +123,7 @@ def matlab_table(source: str, data: bytes, options: ReadOptions) -> Table:
     def blocks(wanted: Sequence[int]) -> Iterator[pl.DataFrame]:
         return numbered({n: _series(columns[n]) for n in wanted}, 1)
 
-    notes = ()
+    notes: tuple[str, ...] = ()
     if len(logs) > 1 and not options.struct:
         notes = (f"part: read {path} alone; --struct chooses among {choices}",)
     kind = "MATLAB variables" if path == TOP_LEVEL else f"MATLAB struct {path}"

@@ -113,7 +113,7 @@ def _table(source: str, book: fastexcel.ExcelReader, options: ReadOptions) -> Ta
             yield from numbered({n: frame.to_series(n) for n in wanted}, first_place)
             first_place += frame.height
 
-    notes = ()
+    notes: tuple[str, ...] = ()
     if others := [name for name in headers if name not in chosen]:
         notes = (f"part: read sheet {first}; --sheet chooses among {', '.join(others)}",)
     return Table(source, f"workbook, sheet {' then '.join(chosen)}", headings, blocks, notes=notes)
