@@ -82,6 +82,8 @@ def _headroom(stage: Floats, state: Floats, discharging: bool) -> float:
                 least = min(least, min(voltage_v - stage[_MIN_V], soc))
             else:
                 least = min(least, min(stage[_MAX_V] - voltage_v, 1 - soc))
+    elif stage[_IS_POWER] and discharging:
+        least = _total(state, VOLTAGE_V)  # a power beyond reach ends as a short circuit
     return least
 
 

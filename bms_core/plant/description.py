@@ -19,14 +19,14 @@ class Simulation(Section):
     """The loads run in order, `repeat` times over, for at most `duration_s`."""
 
     format_version: Literal[1] = 1
-    cells: int = Field(6, ge=1, le=MAX_CELLS)
-    dt_s: float = Field(1.0, ge=0.001, le=3600)
-    seed: int = Field(0, ge=0)
-    repeat: int = Field(1, ge=1, le=10**6)
-    duration_s: float | None = Field(None, gt=0, le=1e10)
+    cells: int = Field(default=6, ge=1, le=MAX_CELLS)
+    dt_s: float = Field(default=1.0, ge=0.001, le=3600)
+    seed: int = Field(default=0, ge=0)
+    repeat: int = Field(default=1, ge=1, le=10**6)
+    duration_s: float | None = Field(default=None, gt=0, le=1e10)
     plant: PlantOptions = PlantOptions()
     sensors: Sensors = Sensors()
-    load: list[Load] = Field([Load(kind="dst")], min_length=1, max_length=1000)
+    load: list[Load] = Field(default=[Load(kind="dst")], min_length=1, max_length=1000)
     cell: Cell
 
     def _per_cell_values(self) -> Iterator[tuple[str, object, int]]:

@@ -30,36 +30,36 @@ _KEYS: dict[Kind, set[str]] = {
 class Vehicle(Section):
     """A compact electric car on a level road. The module takes its share of the pack's power."""
 
-    mass_kg: float = Field(1600.0, gt=0, le=1e6)
-    drag_area_m2: float = Field(0.65, ge=0, le=100)
-    rolling_resistance: float = Field(0.01, ge=0, le=1)
-    drive_efficiency: float = Field(0.88, ge=0.01, le=1)
-    regen_efficiency: float = Field(0.6, ge=0, le=1)
-    auxiliary_w: float = Field(300.0, ge=0, le=1e6)
-    pack_kwh: float = Field(40.0, ge=0.001, le=1e5)
+    mass_kg: float = Field(default=1600.0, gt=0, le=1e6)
+    drag_area_m2: float = Field(default=0.65, ge=0, le=100)
+    rolling_resistance: float = Field(default=0.01, ge=0, le=1)
+    drive_efficiency: float = Field(default=0.88, ge=0.01, le=1)
+    regen_efficiency: float = Field(default=0.6, ge=0, le=1)
+    auxiliary_w: float = Field(default=300.0, ge=0, le=1e6)
+    pack_kwh: float = Field(default=40.0, ge=0.001, le=1e5)
 
 
 class Load(Section):
     """One stage of a run. Its size is its peak, positive on discharge; `cccv` always charges."""
 
     kind: Kind
-    current_a: float | None = Field(None, ge=-1e5, le=1e5)
-    c_rate: float | None = Field(None, ge=-1000, le=1000)
-    power_w: float | None = Field(None, ge=-1e8, le=1e8)
-    duration_s: float | None = Field(None, gt=0, le=1e10)
-    cycles: int | None = Field(None, ge=1, le=10**8)
-    until_soc: float | None = Field(None, ge=0, le=1)
+    current_a: float | None = Field(default=None, ge=-1e5, le=1e5)
+    c_rate: float | None = Field(default=None, ge=-1000, le=1000)
+    power_w: float | None = Field(default=None, ge=-1e8, le=1e8)
+    duration_s: float | None = Field(default=None, gt=0, le=1e10)
+    cycles: int | None = Field(default=None, ge=1, le=10**8)
+    until_soc: float | None = Field(default=None, ge=0, le=1)
     at_limit: Literal["stop", "reverse", "hold", "ignore"] = "stop"
-    min_voltage_v: float | None = Field(None, ge=0, le=1000)
-    max_voltage_v: float | None = Field(None, gt=0, le=1000)
-    ambient_c: float | None = Field(None, ge=-100, le=200)
-    taper_c_rate: float = Field(0.05, ge=1e-3, le=10)
-    period_s: float = Field(60.0, ge=0.002, le=1e8)
-    pulse_s: float = Field(10.0, ge=0.001, le=1e5)
-    rest_s: float = Field(1200.0, ge=0, le=1e6)
-    soc_step: float = Field(0.1, ge=1e-3, le=1)
-    file: str | None = Field(None, pattern=r"^[^\x00]+$")
-    scale: float = Field(1.0, ge=-1e6, le=1e6)
+    min_voltage_v: float | None = Field(default=None, ge=0, le=1000)
+    max_voltage_v: float | None = Field(default=None, gt=0, le=1000)
+    ambient_c: float | None = Field(default=None, ge=-100, le=200)
+    taper_c_rate: float = Field(default=0.05, ge=1e-3, le=10)
+    period_s: float = Field(default=60.0, ge=0.002, le=1e8)
+    pulse_s: float = Field(default=10.0, ge=0.001, le=1e5)
+    rest_s: float = Field(default=1200.0, ge=0, le=1e6)
+    soc_step: float = Field(default=0.1, ge=1e-3, le=1)
+    file: str | None = Field(default=None, pattern=r"^[^\x00]+$")
+    scale: float = Field(default=1.0, ge=-1e6, le=1e6)
     follow: Literal["current", "power"] = "current"
     read: ReadOptions = ReadOptions()
     column: str | None = None

@@ -36,7 +36,7 @@ def build_module(
         hysteresis_per_soc=cell.hysteresis.rate_per_soc if cell.hysteresis else 0.0,
         soc_lag_per_a=diffusion.soc_lag / cell.capacity_ah if diffusion else 0.0,
         soc_lag_decay=-math.expm1(-dt_s / diffusion.tau_s) if diffusion else 0.0,
-        thermal=_thermal_step(plant.thermal, dt_s),
+        thermal=thermal_step(plant.thermal, dt_s),
         ageing=(
             ageing.capacity_loss_per_cycle,
             ageing.resistance_rise_per_cycle,
@@ -86,7 +86,7 @@ def _one_table(cell: Cell, thermal: Thermal | None) -> tuple[Floats, Floats, Flo
     return soc, temperature_c, table
 
 
-def _thermal_step(thermal: Thermal | None, dt_s: float) -> Floats:
+def thermal_step(thermal: Thermal | None, dt_s: float) -> Floats:
     """Exact for heat that is constant over the step, and so stable at any step."""
     if thermal is None:
         return np.zeros((2, 3))

@@ -27,18 +27,18 @@ def _per_cell(low: float, high: float) -> BeforeValidator:
 class Spread(Section):
     """Standard deviations from cell to cell. Capacity and resistance are relative."""
 
-    soc: float = Field(0.0, ge=0, le=0.5)
-    capacity: float = Field(0.0, ge=0, le=0.3)
-    resistance: float = Field(0.0, ge=0, le=0.5)
-    ambient_c: float = Field(0.0, ge=0, le=20)
+    soc: float = Field(default=0.0, ge=0, le=0.5)
+    capacity: float = Field(default=0.0, ge=0, le=0.3)
+    resistance: float = Field(default=0.0, ge=0, le=0.5)
+    ambient_c: float = Field(default=0.0, ge=0, le=20)
 
 
 class Thermal(TableSection):
     """A core inside a surface. With no resistance between them, they are one lump."""
 
     core_j_per_k: float = Field(ge=0.01, le=1e6)
-    surface_j_per_k: float = Field(0.0, ge=0, le=1e6)
-    core_to_surface_k_per_w: float = Field(0.0, ge=0, le=1e4)
+    surface_j_per_k: float = Field(default=0.0, ge=0, le=1e6)
+    core_to_surface_k_per_w: float = Field(default=0.0, ge=0, le=1e4)
     surface_to_air_k_per_w: float = Field(ge=1e-3, le=1e6)
     entropic_v_per_k: Annotated[Table, within(-0.01, 0.01)] = 0.0
 
@@ -57,11 +57,11 @@ class Thermal(TableSection):
 class Ageing(Section):
     """Fractions of the new value, at 25 °C. A cycle is the rated capacity out and back in."""
 
-    capacity_loss_per_cycle: float = Field(0.0, ge=0, le=0.1)
-    resistance_rise_per_cycle: float = Field(0.0, ge=0, le=0.1)
-    capacity_loss_per_sqrt_year: float = Field(0.0, ge=0, le=1)
-    resistance_rise_per_sqrt_year: float = Field(0.0, ge=0, le=10)
-    doubles_every_c: float | None = Field(None, ge=5, le=1000)
+    capacity_loss_per_cycle: float = Field(default=0.0, ge=0, le=0.1)
+    resistance_rise_per_cycle: float = Field(default=0.0, ge=0, le=0.1)
+    capacity_loss_per_sqrt_year: float = Field(default=0.0, ge=0, le=1)
+    resistance_rise_per_sqrt_year: float = Field(default=0.0, ge=0, le=10)
+    doubles_every_c: float | None = Field(default=None, ge=5, le=1000)
 
 
 class Diffusion(Section):
@@ -90,19 +90,19 @@ class SensorChange(Section):
 
     at_s: float = Field(ge=0)
     bias: Annotated[PerCell | None, _per_cell(-1e6, 1e6)] = None
-    noise: float | None = Field(None, ge=0, le=1e6)
+    noise: float | None = Field(default=None, ge=0, le=1e6)
 
 
 class Sensor(Section):
     """Values are in the unit of the signal. `noise` is a standard deviation per sample."""
 
-    noise: float = Field(0.0, ge=0, le=1e6)
-    tail_dof: float | None = Field(None, gt=2, le=1000)
+    noise: float = Field(default=0.0, ge=0, le=1e6)
+    tail_dof: float | None = Field(default=None, gt=2, le=1000)
     gain_error: Annotated[PerCell, _per_cell(-1, 1)] = 0.0
     bias: Annotated[PerCell, _per_cell(-1e6, 1e6)] = 0.0
-    resolution: float | None = Field(None, ge=1e-9, le=1e6)
-    full_scale: float | None = Field(None, gt=0)
-    changes: list[SensorChange] = Field([], max_length=1000)
+    resolution: float | None = Field(default=None, ge=1e-9, le=1e6)
+    full_scale: float | None = Field(default=None, gt=0)
+    changes: list[SensorChange] = Field(default=[], max_length=1000)
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:

@@ -42,7 +42,7 @@ def plan(simulation: Simulation, source: str) -> Plan:
     for number, load in enumerate(simulation.load, 1):
         shape = profile(load, simulation)
         mean = float(np.average(shape.level, weights=shape.length_s))
-        mean *= abs(mean) > 1e-9 * np.abs(shape.level).max()
+        mean *= abs(mean) > 1e-9 * float(np.abs(shape.level).max())  # a balanced load, but rounded
         mean_a = mean / nominal_v if shape.is_power else mean
         stages.append(
             _stage(load, shape, mean_a, first_piece, simulation, f"{source}: load[{number}]")

@@ -48,7 +48,7 @@ class _Table(NamedTuple):
 
     def column(self, at: int) -> pl.Series:
         return as_text(
-            pl.Series([row[at] if at < len(row) else "" for row in self.rows], dtype=str)
+            pl.Series([row[at] if at < len(row) else "" for row in self.rows], dtype=pl.String)
         )
 
 
