@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bms_cli.console import say, say_json
+from bms_cli.console import note, say, say_json
 from bms_cli.flags import JsonFlag
 from bms_cli.log_flags import LogFlags
 from bms_core.errors import BmsError
@@ -55,10 +55,11 @@ def convert(
         files = {"log": log, "output": output}
         say_json({**files, "rows": rows, "cells": read.cells, "ranges": ranges, "notes": notes})
         return
-    say(f"Read {log}")
+    tell = say if output.is_file() and output != Path("/dev/stdout") else note  # keep a pipe clean
+    tell(f"Read {log}")
     for line in notes:
-        say(f"  {line}")
+        tell(f"  {line}")
     cells = "one cell" if read.cells == 1 else f"{read.cells} cells"
-    say(f"Wrote {output}: {rows:,} row{'s' * (rows != 1)}, {cells}")
+    tell(f"Wrote {output}: {rows:,} row{'s' * (rows != 1)}, {cells}")
     for name, (low, high) in ranges.items():
-        say(f"  {name:<14}{low:.7g} to {high:.7g}")
+        tell(f"  {name:<14}{low:.7g} to {high:.7g}")

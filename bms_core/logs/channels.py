@@ -128,7 +128,9 @@ def read_temperature(
             "warning: the log has its own temperature, so the constant is not used;"
             " --temperature-columns '' drops the log's"
         )
-    sensors_c = [required(samples, column) for column in columns]
+    # A sensor may be named once for each cell that it serves.
+    readings_c = {column: required(samples, column) for column in dict.fromkeys(columns)}
+    sensors_c = [readings_c[column] for column in columns]
     note = f"temperature: {_labels(columns)} in {columns[0].unit.name}"
     if columns[0].meaning.rank == AMBIENT_RANK:
         note += ", which is the air's and not the cell's"

@@ -68,7 +68,11 @@ def durations_s(cells: pl.Series) -> Floats:
 
 def _midnight_s(year: Floats, month: Floats, day: Floats) -> Floats:
     year = np.where(year < 100, year + 2000, year)
-    months = np.nan_to_num((year - 1970) * 12 + month - 1).astype(np.int64).astype("datetime64[M]")
+    months = (
+        np.nan_to_num((year - 1970) * 12 + month - 1, posinf=0)
+        .astype(np.int64)
+        .astype("datetime64[M]")
+    )
     first, following = (
         start.astype("datetime64[D]").astype(np.float64) for start in (months, months + 1)
     )

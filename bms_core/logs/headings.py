@@ -195,7 +195,7 @@ def meaning_of(heading: str) -> Meaning | None:
             known = meaning.role in (Role.STATE, Role.CLOCK) or not _letters(unit_text)
             return meaning._replace(strange_unit="" if known else unit_text.strip())
     # A unit with no mark before it, as in "CurrentmA".
-    for cut in range(len(text) - 1, 3, -1):
+    for cut in range(len(text) - 1, max(3, len(text) - 5), -1):
         for meaning in _named(text[:cut]):
             if unit := _unit(meaning.role, text[cut:]):
                 return meaning._replace(unit=unit)

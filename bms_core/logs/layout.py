@@ -163,7 +163,8 @@ def choose_layout(source: str, headings: Sequence[str], options: ReadOptions) ->
     _settle_units(source, columns, options)
     layout = Layout(columns, plain=False)
     core = [layout.time, layout.current, *layout.voltages]
-    if len({column.position for column in core}) < len(core):
+    used = [*core, *set(columns[Role.TEMPERATURE]), *columns[Role.STATE]]
+    if len({column.position for column in used}) < len(used):
         raise BmsError(f"{source}: one column is given for two signals")
     # Names lent to a cycler's file by --columns say nothing of its sign.
     return Layout(columns, not options.columns and is_plain(column.heading for column in core))

@@ -45,8 +45,7 @@ def _seconds(samples: Samples, column: Column, options: ReadOptions) -> Floats:
         samples.notes += [f"time: {column.label}, as dates", *filter(None, [warning])]
         if len(values) > 2 and not np.any(values % DAY_S):
             raise samples.error(0, f"{column.label} has no time of day; see --time-column")
-        values = np.round(values - values.min(), 6)
-        return values
+        return np.asarray(np.round(values - values.min(), 6))
     if samples.spelling == "duration":
         samples.notes.append(f"time: {column.label}, as h:mm:ss")
         midnights = (values[:-1] > 0.9 * DAY_S) & (values[1:] < 0.1 * DAY_S)

@@ -189,6 +189,10 @@ def test_temperatures():
     base = {"Time": [0, 1], "Current": 0, "V1": 3.5, "V2": 3.5, "V3": 3.5, "V4": 3.5}
     assert read(csv(**base, T1=20, T2=30)).temperature_c[0].tolist() == [20, 20, 30, 30]
     assert read(csv(**base, Ambient_Temp=5, Cell_Temp=9)).temperature_c[0].tolist() == [9] * 4
+    placed = read(csv(**base, T1=20, T2=30), temperature_columns=["T2", "T1", "T1", "T1"])
+    assert placed.temperature_c[0].tolist() == [30, 20, 20, 20]
+    with pytest.raises(BmsError, match="one column is given for two signals"):
+        read(csv(**base), time_column="1", temperature_columns=["1"])
     assert read(csv(**base, T1=0)).temperature_c is None
     assert read(csv(**base), temperature_c=-5).temperature_c.tolist() == [[-5] * 4] * 2
     assert read(csv(**base, T1=20), temperature_c=-5).temperature_c[0, 0] == 20

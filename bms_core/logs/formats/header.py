@@ -1,7 +1,7 @@
 """Finding the headings among the first rows of a text file or a sheet."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from bms_core.errors import BmsError
@@ -11,6 +11,7 @@ from bms_core.logs.options import ReadOptions
 
 SEARCHED_ROWS = 2000
 MAX_COLUMNS = 5000
+_NEAR_ROWS = 10
 _NUMBER = re.compile(r"\s*[-+\N{MINUS SIGN}]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
 
 Rows = Sequence[Sequence[str]]
@@ -30,10 +31,19 @@ def find_header(source: str, rows: Rows, options: ReadOptions) -> Header | None:
     by_number = all(role in given and all(map(str.isdecimal, given[role])) for role in NEEDED)
     if options.columns or by_number:
         return _by_position(source, rows, options)
-    for index, row in enumerate(rows):
-        if _could_be_headings(row) and not missing_roles(row, options):
+    for index in _candidates(rows):
+        if _could_be_headings(rows[index]) and not missing_roles(rows[index], options):
             return _with_units(rows, index)
     return None
+
+
+def _candidates(rows: Rows) -> Iterator[int]:
+    """Rows near the top or just above numbers. Looking up every word of a long text is slow."""
+    filled = [index for index, row in enumerate(rows) if any(row)]
+    numeric = [sum(map(is_number, rows[index][:50])) >= 2 for index in filled]
+    for place, index in enumerate(filled):
+        if place < _NEAR_ROWS or any(numeric[place + 1 : place + _NEAR_ROWS]):
+            yield index
 
 
 def _could_be_headings(row: Sequence[str]) -> bool:
@@ -75,7 +85,8 @@ def no_header(source: str, rows: Rows, options: ReadOptions) -> BmsError:
     """Explain the failure of `find_header` by the row that comes closest."""
     if options.columns:
         return BmsError(f"{source}: no row has numbers where --columns puts current and voltage")
-    candidates = [row for row in rows if len(row) > 1 and not any(map(is_number, row))]
+    near = (rows[index] for index in _candidates(rows))
+    candidates = [row for row in near if len(row) > 1 and not any(map(is_number, row))]
     if candidates:
         best = min(candidates, key=lambda row: (len(missing_roles(row, options)), -len(row)))
         try:
