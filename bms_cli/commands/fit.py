@@ -30,7 +30,8 @@ def read_campaign(
     campaign = load_campaign(logs or [], ocv or [], reading.options())
     for trial in campaign.trials:
         for line in trial.log.notes:
-            if line.startswith(("part:", "warning:")):
+            # The fit bridges gaps by the counter, so warnings about holding samples do not apply.
+            if line.startswith(("part:", "warning:")) and " hold" not in line:
                 note(f"{Path(trial.log.source).name}: {line}")
     return campaign
 
@@ -101,7 +102,7 @@ def _print(result: "Fit", output: Path) -> None:
             Path(log.name).name,
             log.kind,
             log.placed_by,
-            f"{100 * log.soc[0]:.0f} to {100 * log.soc[-1]:.0f}",
+            f"{100 * log.soc.max():.0f} to {100 * log.soc.min():.0f}",
             f"{log.temperature_c.mean():.0f}",
             f"{1000 * log.rmse_v:.1f}",
             "" if log.held_out_rmse_v is None else f"{1000 * log.held_out_rmse_v:.1f}",

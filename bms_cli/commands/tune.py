@@ -29,7 +29,7 @@ def tune(
     from bms_core.scoring.evaluation import Row
 
     config = estimator.load()
-    if "dt_s" not in config.model_fields_set or (estimator.dt is None and not estimator.config):
+    if "dt_s" not in config.model_fields_set:
         config = config.replace(dt_s=1.0)  # a tuning holds at any step, and this one is quick
     campaign = read_campaign(logs, reading)
     check_output(output, [*campaign.files, *estimator.files()])

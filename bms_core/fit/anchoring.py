@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 from scipy.optimize import isotonic_regression
 
 from bms_core.cell.schema import Cell
@@ -12,11 +13,14 @@ from bms_core.errors import BmsError
 from bms_core.fit.trials import Record
 from bms_core.numeric import Floats, Ints
 
+BY_VOLTAGE = "its voltage"
 _NEARLY_FULL = 0.95
-_FULL_VOLTAGE_SHARE = 0.988
+# Of the highest voltage seen. A slow discharge is all but sure to start full.
+_FULL_SHARE = {"slow": 0.92, "pulse": 0.988, "drive": 0.988}
 _CURVE_POINTS = 201
 _RESTING_C = 0.01
 _ONSET_GAIN = 1.5
+_REST_TOLERANCE = (0.998, 1.002)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +94,8 @@ def _from_full(records: Sequence[Record]) -> list[Record]:
     falling = [r for r in records if r.trial.soc0 is None and _depth_ah(r) > 0.2 * r.swing_ah]
     tops_v = [_unloaded_v(record)[_fullest_step(record)] for record in falling]
     given_v = [_unloaded_v(r)[0] for r in records if r.trial.soc0 is not None]
-    least_v = _FULL_VOLTAGE_SHARE * max([*tops_v, *given_v], default=0.0)
-    return [record for record in falling if _peak_v(record) >= least_v]
+    top_v = max([*tops_v, *given_v], default=0.0)
+    return [record for record in falling if _peak_v(record) >= _FULL_SHARE[record.kind] * top_v]
 
 
 def measure_capacity(records: Sequence[Record]) -> tuple[float, Record]:
@@ -129,6 +133,8 @@ def rest_curve(records: Sequence[Record], capacity_ah: float) -> RestCurve:
             f"the logs cover {len(seen) / _CURVE_POINTS:.0%} of {capacity_ah:g} Ah without a gap,"
             " too little for an OCV curve: add a slow discharge with --ocv, or check the capacity"
         )
+    # Near a rest, what was seen under load has nothing to add.
+    seen = seen[weights[seen] > 0.01 * maximum_filter1d(weights, _CURVE_POINTS // 8)[seen]]
     soc = seen / (_CURVE_POINTS - 1)
     rising_v = isotonic_regression(sums_v[seen] / weights[seen], weights=weights[seen]).x
     return RestCurve(soc, rising_v + 1e-6 * soc)
@@ -146,24 +152,25 @@ def place(record: Record, capacity_ah: float, curve: RestCurve) -> Placed:
     only_charges = _depth_ah(record) < 0.2 * record.swing_ah
     stretch = np.zeros(len(unloaded_v), np.int64)
     if record.trial.soc0 is not None:
-        soc, how = _counted(record, capacity_ah, 0, record.trial.soc0), "given"
+        soc, how = _counted(record, capacity_ah, 0, record.trial.soc0), "soc0"
     elif curve.soc_at(_peak_v(record)) >= min(_NEARLY_FULL, curve.soc[-1]) and (
         not only_charges or (record.kind != "slow" and fullest and _tapers(record, capacity_ah))
     ):
         soc = _counted(record, capacity_ah, fullest, 1.0)
-        how = f"full at {fullest * record.dt_s:.0f} s" if fullest else "opens full"
+        how = f"full at {fullest * record.dt_s:.0f} s"
     else:
-        soc, how = _counted(record, capacity_ah, 0, opening), "from its voltage"
+        soc, how = _counted(record, capacity_ah, 0, opening), BY_VOLTAGE
         stretch += record.kind != "slow"
     for step in record.blind_gaps:
-        after = step + int(np.argmax(record.measured[step:]))
-        before = step - 1 - int(np.argmax(record.measured[: step - 1][::-1]))
-        if curve.soc_at(unloaded_v[before]) - curve.soc_at(unloaded_v[after]) > 0.005 or (
-            stretch[step] > 0
-        ):
-            soc[step:] += curve.soc_at(unloaded_v[after]) - soc[step]
+        # The count stands unless the voltage rules it out, which on a plateau it seldom does.
+        least, most = (curve.soc_at(unloaded_v[step] * share) for share in _REST_TOLERANCE)
+        if record.kind != "slow" and (stretch[step] or not least <= soc[step] <= most):
+            soc[step:] += curve.soc_at(unloaded_v[step]) - soc[step]
             stretch[step:] += 1
-    if record.kind == "slow":
+    if record.trial.soc_end is not None:
+        moved = np.cumsum(np.abs(record.current_a))
+        soc += (record.trial.soc_end - soc[-1]) * moved / max(moved[-1], 1e-30)
+    elif record.kind == "slow":
         soc = _closed_loop(record, soc, curve)
     return Placed(record, soc, stretch, how)
 
@@ -182,7 +189,8 @@ def _closed_loop(record: Record, soc: Floats, curve: RestCurve) -> Floats:
     last = np.flatnonzero(record.measured)[-1]
     rested = curve.soc_at(record.voltage_v[last])
     resting = abs(record.current_a[last]) < 0.05 * np.abs(record.current_a).max()
-    if not (resting and rested >= _NEARLY_FULL and soc[last] - soc[lowest] > 0.5):
+    telling = rested - curve.soc_at(0.98 * record.voltage_v[last]) < 0.1  # not on a plateau
+    if not (resting and telling and rested >= _NEARLY_FULL and soc[last] - soc[lowest] > 0.5):
         return soc
     gain = (rested - soc[lowest]) / (soc[last] - soc[lowest])
     return np.append(soc[:lowest], soc[lowest] + gain * (soc[lowest:] - soc[lowest]))

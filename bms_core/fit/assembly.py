@@ -19,10 +19,9 @@ def rounded(values: ArrayLike, digits: int = 4) -> Any:
 
 
 def _section(layout: Layout, soc: Floats) -> dict[str, Any]:
-    several = len(layout.temperature_c) > 1
     return {
         "soc": rounded(soc, 6),
-        "temperature_c": layout.temperature_c.tolist() if several else None,
+        "temperature_c": layout.temperature_c.tolist(),
     }
 
 
@@ -32,7 +31,7 @@ def model_sections(
     """The keys of a cell file that the fit determines."""
 
     def table(name: str) -> Any:
-        return rounded(layout.table(values, name).squeeze())
+        return rounded(layout.table(values, name))
 
     ocv_v = np.cumsum(layout.table(values, "ocv"), axis=1)
     ocv_v = (
@@ -44,7 +43,7 @@ def model_sections(
     axes = _section(layout, layout.soc)
     sections = {
         "ocv": _section(layout, layout.ocv_soc)
-        | {"voltage_v": rounded(((rising_v + falling_v) / 2).squeeze(), 5)},
+        | {"voltage_v": rounded(((rising_v + falling_v) / 2), 5)},
         "impedance": axes
         | {f"{name}_ohm": table(name) for name in ("r0", "r0_charge", "r_kinetic")}
         | {
@@ -54,7 +53,7 @@ def model_sections(
                 for name, tau_s in zip(layout.pairs, dynamics.tau_s, strict=True)
             ],
         },
-        "model_error": axes | {"voltage_v": rounded(error_v.squeeze(), 3)},
+        "model_error": axes | {"voltage_v": rounded(error_v, 3)},
     }
     if layout.hysteresis:
         rate = dynamics.hysteresis_rate_per_soc

@@ -13,7 +13,7 @@ _OCV_POINTS = 41
 _OFFSET_POINTS = 6
 _MAX_TEMPERATURES = 7
 _TEMPERATURE_STEP_C = 10.0
-_MIN_TEMPERATURE_SPAN_C = 3.0
+_CHILLY_C = 5.0
 _KNEE_SOC = (0.985, 0.995)
 _TYPICAL_HALF_GAP = 0.006  # of the voltage
 _HYSTERESIS_SOC_ERROR = 0.08
@@ -22,7 +22,9 @@ _HYSTERESIS_SOC_ERROR = 0.08
 def choose_layout(
     samples: Sequence[Samples], curve: RestCurve, rc_pairs: int, hysteresis: bool | None
 ) -> Layout:
-    temperature_c = _temperature_axis(np.concatenate([s.temperature_c for s in samples]))
+    seen_c = np.concatenate([sample.temperature_c for sample in samples])
+    low_c, high_c = np.quantile(seen_c, [0.002, 0.998])
+    temperature_c = _temperature_axis(low_c, high_c)
     if hysteresis is None:
         hysteresis = _is_flat(curve)
     return Layout(
@@ -30,17 +32,18 @@ def choose_layout(
         offset_soc=np.linspace(0, 1, _OFFSET_POINTS),
         soc=np.linspace(0, 1, 11 if hysteresis or len(temperature_c) > 6 else 17),
         temperature_c=temperature_c,
+        coldest_tested_c=low_c,
         rc_pairs=rc_pairs,
         hysteresis=hysteresis,
+        plateau=_is_flat(curve),
     )
 
 
-def _temperature_axis(seen_c: Floats) -> Floats:
+def _temperature_axis(low: float, high: float) -> Floats:
     """Evenly spaced, which is cheaper to look up, and on round numbers."""
-    low, high = np.quantile(seen_c, [0.001, 0.999])
-    if high - low < _MIN_TEMPERATURE_SPAN_C:
-        return np.array([np.round((low + high) / 2)])
     first = 5 * np.floor((low + 1) / 5)
+    # Cells get cold in service. There an Arrhenius law and wide bounds beat a warm cell's tables.
+    first -= _TEMPERATURE_STEP_C * max(np.ceil((first - _CHILLY_C) / _TEMPERATURE_STEP_C), 0)
     points = int(
         np.clip(np.ceil((high - 1 - first) / _TEMPERATURE_STEP_C) + 1, 2, _MAX_TEMPERATURES)
     )

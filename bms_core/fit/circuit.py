@@ -35,8 +35,10 @@ class Layout:
     offset_soc: Floats
     soc: Floats
     temperature_c: Floats
+    coldest_tested_c: float
     rc_pairs: int
     hysteresis: bool
+    plateau: bool  # the OCV is flat over most of the SOC
 
     @property
     def pairs(self) -> list[str]:

@@ -8,7 +8,7 @@ from bms_core.cell.tables import hat_weights
 from bms_core.fit.circuit import Layout
 from bms_core.fit.samples import Samples
 
-_MARGIN_SOC = 0.15
+_MARGIN_SOC = 0.18
 
 
 def coverage_warnings(samples: Sequence[Samples], layout: Layout) -> Iterator[str]:
@@ -35,7 +35,7 @@ def coverage_warnings(samples: Sequence[Samples], layout: Layout) -> Iterator[st
             yield f"near {axis_c:g} °C the loads cover SOC {span}; the rest is extrapolated"
     low_c, high_c = temperature_c.min(), temperature_c.max()
     if high_c - low_c < 15:
-        yield f"the logs span only {low_c:.0f} to {high_c:.0f} °C; the cell is unknown beyond that"
+        yield f"the logs span only {low_c:.0f} to {high_c:.0f} °C; beyond that the tables are guesses"
 
 
 def _about_logs(samples: Sequence[Samples]) -> Iterator[str]:
@@ -43,10 +43,10 @@ def _about_logs(samples: Sequence[Samples]) -> Iterator[str]:
         placed, record = sample.placed, sample.placed.record
         if record.trial.log.temperature_c is None:
             yield f"{record.name}: no temperature, so 25 °C is assumed; give temperature_c"
-        if placed.stretch.max() > placed.stretch[0]:
+        if record.blind_gaps.size and record.kind != "slow":
             yield (
                 f"{record.name}: has gaps and no charge counter;"
-                " the SOC after each gap is read from the voltage"
+                " the SOC after each gap is checked against the voltage alone"
             )
         if placed.soc.min() < -0.05 or placed.soc.max() > 1.05:
             yield (

@@ -7,16 +7,18 @@ import numpy as np
 
 from bms_core.fit.anchoring import RestCurve
 from bms_core.fit.circuit import Dynamics, Layout
+from bms_core.fit.priors import make_prior
 from bms_core.fit.samples import Samples
-from bms_core.fit.solver import make_prior, solve
+from bms_core.fit.solver import solve
 from bms_core.numeric import Floats
 
-_START_TAU_S = {1: (60.0,), 2: (15.0, 400.0), 3: (6.0, 60.0, 1000.0)}
-_TAU_RANGE_S = (1.5, 3000.0)
+_START_TAU_S = {1: (60.0,), 2: (15.0, 300.0), 3: (4.0, 30.0, 300.0)}
+# A slower pair, or a slower hysteresis, fits the voltage better but is mistaken for SOC by a filter.
+_TAU_RANGE_S = (1.5, 300.0)
 _MIN_TAU_RATIO = 3.0
 _KINETIC_RANGE_C = (0.2, 5.0)
-_RATE_RANGE = (5.0, 300.0)
-_START_RATE = 50.0
+_RATE_RANGE = (60.0, 200.0)
+_START_RATE = 100.0
 _FACTORS = (2.0, 2.0, 1.4)
 _TOTAL_ROWS = 12_000
 

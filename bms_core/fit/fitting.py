@@ -17,23 +17,26 @@ from bms_core.fit.circuit import Dynamics, Layout
 from bms_core.fit.coverage import coverage_warnings
 from bms_core.fit.dynamics import choose_dynamics, first_guess
 from bms_core.fit.options import FitOptions
+from bms_core.fit.priors import Prior, arrhenius, make_prior
 from bms_core.fit.progress import Progress, silent
 from bms_core.fit.samples import Normal, Samples, select
-from bms_core.fit.solver import Prior, arrhenius, make_prior, solve
+from bms_core.fit.solver import solve
 from bms_core.fit.trials import Kind, Record, Trial, record
 from bms_core.fit.uncertainty import default_tuning, error_table
 from bms_core.numeric import Floats
 
 _ROWS_PER_LOG = 8000
 _COMPANION_C = 6.0
-_OPTIMISM = 1.5  # how much a residual grows, as a rule, on a log that was not fitted
+# How much larger than the residual of a fitted log the error in service is, as a rule.
+_OPTIMISM = 1.5
+_UNDRIVEN_GAIN = 1.5  # and larger again if no log varies its load as service does
 
 
 @dataclass(frozen=True, eq=False)
 class LogFit:
     """One log, at the steps that the fit used.
 
-    A drive with another at its temperature is also left out of one fit, which gives
+    A drive with others near its temperature is also left out of one fit, which gives
     `held_out_cell` and `held_out_rmse_v`.
     """
 
@@ -88,7 +91,9 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
     room_ohm = _room_resistance_ohm(records)
     capacity_ah, warnings = _capacity(records, options)
     curve = rest_curve(records, capacity_ah)
-    samples = [select(place(r, capacity_ah, curve), capacity_ah, _ROWS_PER_LOG) for r in records]
+    samples = [
+        select(place(r, capacity_ah, curve), capacity_ah, curve, _ROWS_PER_LOG) for r in records
+    ]
     layout = choose_layout(samples, curve, options.rc_pairs, options.hysteresis)
     prior = make_prior(layout, curve, room_ohm)
 
@@ -116,7 +121,9 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
         else _OPTIMISM * solution.residuals_v[index]
         for index, sample in enumerate(samples)
     ]
-    error_v = error_table(layout, samples, unseen_v)
+    error_v = error_table(layout, curve, samples, unseen_v)
+    if all(each.kind != "drive" for each in records):
+        error_v *= _UNDRIVEN_GAIN
     common = {
         "name": options.name,
         "notes": options.notes,
@@ -161,17 +168,19 @@ def _residual_v(sample: Samples, layout: Layout, dynamics: Dynamics, values: Flo
 
 
 def _with_companions(samples: Sequence[Samples]) -> list[int]:
-    """Leaving out the only drive at a temperature would measure another fit than this one."""
+    """Leaving out the only drive near a temperature would measure another fit than this one."""
     drives = {
         index: sample.temperature_c.mean()
         for index, sample in enumerate(samples)
         if sample.placed.record.kind == "drive"
     }
-    return [
-        index
-        for index, mean_c in drives.items()
-        if sum(abs(other_c - mean_c) < _COMPANION_C for other_c in drives.values()) > 1
-    ]
+
+    def covered(index: int) -> bool:
+        apart_c = np.array([mean_c - drives[index] for i, mean_c in drives.items() if i != index])
+        near_c = apart_c[np.abs(apart_c) < 2 * _COMPANION_C]
+        return bool(np.any(np.abs(near_c) < _COMPANION_C) or len(set(np.sign(near_c))) > 1)
+
+    return [index for index in drives if covered(index)]
 
 
 def _room_resistance_ohm(records: Sequence[Record]) -> float:

@@ -1,7 +1,7 @@
 """The log list: a TOML file that names logs and says what the files themselves do not."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -22,6 +22,7 @@ class Entry(ReadOptions):
     path: str = Field(pattern=r"^[^\x00]+$")
     ocv: bool = False
     soc0: float | None = Field(None, ge=0, le=1)
+    soc_end: float | None = Field(None, ge=0, le=1)
     weight: float = Field(1.0, ge=0.001, le=1000)
 
 
@@ -58,13 +59,14 @@ def load_campaign(
         for number, entry in enumerate(listing.log, 1):
             files.append(_locate(path.parent, entry.path))
             given = entry.model_dump(include=set(ReadOptions.model_fields), exclude_none=True)
+            ends = entry.soc0, entry.soc_end
             try:
                 logs = _read(files[-1], defaults.replace(**given), ocv or entry.ocv)
-                if len(logs) > 1 and entry.soc0 is not None:
-                    raise BmsError("soc0 needs a struct, because the file holds several tests")
+                if len(logs) > 1 and ends != (None, None):
+                    raise BmsError("soc0 and soc_end need a struct: the file holds several tests")
             except BmsError as error:
                 raise BmsError(f"{path}: log[{number}]: {error}") from None
-            trials += [Trial(log, ocv or entry.ocv, entry.soc0, entry.weight) for log in logs]
+            trials += [Trial(log, ocv or entry.ocv, *ends, entry.weight) for log in logs]
     return Campaign(tuple(trials), options, tuple(files))
 
 
@@ -78,7 +80,14 @@ def _read(path: Path, options: ReadOptions, ocv: bool) -> list[Log]:
     several = ocv and options.struct is None and path.suffix.lower() == ".mat"
     parts = log_parts(path) if several else []
     if len(parts) < 2:
-        return [read_log(path, options)]
-    logs = [read_log(path, options.replace(struct=part)) for part in parts]
+        return [_named(path, options)]
+    logs = [_named(path, options.replace(struct=part)) for part in parts]
     swings = [np.ptp(np.cumsum(log.current_a[:-1] * np.diff(log.time_s))) for log in logs]
     return [log for log, swing in zip(logs, swings, strict=True) if swing >= 0.5 * max(swings)]
+
+
+def _named(path: Path, options: ReadOptions) -> Log:
+    """Tests from one file must be told apart in tables."""
+    part = options.struct or options.sheet
+    log = read_log(path, options)
+    return replace(log, source=f"{log.source}:{part}") if part else log

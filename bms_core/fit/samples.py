@@ -6,16 +6,20 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from bms_core.errors import BmsError
-from bms_core.fit.anchoring import Placed
+from bms_core.fit.anchoring import Placed, RestCurve
 from bms_core.fit.circuit import Design, Dynamics, Layout, design
 from bms_core.numeric import Floats, Ints
 
-# Drives look most like service. A slow test is mostly there for the shape of the OCV.
-KIND_WEIGHT = {"drive": 1.0, "pulse": 0.3, "slow": 0.1}
+# A slow test is mostly there for the shape of the OCV.
+_KIND_WEIGHT = {"drive": 1.0, "pulse": 1.0, "slow": 0.05}
 _TRANSIENT_STEPS = 61
 _QUIET_WEIGHT = 0.1
+_TRAVEL_STEPS = 300
+_TRAVEL_WEIGHT = 0.5
+_DRIFT_FREEDOM = 0.8
+_LEVEL_FREEDOM = 0.95
 _NOISE_WINDOW = 0.01  # of a record's rows
-_NOISE_FLOOR_V = 0.005
+_NOISE_FLOOR_V = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,7 @@ class Samples:
     rows: Ints
     share: Floats  # sums to the record's weight
     noise_v: Floats
+    drift_v: Floats  # the residual's shape if the cell held more charge in this test; or zeros
 
     @property
     def soc(self) -> Floats:
@@ -61,7 +66,12 @@ class Samples:
         stretch = self.placed.stretch[self.rows]
         for number in np.unique(stretch[stretch > 0]):
             inside = stretch == number
-            both[inside] -= 0.95 * np.average(both[inside], axis=0, weights=weight[inside])
+            both[inside] -= _LEVEL_FREEDOM * np.average(
+                both[inside], axis=0, weights=weight[inside]
+            )
+        if self.drift_v.any():
+            along = weight * self.drift_v / (weight @ self.drift_v**2)
+            both -= _DRIFT_FREEDOM * np.outer(self.drift_v, along @ both)
         both *= np.sqrt(weight)[:, None]
         products = both.T @ both
         return Normal(products[:-1, :-1], products[:-1, -1], products[-1, -1], model.columns)
@@ -75,10 +85,10 @@ class Samples:
     def thinned(self, most: int) -> "Samples":
         kept = _spread(np.ones(len(self.rows)), most)[0]
         share = self.share[kept] * self.share.sum() / self.share[kept].sum()
-        return Samples(self.placed, self.rows[kept], share, self.noise_v[kept])
+        return Samples(self.placed, self.rows[kept], share, self.noise_v[kept], self.drift_v[kept])
 
 
-def select(placed: Placed, capacity_ah: float, most: int) -> Samples:
+def select(placed: Placed, capacity_ah: float, curve: RestCurve, most: int) -> Samples:
     """Sample densely after each change of current, and sparsely where little happens."""
     record = placed.record
     usable = np.flatnonzero(record.measured & (placed.soc >= 0) & (placed.soc <= 1.005))
@@ -95,9 +105,17 @@ def select(placed: Placed, capacity_ah: float, most: int) -> Samples:
         resting = np.abs(record.current_a[usable]) < 0.05 * np.abs(record.current_a).max()
         interest = spacing * np.where(resting, _QUIET_WEIGHT, 1.0)
         most //= 4
+    # A steady load is soon over, yet it alone shows the resistance to a lasting current.
+    travel = np.abs(np.gradient(uniform_filter1d(placed.soc, _TRAVEL_STEPS, mode="nearest")))
+    travel = travel[usable] * spacing
+    interest = interest / interest.sum() + _TRAVEL_WEIGHT * travel / max(travel.sum(), 0.5)
     kept, share = _spread(interest, most)
-    share *= KIND_WEIGHT[record.kind] * record.trial.weight / share.sum()
-    return Samples(placed, usable[kept], share, np.full(len(kept), 4 * _NOISE_FLOOR_V))
+    share *= _KIND_WEIGHT[record.kind] * record.trial.weight / share.sum()
+    # A slow test is often weeks apart from the others. It gives the OCV's shape, they its scale.
+    soc = placed.soc[usable[kept]]
+    drift_v = np.interp(soc + 0.03 * (1 - soc), curve.soc, curve.voltage_v)
+    drift_v = (drift_v - np.interp(soc, curve.soc, curve.voltage_v)) * (record.kind == "slow")
+    return Samples(placed, usable[kept], share, np.full(len(kept), 4 * _NOISE_FLOOR_V), drift_v)
 
 
 def _spread(interest: Floats, most: int) -> tuple[Ints, Floats]:

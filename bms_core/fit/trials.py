@@ -21,11 +21,12 @@ _SLOW_HOURS = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One test of the cell. `ocv` marks a slow test; `soc0` is the SOC at its first row."""
+    """One test of the cell. `ocv` marks a slow test; `soc0` and `soc_end` pin its two ends."""
 
     log: Log
     ocv: bool = False
     soc0: float | None = None
+    soc_end: float | None = None
     weight: float = 1.0
 
 
@@ -40,6 +41,7 @@ class Record:
     temperature_c: Floats
     drawn_ah: Floats  # at the end of each step
     measured: Mask  # steps that hold a sample; the rest are filled in
+    gaps: int
     blind_gaps: Ints  # the first step after each gap that no counter bridges
 
     @property
@@ -108,6 +110,7 @@ def record(trial: Trial, dt_s: float = 1.0) -> Record:
         temperature_c=temperature_c,
         drawn_ah=drawn_ah,
         measured=measured[:-1],
+        gaps=int(gap.sum()),
         blind_gaps=resumed[resumed < steps - _MIN_STEPS],
     )
 

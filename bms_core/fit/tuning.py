@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ _RANGES = {
     "rc_noise_v": (2e-4, 0.05),
     "error_noise_gain": (0.5, 30.0),
     "error_state_gain": (0.2, 5.0),
-    "resistance_sigma": (0.05, 1.5),
+    "resistance_sigma": (0.2, 1.5),  # no lower: service brings loads and wear that the logs lack
     "error_time_s": (50.0, 5000.0),
     "resistance_time_s": (100.0, 20_000.0),
     "hysteresis_sigma": (0.05, 1.0),
@@ -37,6 +37,8 @@ _SCHEDULED = ("soc_noise_per_sqrt_h", "error_noise_gain", "error_state_gain", "r
 _MIN_SCHEDULE_SPAN_C = 15.0
 _MISS_SHARE = 0.01  # the bounds score best when the truth is outside them this often
 _BOUND_WEIGHT = 0.1
+_SPREAD_V = 0.002
+_SPREAD_C = 3.0  # about a tenth of the resistance
 _PULL = 0.004  # towards the starting settings, against overfitting
 
 
@@ -71,11 +73,11 @@ def tune(
     start = config.effective_cell().tuning
     random = np.random.default_rng(seed)
     cases = [
-        (model or config.cell, drive, _disturbances(random))
+        (model or config.cell, drive, _disturbances(random), trial.weight)
         for trial, model in zip(trials, stand_ins or [None] * len(trials), strict=True)
         for drive in drives_of([trial], config.cell, config.dt_s)
     ]
-    space = _Space(config.effective_cell(), [drive for _, drive, _ in cases])
+    space = _Space(config.effective_cell(), [drive for _, drive, _, _ in cases])
     base = config.replace(cells=1, tuning={})
     tried: list[tuple[float, Tuning, Figures]] = []
 
@@ -88,13 +90,14 @@ def tune(
                     d,
                     s,
                 )
-                for model, d, scenarios in cases
+                for model, d, scenarios, _ in cases
                 for s in scenarios
             ]
             runs = list(pool.map(lambda job: run(*job, Estimator), jobs))
             # Relative gains count, so that cold logs do not drown warm ones.
             by_log = np.reshape([_loss(each) for each in runs], (len(cases), -1)).mean(axis=1)
-            tried.append((float(np.log(by_log).mean()) + penalty, tuning, Figures.over(runs)))
+            cost = np.average(np.log(by_log), weights=[case[3] for case in cases])
+            tried.append((float(cost) + penalty, tuning, Figures.over(runs)))
             progress("Searching the noise settings", len(tried) / (tries + 1))
             return tried[-1][0]
 
@@ -111,14 +114,18 @@ def tune(
 
 
 def _disturbances(random: np.random.Generator) -> list[Scenario]:
-    sign = float(random.choice([-1, 1]))
-    return [
-        Scenario("wrong-start", soc0=random.uniform(0.3, 0.7)),
+    """Small errors of voltage and temperature also stand for the spread between cells."""
+    scenarios = [
+        Scenario("wrong-start", skip_rest=True, soc0=random.uniform(0.3, 0.7)),
         Scenario("mid-drive", skip=random.uniform(0.1, 0.3), soc0=random.uniform(0.3, 0.7)),
         Scenario("mid-drive", skip=random.uniform(0.3, 0.5), soc0=random.uniform(0.3, 0.9)),
         Scenario("offset", offset_c=0.05),
         Scenario("offset", offset_c=-0.05),
-        Scenario("gain", gain=1 + 0.05 * sign),
+        Scenario("gain", gain=random.choice([0.95, 1.05])),
+    ]
+    return [
+        replace(each, offset_v=random.normal(0, _SPREAD_V), warmer_c=random.normal(0, _SPREAD_C))
+        for each in scenarios
     ]
 
 

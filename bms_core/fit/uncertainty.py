@@ -5,34 +5,46 @@ from collections.abc import Sequence
 import numpy as np
 
 from bms_core.cell.schema import Tuning
+from bms_core.fit.anchoring import RestCurve
 from bms_core.fit.circuit import Layout
 from bms_core.fit.samples import Samples
 from bms_core.numeric import Floats
 
-FLOOR_V = 0.004
-SOC_WIDTH = 0.05
-TEMPERATURE_WIDTH_C = 5.0
+_FLOOR_V = 0.004
+_KNEE_RISE = 0.012  # of the voltage, over 2 % of SOC
+_SOC_WIDTH = 0.035
+_TEMPERATURE_WIDTH_C = 5.0
+_DOUBLING_C = 4.0
 _UNSEEN_GAIN = 4.0
 _UNSEEN_WEIGHT = 1e-4
 
 
 def error_table(
-    layout: Layout, samples: Sequence[Samples], residuals_v: Sequence[Floats]
+    layout: Layout, curve: RestCurve, samples: Sequence[Samples], residuals_v: Sequence[Floats]
 ) -> Floats:
     """The RMS residual near each breakpoint. It grows where there is no data."""
     shape = len(layout.temperature_c), len(layout.soc)
     squares, weights = np.zeros(shape), np.zeros(shape)
     for sample, residual_v in zip(samples, residuals_v, strict=True):
-        along = _bell(sample.soc, layout.soc, SOC_WIDTH) * sample.share[:, None]
-        warmth = _bell(sample.temperature_c, layout.temperature_c, TEMPERATURE_WIDTH_C)
+        # At a knee a slip of 1 % in SOC is a huge residual. It must not blind the plateau nearby.
+        reach_v = np.interp(sample.soc[:, None] + [-0.01, 0.01], curve.soc, curve.voltage_v)
+        steepness = (reach_v[:, 1] / reach_v[:, 0] - 1) / _KNEE_RISE
+        share = sample.share / (1 + steepness**4)
+        along = _bell(sample.soc, layout.soc, _SOC_WIDTH) * share[:, None]
+        warmth = _bell(sample.temperature_c, layout.temperature_c, _TEMPERATURE_WIDTH_C)
         weights += warmth.T @ along
         squares += warmth.T @ (along * residual_v[:, None] ** 2)
     # Between two tested temperatures the error is like theirs; beyond the data it is not.
-    near = _bell(layout.temperature_c, layout.temperature_c, 3 * TEMPERATURE_WIDTH_C)
-    weights, squares = weights + 0.02 * near @ weights, squares + 0.02 * near @ squares
+    near = 0.02 * _bell(layout.temperature_c, layout.temperature_c, 3 * _TEMPERATURE_WIDTH_C)
+    tested_c = np.concatenate([sample.temperature_c for sample in samples])
+    beyond_c = np.abs(
+        layout.temperature_c - layout.temperature_c.clip(*np.quantile(tested_c, [0.01, 0.99]))
+    )
+    growth = 1 + (beyond_c[:, None] / _DOUBLING_C) ** 2
+    weights, squares = weights + near @ weights, squares + growth * (near @ squares)
     unseen = _UNSEEN_GAIN**2 * squares.sum(axis=1) / weights.sum(axis=1).clip(1e-30)
     variance = (squares + _UNSEEN_WEIGHT * unseen[:, None]) / (weights + _UNSEEN_WEIGHT)
-    return np.asarray(FLOOR_V + np.sqrt(variance))
+    return np.asarray(_FLOOR_V + np.sqrt(variance))
 
 
 def _bell(points: Floats, axis: Floats, width: float) -> Floats:
@@ -42,14 +54,14 @@ def _bell(points: Floats, axis: Floats, width: float) -> Floats:
 def default_tuning() -> Tuning:
     """Gains on the error table, so they carry over from cell to cell."""
     return Tuning(
-        soc_noise_per_sqrt_h=0.016,
-        rc_noise_v=0.001,
+        soc_noise_per_sqrt_h=0.017,
+        rc_noise_v=0.0007,
         voltage_noise_v=0.005,
-        error_noise_gain=3.6,
-        error_state_gain=0.6,
-        error_time_s=500.0,
-        resistance_sigma=0.8,
+        error_noise_gain=5.5,
+        error_state_gain=0.55,
+        error_time_s=250.0,
+        resistance_sigma=0.3,
         resistance_time_s=1000.0,
-        slope_error=1.8,
-        initial_load_c=1.0,
+        slope_error=1.6,
+        initial_load_c=0.6,
     )

@@ -14,8 +14,6 @@ from bms_core.fit.trials import Trial
 from bms_core.scoring.runs import EstimatorFactory, Figures, Run, run
 from bms_core.scoring.scenarios import DISTURBED, Scenario, drives_of
 
-ALL = "all"
-
 
 @dataclass(frozen=True)
 class Row:
@@ -41,7 +39,7 @@ class Evaluation:
 
     @property
     def overall(self) -> list[Row]:
-        return self._rows(lambda each: ALL)
+        return self._rows(lambda each: "all")
 
     def _rows(self, group: Callable[[Run], str]) -> list[Row]:
         groups: dict[tuple[str, str], list[Run]] = {}
@@ -69,10 +67,5 @@ def evaluate(
         for finished in pool.map(lambda case: run(case[2], case[0], case[1], estimator), cases):
             runs.append(finished)
             progress("Running the filters", len(runs) / len(cases))
-    warnings = tuple(
-        f"{drive.name}: does not reach full charge, so its true SOC starts from its voltage,"
-        f" at {drive.true_soc[0]:.1%}; give soc0 if you know better"
-        for drive in drives
-        if drive.placed_by == "from its voltage"
-    )
+    warnings = tuple(f"{drive.name}: {caveat}" for drive in drives for caveat in drive.caveats)
     return Evaluation(tuple(runs), warnings)

@@ -8,10 +8,11 @@ import numpy as np
 from bms_core.cell.schema import Cell
 from bms_core.documents import suggestion
 from bms_core.errors import BmsError
-from bms_core.fit.anchoring import RestCurve, place
+from bms_core.fit.anchoring import BY_VOLTAGE, RestCurve, place
 from bms_core.fit.trials import Trial, record
 from bms_core.numeric import Floats
 
+_LEAD_STEPS = 10
 SETTLE_S = 600.0  # left out of every figure but the time to converge
 
 
@@ -20,7 +21,7 @@ class Drive:
     """One cell's samples at the estimator's step."""
 
     name: str
-    placed_by: str
+    caveats: tuple[str, ...]
     capacity_ah: float
     time_s: Floats
     current_a: Floats
@@ -39,19 +40,26 @@ class Drive:
 class Scenario:
     name: str
     skip: float = 0.0  # the share of the log that passes before the estimator starts
+    skip_rest: bool = False  # start just before the first load, with no rest to learn from
     soc0: float | None = None  # None is the true SOC
     offset_c: float = 0.0
     gain: float = 1.0
+    offset_v: float = 0.0
+    warmer_c: float = 0.0
 
     def apply(self, drive: Drive) -> tuple[Drive, float]:
         """What the estimator is shown, and the SOC that it is told to start from."""
-        rows = slice(int(self.skip * len(drive.time_s)), None)
+        first = int(self.skip * len(drive.time_s))
+        if self.skip_rest:
+            loaded = np.abs(drive.current_a[first:]) > 0.02 * drive.capacity_ah
+            first += max(int(np.argmax(loaded)) - _LEAD_STEPS, 0)
+        rows = slice(first, None)
         shown = replace(
             drive,
             time_s=drive.time_s[rows],
             current_a=self.gain * drive.current_a[rows] + self.offset_c * drive.capacity_ah,
-            voltage_v=drive.voltage_v[rows],
-            temperature_c=drive.temperature_c[rows],
+            voltage_v=drive.voltage_v[rows] + self.offset_v,
+            temperature_c=drive.temperature_c[rows] + self.warmer_c,
             true_soc=drive.true_soc[rows],
         )
         return shown, float(np.clip(shown.true_soc[0], 0, 1)) if self.soc0 is None else self.soc0
@@ -80,13 +88,24 @@ def drives_of(trials: Sequence[Trial], cell: Cell, dt_s: float) -> list[Drive]:
     for trial in (single for whole in trials for single in _cell_by_cell(whole)):
         steps, log = record(trial, dt_s), trial.log
         time_s = log.time_s[0] + dt_s * np.arange(len(steps.current_a))
+        caveats = ["has gaps, in which the filter is shown a stale voltage"] * bool(steps.gaps)
         if log.true_soc is None:
             placed = place(steps, cell.capacity_ah, RestCurve.of(cell))
-            soc, how = placed.soc, placed.how
+            soc = placed.soc
+            if placed.how == BY_VOLTAGE:
+                caveats.append(
+                    f"is never full, so its true SOC is counted from its first voltage, {soc[0]:.1%};"
+                    " give soc0 in a log list if you know better"
+                )
         else:
-            soc, how = np.interp(time_s, log.time_s, log.true_soc[:, 0]), "true_soc"
+            soc = np.interp(time_s, log.time_s, log.true_soc[:, 0])
+        if soc.min() < -0.1 or soc.max() > 1.1:
+            raise BmsError(
+                f"{log.source}: its SOC runs from {soc.min():.0%} to {soc.max():.0%} of"
+                f" {cell.capacity_ah:g} Ah; check the cell and the sign of the current"
+            )
         signals = steps.current_a, steps.voltage_v, steps.temperature_c
-        drives.append(Drive(log.source, how, cell.capacity_ah, time_s, *signals, soc))
+        drives.append(Drive(log.source, tuple(caveats), cell.capacity_ah, time_s, *signals, soc))
     return drives
 
 

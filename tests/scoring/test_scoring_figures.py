@@ -1,0 +1,80 @@
+"""The figures, from an estimator whose errors are known."""
+
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from bms_core.config import load_config
+from bms_core.fit.trials import Trial
+from bms_core.logs.log import Log
+from bms_core.scoring.evaluation import evaluate
+from bms_core.scoring.scenarios import CLEAN, DISTURBED, Scenario, drives_of
+
+STEPS = 2000
+TIME_S = np.arange(STEPS + 1.0)
+TRUE_SOC = 0.9 - TIME_S / 3600
+LOG = Log(TIME_S, np.full(STEPS + 1, 2.9), np.full((STEPS + 1, 1), 3.7), true_soc=TRUE_SOC[:, None])
+
+
+@pytest.fixture(scope="module")
+def config():
+    return load_config(dt_s=1.0)
+
+
+def figures(config, error):
+    out = SimpleNamespace(
+        soc=(TRUE_SOC[:-1] + error)[:, None],
+        soc_sigma=np.full((STEPS, 1), 0.005),
+        predicted_voltage_v=np.full((STEPS, 1), 3.69),
+    )
+    scripted = SimpleNamespace(run=lambda *signals: out)
+    result = evaluate(config, [Trial(LOG)], scenarios=[CLEAN], estimator=lambda *_: scripted)
+    return result.overall[0].figures
+
+
+def test_each_figure(config):
+    # A dip through the truth at 100 s is not convergence.
+    error = np.repeat([0.4, 0.0, -0.3, 0.01, -0.03], [100, 10, 140, 1400, 350])
+    found = figures(config, error)
+    assert found.rmse == pytest.approx(math.sqrt(0.75 * 0.01**2 + 0.25 * 0.03**2))
+    assert found.max_error == pytest.approx(0.03)
+    assert found.mean_error == pytest.approx(0)
+    assert found.error_variance == pytest.approx(found.rmse**2)
+    assert found.voltage_rmse_v == pytest.approx(0.01)
+    assert found.converge_s == 250
+    assert found.outside_3_sigma == 0.25
+    assert found.mean_3_sigma == pytest.approx(0.015)
+
+
+@pytest.mark.parametrize(("error", "time_s"), [(0.01, 0), (0.03, math.inf)])
+def test_converged_from_the_start_or_never(config, error, time_s):
+    assert figures(config, np.full(STEPS, error)).converge_s == time_s
+
+
+def test_scenarios_mislead_the_estimator_and_leave_the_truth(config):
+    (drive,) = drives_of([Trial(LOG)], config.cell, 1.0)
+    shown = [scenario.apply(drive) for scenario in DISTURBED]
+    assert [soc0 for _, soc0 in shown] == [0.5, 0.5, 0.9, 0.9]
+    assert [each.time_s[0] for each, _ in shown] == [0, 600, 0, 0]
+    assert [each.current_a[0] for each, _ in shown] == pytest.approx([2.9, 2.9, 3.045, 3.045])
+    assert {each.true_soc[-1] for each, _ in shown} == {drive.true_soc[-1]}
+    resting = replace(drive, current_a=drive.current_a * (drive.time_s >= 500))
+    assert Scenario("late", skip_rest=True).apply(resting)[0].time_s[0] == 490
+
+
+def test_a_simulated_pack_is_scored_cell_by_cell(config):
+    pack = replace(
+        LOG, voltage_v=np.tile(LOG.voltage_v, 2), true_soc=np.c_[TRUE_SOC, TRUE_SOC - 0.1]
+    )
+    result = evaluate(config, [Trial(pack)], ["cc"], [Scenario("told", soc0=0.9)])
+    assert [row.figures.mean_error for row in result.by_log] == pytest.approx([0, 0.1], abs=1e-3)
+
+
+def test_a_truth_read_off_the_voltage_is_flagged(config):
+    unknown = replace(LOG, true_soc=None)
+    (warning,) = evaluate(config, [Trial(unknown)], scenarios=[CLEAN]).warnings
+    assert "never full" in warning
+    assert not evaluate(config, [Trial(unknown, soc0=0.9)], scenarios=[CLEAN]).warnings
