@@ -54,7 +54,7 @@ class Config(Section):
     pack: PackOptions = PackOptions()
     power: PowerOptions = PowerOptions()
     model: ModelOptions = ModelOptions()
-    tuning: dict[str, Any] = {}
+    tuning: dict[str, Any] = Field(default_factory=dict)
     cell: Cell
 
     @field_validator("prefix")

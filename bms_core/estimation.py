@@ -37,10 +37,14 @@ class Estimate(Mapping[str, NDArray[Any]]):
         return len(self._outputs)
 
 
+def chunk_steps(cells: int) -> int:
+    return max(_CELL_STEPS_PER_CHUNK // cells, 1)
+
+
 def chunks(inputs: Inputs) -> Iterator[tuple[int, Inputs]]:
     """The inputs in pieces that keep memory flat, each with its first step's number."""
     steps, cells = inputs.voltage_v.shape
-    size = max(_CELL_STEPS_PER_CHUNK // cells, 1)
+    size = chunk_steps(cells)
     for start in range(0, steps, size):
         yield start, inputs.rows(start, start + size)
 

@@ -41,6 +41,7 @@ class FirmwareOptions(Section):
     display_soc: bool = True
     self_test: bool = True
     calibration: bool = False
+    can_id: int | None = Field(None, ge=0, le=0x780)
 
 
 class PackOptions(Section):

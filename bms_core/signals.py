@@ -36,6 +36,11 @@ class Signal:
         return self.stem if self.unit is None else f"{self.stem}_{_UNITS[self.unit][0]}"
 
     @property
+    def symbol(self) -> str:
+        """The unit as people write it."""
+        return _UNITS[self.unit][0][1:] if self.unit else ""
+
+    @property
     def scale(self) -> float:
         return 1.0 if self.unit is None else _UNITS[self.unit][1]
 

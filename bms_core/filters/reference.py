@@ -42,7 +42,7 @@ class Estimator(BaseEstimator):
     def _trace(self, inputs: Inputs, covariances: bool = True) -> tuple[Outputs, History]:
         """Also return the filters' insides after every step."""
         if not self._steps:
-            self._start(Screen(self._model).run(inputs.rows(0, 1)))
+            self._start(self._screen.run(inputs.rows(0, 1)))
         samples = self._screen.run(inputs)
         filtered = self._delta.mean_cell(samples) if self._delta else samples
         steps, (filters, states) = len(inputs.current_a), self._memory.x.shape

@@ -1,0 +1,65 @@
+"""Known answers, from the twin, with which a board can show that it computes the same bits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms_codegen.embedded.assemble import Embedded
+from bms_codegen.layout import Layout
+from bms_codegen.program.ir import Field, Place
+from bms_codegen.record import RecordFormat
+from bms_codegen.twin.machine import Machine, seed_words
+from bms_core.inputs import checked_inputs
+
+_VECTORS, _STEPS_EACH = 12, 8
+HASH_START, HASH_FACTOR = 2166136261, 16777619
+
+
+@dataclass(frozen=True)
+class SelfTest:
+    vectors: list[tuple[int, ...]]  # current, voltage, temperature, elapsed time, sleep, hash
+    steps_each: int
+    outputs: Layout
+    hash_start: int = HASH_START
+    hash_factor: int = HASH_FACTOR
+
+    def slot(self, field: Field) -> str:
+        return "" if field.slot is None else f"[{field.slot}]"
+
+
+def self_test(embedded: Embedded) -> SelfTest:
+    """A tour of the tables, both ways of current, a late sample and a sleep."""
+    model, config = embedded.model, embedded.model.config
+    machine, outputs = (
+        Machine(embedded.program, config.cells),
+        Layout(embedded.program, [Place.OUTPUT], config.cells),
+    )
+    record = RecordFormat(embedded) if config.firmware.saved_state else None
+    vectors, digest = [], HASH_START
+    for number in range(_VECTORS):
+        # Integers and tables only: nothing here may depend on a maths library's last bit.
+        current_ua = model.guards.current_range_ua * ((number * 5) % 7 - 2) // 64
+        ocv_v = model.ocv.columns["ocv_v"][0]
+        voltage_uv = round(ocv_v[(len(ocv_v) - 1) * (_VECTORS - number) // (_VECTORS + 1)] * 1e6)
+        temperature_mdegc = 40_000 - 5_000 * number
+        elapsed_us = config.firmware.timing * (number == 4) * 2 * model.guards.dt_us
+        sleep_s = config.firmware.timing * (number == 8) * 600
+        # Each step and each cell reads a little differently.
+        voltages_uv = (
+            voltage_uv
+            + 100 * np.arange(_STEPS_EACH)[:, None]
+            + 1000 * (np.arange(config.cells) % 8)
+        )
+        current_a = np.full(_STEPS_EACH, current_ua / 1e6)
+        inputs = checked_inputs(
+            config, current_a, voltages_uv / 1e6, temperature_mdegc / 1e3, elapsed_us / 1e6, sleep_s
+        )
+        words = machine.inputs.encode(inputs)
+        if number == 0:
+            machine.start(words[0], seed_words(None, config.cells))
+        hashed = machine.steps(words, outputs).view(np.uint32).ravel().tolist()
+        hashed += list(record.encode(machine.read_state())) if record else []
+        for word in hashed:
+            digest = ((digest ^ word) * HASH_FACTOR) % 2**32
+        vectors.append((current_ua, voltage_uv, temperature_mdegc, elapsed_us, sleep_s, digest))
+    return SelfTest(vectors, _STEPS_EACH, outputs)

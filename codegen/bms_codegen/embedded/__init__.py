@@ -1,0 +1,1 @@
+"""The embedded form of the estimator, written once for every arithmetic."""

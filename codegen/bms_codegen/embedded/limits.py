@@ -1,0 +1,37 @@
+"""Refusing, by name, what the interface or the arithmetic cannot represent."""
+
+import numpy as np
+
+from bms_core.cell.discrete import DiscreteModel
+from bms_core.cell.guards import MAX_INPUT
+from bms_core.cell.states import adapted
+from bms_core.errors import BmsError
+
+_MIN_SIGMA_SPREAD = 0.3
+_MAX_DROP_RATIO = 500  # of the largest ohmic drop to the cell's voltage
+
+
+def check_representable(model: DiscreteModel) -> None:
+    config, range_a = model.config, model.guards.current_range_ua / 1e6
+    if "capacity" in adapted(config) and model.cell.capacity_ah / 0.75 > MAX_INPUT:
+        raise BmsError("capacity_ah: at most 1610 Ah fits the output capacity_uAh")
+    if config.arith != "float64" and 0 < model.sigma_spread < _MIN_SIGMA_SPREAD:
+        least = config.ukf.alpha * _MIN_SIGMA_SPREAD / model.sigma_spread
+        raise BmsError(
+            f"ukf.alpha: sigma points this close are lost in the rounding of {config.arith};"
+            f" use at least {least + 0.005:.2f}, or float64"
+        )
+    if config.arith != "fixed":
+        return
+    if model.soc_per_discharge_a * range_a > 1:
+        raise BmsError(
+            f"current_range_a: {range_a:g} A would empty the cell in one step of dt_s;"
+            " lower either of them"
+        )
+    top_v = model.ocv.columns["ocv_v"].max()
+    for name, table in model.impedance.columns.items():
+        if name.endswith("_ohm") and np.abs(table).max() * range_a > _MAX_DROP_RATIO * top_v:
+            raise BmsError(
+                f"impedance: {name} reaches {np.abs(table).max():g} ohm, which at current_range_a ="
+                f" {range_a:g} A leaves fixed point too few bits for the voltage; lower either of them"
+            )

@@ -1,0 +1,384 @@
+"""Building a program: fields, routines, and all that is the same in every arithmetic."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+from typing import Any, Protocol
+
+from bms_codegen.program.expr import Atom, Expr, Number
+from bms_codegen.program.graph import RANGES, Graph
+from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place, Stage, Write
+from bms_codegen.program.scaling import Scaler
+from bms_codegen.program.schedule import Draft
+from bms_core.numeric import Floats
+from bms_core.status import Status
+
+
+class Root(Protocol):
+    """A square root, held so that it can be divided by."""
+
+    floored: Node  # true if the value was below its floor
+
+    def value(self, name: str, unit: str = "") -> Expr: ...
+
+    def divide(self, name: str, expr: Number, bound: float, clips: bool = False) -> Expr:
+        """expr / root, within ±bound: by design if `clips`, else with a flag."""
+
+
+class Builder(ABC):
+    """Conditions are nodes, and numbers are `Expr`. Whole numbers are exact in any arithmetic."""
+
+    scaled: bool  # whether values have a fixed point, and so need their ranges managed
+    epsilon: float
+
+    def __init__(self) -> None:
+        self.fields: list[Field] = []
+        self.drafts: list[Draft] = []
+        self.columns: dict[tuple[str, str], Column] = {}
+        self._axes: dict[tuple[float, ...], str] = {}
+        self._status = {
+            per_cell: self.field("status", Place.SCRATCH, per_cell, Kind.U32, "status flags")
+            for per_cell in (False, True)
+        }
+
+    # What each arithmetic does its own way.
+
+    @abstractmethod
+    def real_field(
+        self,
+        name: str,
+        place: Place,
+        per_cell: bool,
+        low: float,
+        high: float,
+        note: str,
+        **options: Any,
+    ) -> Field:
+        """Options: `room`, the peak that sums may reach; `remainder`; `loose`."""
+
+    @abstractmethod
+    def column(
+        self, table: str, name: str, values: Floats, low: float, high: float, unit: str
+    ) -> Column: ...
+
+    @abstractmethod
+    def locate(self, name: str, value: Expr, axis: Floats) -> tuple[Expr, Expr, Expr]:
+        """The segment of an axis that holds a value, and the weights of its two ends."""
+
+    @abstractmethod
+    def share(self, name: str, a: Expr, b: Expr) -> Expr:
+        """The product of two weights."""
+
+    @abstractmethod
+    def blend(self, name: str, column: Column, row: Expr, weights: dict[int, Expr]) -> Expr:
+        """A mean of the entries at offsets from `row`, by weights whose sum is 1."""
+
+    @abstractmethod
+    def root(self, name: str, square: Number, floor: float, halvings: Number = 0) -> Root:
+        """Of a sum of squares, summed without rounding, and then halved so many times."""
+
+    @abstractmethod
+    def scale(self, name: str, expr: Number, doublings: Number, bound: float | None = None) -> Expr:
+        """expr * 2**doublings. Without a bound it may only shrink."""
+
+    @abstractmethod
+    def saturate(self, name: str, expr: Number, bound: float) -> Expr:
+        """For what must be within ±bound unless something is wrong."""
+
+    @abstractmethod
+    def _compute(self, expr: Expr) -> Atom: ...
+
+    @abstractmethod
+    def _align(self, exprs: list[Expr]) -> tuple[list[Node], int]: ...
+
+    @abstractmethod
+    def _rounded(self, expr: Expr) -> Node: ...
+
+    @abstractmethod
+    def _for_field(self, field: Field, expr: Expr) -> Node: ...
+
+    @abstractmethod
+    def _sum_with_remainder(self, field: Field, name: str, change: Expr) -> Node: ...
+
+    # Structure.
+
+    @contextmanager
+    def routine(self, name: str, note: str, per_cell: bool) -> Iterator[str]:
+        self.graph = Graph()
+        self._scaler = Scaler(self.graph)
+        self._draft = Draft(name, note, per_cell, [Stage(name, note)], [])
+        self._stored: dict[Field, Write] = {}
+        self._versions: dict[Field, int] = {}
+        yield name
+        self.drafts.append(self._draft)
+
+    def stage(self, name: str, note: str) -> None:
+        self.graph.stage = len(self._draft.stages)
+        self._draft.stages.append(Stage(name, note))
+
+    def status(self, per_cell: bool | None = None) -> Field:
+        return self._status[self._draft.per_cell if per_cell is None else per_cell]
+
+    def field(
+        self,
+        name: str,
+        place: Place,
+        per_cell: bool,
+        span: Kind | tuple[int, int],
+        note: str,
+        slot: int | None = None,
+    ) -> Field:
+        """A whole number or a condition: of a kind, or an int32 within a span."""
+        kind, (low, high) = (span, RANGES[span]) if isinstance(span, Kind) else (Kind.I32, span)
+        self.fields.append(Field(name, place, per_cell, kind, None, low, high, note, slot))
+        return self.fields[-1]
+
+    # Values.
+
+    def _expr(self, node: Node, frac: int = 0, whole: bool = False) -> Expr:
+        if node.op is Op.CONST:
+            return Expr.of(node.low * 2.0**-frac)
+        return Expr({(Atom(node, frac, whole, lambda expr: self.let("", expr)),): 1.0})
+
+    def _named(self, name: str, unit: str, node: Node, frac: int = 0, whole: bool = False) -> Expr:
+        if name and not node.name and node.op not in (Op.CONST, Op.LOAD, Op.INDEX):
+            scaling = "" if whole or node.kind is Kind.REAL else f"Q{frac}"
+            node.name, node.note = name, ", ".join(filter(None, (unit, scaling)))
+        return self._expr(node, frac, whole)
+
+    def let(self, name: str, value: Number, unit: str = "") -> Expr:
+        expr = Expr.of(value)
+        if expr.constant is not None:
+            return expr
+        if expr.whole and expr.peak < 2**31:
+            return self._named(name, unit, self._scaler.narrow(expr, 0), whole=True)
+        atom = expr.atom or self._compute(expr)
+        return self._named(name, unit, atom.node, atom.frac, atom.whole)
+
+    def known(self, value: Expr, low: float, high: float) -> Expr:
+        """Narrow a value's range to what the caller has shown it to be."""
+        if value.atom:
+            node, scale = value.atom.node, 2.0**value.atom.frac
+            exact = node.kind is Kind.REAL
+            node.low = max(node.low, low if exact else math.floor(low * scale))
+            node.high = min(node.high, high if exact else math.ceil(high * scale))
+        return value
+
+    def whole(self, name: str, value: Number) -> Expr:
+        """The nearest whole number, held within an int32."""
+        expr = Expr.of(value)
+        if expr.constant is not None:
+            return Expr.of(round(expr.constant))
+        return (
+            self.let(name, expr)
+            if expr.whole
+            else self._named(name, "", self._rounded(expr), 0, True)
+        )
+
+    def _aligned(self, values: Sequence[Number]) -> tuple[list[Node], int, bool]:
+        exprs = [Expr.of(value) for value in values]
+        if all(expr.whole and expr.peak <= 2**31 for expr in exprs):
+            return [self._scaler.narrow(expr, 0) for expr in exprs], 0, True
+        return *self._align(exprs), False
+
+    def _apply(self, op: Op, name: str, unit: str, *values: Number, detail: Any = None) -> Expr:
+        nodes, frac, whole = self._aligned(values)
+        node = self.graph.node(op, nodes[0].kind, *nodes, detail=detail)
+        return self._named(name, unit, node, frac, whole)
+
+    def minimum(self, name: str, a: Number, b: Number, unit: str = "") -> Expr:
+        for first, second in ((a, b), (b, a)):
+            if Expr.of(first).high <= Expr.of(second).low:
+                return self.let(name, first, unit)
+        return self._apply(Op.MIN, name, unit, a, b)
+
+    def maximum(self, name: str, a: Number, b: Number, unit: str = "") -> Expr:
+        for first, second in ((a, b), (b, a)):
+            if Expr.of(first).low >= Expr.of(second).high:
+                return self.let(name, first, unit)
+        return self._apply(Op.MAX, name, unit, a, b)
+
+    def clamp(self, name: str, value: Number, low: Number, high: Number, unit: str = "") -> Expr:
+        expr = self.let("", value)
+        if expr.low >= Expr.of(low).high:
+            return self.minimum(name, expr, high, unit)
+        if expr.high <= Expr.of(high).low:
+            return self.maximum(name, expr, low, unit)
+        return self._apply(Op.CLAMP, name, unit, expr, low, high)
+
+    def size(self, name: str, value: Expr, unit: str = "") -> Expr:
+        if value.low >= 0 or value.high <= 0:
+            return self.let(name, value if value.low >= 0 else -value, unit)
+        return self._apply(Op.ABS, name, unit, value)
+
+    def select(self, name: str, condition: Node, a: Number, b: Number, unit: str = "") -> Expr:
+        if condition.op is Op.CONST or not Expr.of(a) - b:
+            return self.let(name, a if condition.high else b, unit)
+        nodes, frac, whole = self._aligned([a, b])
+        node = self.graph.node(Op.SELECT, nodes[0].kind, condition, *nodes)
+        return self._named(name, unit, node, frac, whole)
+
+    def halved(self, name: str, whole: Expr, times: int) -> Expr:
+        """A whole number over 2**times, rounded down."""
+        node = self._scaler.shifted(self._scaler.narrow(whole, 0), -times)
+        return self._named(name, "", node, whole=True)
+
+    def cell_index(self, cells: int) -> Expr:
+        return self._expr(self.graph.node(Op.INDEX, Kind.I32, proven=(0, cells - 1)), whole=True)
+
+    def _axis_table(self, name: str, points: tuple[float, ...]) -> str:
+        """Equal axes share a table, whatever asks for them."""
+        taken = sum(table.startswith(f"{name}_axis") for table in self._axes.values())
+        return self._axes.setdefault(points, f"{name}_axis" + f"_{taken + 1}" * bool(taken))
+
+    def _shared(self, column: Column) -> Column:
+        return self.columns.setdefault((column.table, column.name), column)
+
+    def _entry(self, column: Column, row: Node, offset: int) -> Node:
+        """Calibration data can change after generation, so it is held to its range."""
+        span = column.low, column.high
+        trusted = span if column.axes is None else RANGES.get(column.kind, (-math.inf, math.inf))
+        node = self.graph.node(Op.TABLE, column.kind, row, detail=(column, offset), proven=trusted)
+        if column.axes is None:
+            return node
+        limits = (self.graph.constant(limit, column.kind) for limit in span)
+        return self.graph.node(Op.CLAMP, column.kind, node, *limits)
+
+    # Conditions.
+
+    def truth(self, value: bool) -> Node:
+        return self.graph.constant(int(value), Kind.BOOL)
+
+    def less(self, a: Number, b: Number) -> Node:
+        if Expr.of(a).high < Expr.of(b).low or Expr.of(a).low >= Expr.of(b).high:
+            return self.truth(Expr.of(a).high < Expr.of(b).low)
+        return self.graph.node(Op.LESS, Kind.BOOL, *self._aligned([a, b])[0])
+
+    def beyond(self, value: Expr, limit: float) -> Node:
+        """Whether a value is outside [0, limit), or not a number, whatever its range claims."""
+        node, zero, top = self._aligned([value, 0.0, limit])[0]
+        negative = self.graph.node(Op.LESS, Kind.BOOL, node, zero, proven=(0, 1))
+        below = self.graph.node(Op.LESS, Kind.BOOL, node, top, proven=(0, 1))
+        return self.any_of("", negative, self.negate(below))
+
+    def equal(self, a: Number, b: Number) -> Node:
+        if not Expr.of(a) - b:
+            return self.truth(True)
+        return self.graph.node(Op.EQUAL, Kind.BOOL, *self._aligned([a, b])[0])
+
+    def negate(self, condition: Node) -> Node:
+        if condition.op is Op.NOT:
+            return condition.args[0]
+        return self.graph.node(Op.NOT, Kind.BOOL, condition)
+
+    def any_of(self, name: str, *conditions: Node) -> Node:
+        return self._joined(Op.OR, name, False, conditions)
+
+    def all_of(self, name: str, *conditions: Node) -> Node:
+        return self._joined(Op.AND, name, True, conditions)
+
+    def _joined(self, op: Op, name: str, neutral: bool, conditions: Sequence[Node]) -> Node:
+        open_ = [c for c in conditions if c is not self.truth(neutral)] or [self.truth(neutral)]
+        node = reduce(lambda a, b: self.graph.node(op, Kind.BOOL, a, b), open_)
+        self._named(name, "", node, whole=True)
+        return node
+
+    def has_flag(self, field: Field, flags: Status) -> Node:
+        return self.graph.node(Op.TEST, Kind.BOOL, self.read(field), self._flags(flags))
+
+    def _flags(self, flags: Status) -> Node:
+        return self.graph.constant(int(flags), Kind.U32, "flags")
+
+    # Memory.
+
+    def read(self, field: Field, unchecked: bool = False) -> Node:
+        """`unchecked` is for the routine that mends a loose field."""
+        if field in self._stored:
+            value = self._stored[field].value
+            self._named(field.name, "", value, field.frac or 0, field.frac is None)
+            return value
+        span = (field.low, field.high)
+        if unchecked:
+            span = RANGES.get(field.kind, (-1e3 * field.high, 1e3 * field.high))
+        detail = field, self._versions.get(field, 0)
+        return self.graph.node(Op.LOAD, field.kind, detail=detail, proven=span)
+
+    def load(self, field: Field | Expr, unchecked: bool = False) -> Expr:
+        if isinstance(field, Expr):
+            return field
+        return self._expr(self.read(field, unchecked), field.frac or 0, field.frac is None)
+
+    def write(
+        self, field: Field, node: Node, combine: Op | None = None, when: Node | None = None
+    ) -> None:
+        if when is self.truth(False):
+            return
+        when = None if when is self.truth(True) else when
+        write = Write(field, node, combine, when, self.graph.tick(), self.graph.stage)
+        replaced = self._stored.pop(field, None)
+        if combine or when:
+            self._versions[field] = self._versions.get(field, 0) + 1
+        else:
+            self._stored[field] = write
+            if replaced and field not in self._status.values():
+                self._draft.writes.remove(replaced)
+        if field in self._status.values():
+            self._stored.pop(field, None)  # any saturation may change it
+        self._draft.writes.append(write)
+
+    def _within(self, field: Field, node: Node) -> Node:
+        if field.loose or (field.low <= node.low and node.high <= field.high):
+            return node
+        low, high = (self.graph.constant(limit, node.kind) for limit in (field.low, field.high))
+        if node.kind is not Kind.REAL and (node.low >= field.low or node.high <= field.high):
+            op, limit = (Op.MIN, high) if node.low >= field.low else (Op.MAX, low)
+            return self.graph.node(op, node.kind, node, limit)
+        return self.graph.node(Op.CLAMP, node.kind, node, low, high)
+
+    def _fitted(self, field: Field, value: Number) -> Node:
+        if field.frac is None:
+            return self._within(field, self._scaler.narrow(self.whole("", value), 0))
+        return self._within(field, self._for_field(field, Expr.of(value)))
+
+    def store(
+        self, field: Field, value: Number, when: Node | None = None, keep_rest: bool = False
+    ) -> None:
+        """Held within the field's range."""
+        self.write(field, self._fitted(field, value), when=when)
+        if field.remainder and not keep_rest:
+            self.write(field.remainder, self.graph.constant(0, field.remainder.kind), when=when)
+
+    def gather(self, field: Field, how: Op, value: Number, when: Node | None = None) -> None:
+        """Take the MIN or MAX over cells, or ADD a share that cannot overflow the field."""
+        self.write(field, self._fitted(field, value), how, when)
+
+    def add(self, field: Field, name: str, change: Number, hold: bool = True) -> Expr:
+        """Add to a field, losing nothing if it has a remainder. Returns the new value."""
+        node = self.read(field)
+        if Expr.of(change):
+            node = self._sum_with_remainder(field, name, Expr.of(change))
+        node = self._within(field, node) if hold else node
+        if node.op is not Op.LOAD:
+            self.write(field, node)
+        return self._named(name, "", node, field.frac or 0)
+
+    def keep(self, name: str, value: Number, note: str) -> Field | Expr:
+        """Hand a value on to later routines of the same call."""
+        expr = self.let("", value)
+        if expr.atom is None:
+            return expr
+        node, frac = expr.atom.node, None if expr.atom.whole else expr.atom.frac
+        per_cell = self._draft.per_cell
+        self.fields.append(
+            Field(name, Place.SCRATCH, per_cell, node.kind, frac, node.low, node.high, note)
+        )
+        self.write(self.fields[-1], node)
+        return self.fields[-1]
+
+    def clear_status(self) -> None:
+        self.write(self.status(), self.graph.constant(0, Kind.U32))
+
+    def flag(self, flags: Status, when: Node) -> None:
+        self.write(self.status(), self._flags(flags), Op.BIT_OR, when)

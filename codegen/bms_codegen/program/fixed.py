@@ -1,0 +1,336 @@
+"""Fixed point: every value is an int32 whose scaling follows from its range."""
+
+import math
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from bms_codegen.program.builder import Builder, Root
+from bms_codegen.program.expr import Atom, Expr, Number
+from bms_codegen.program.graph import RANGES
+from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place
+from bms_codegen.program.scaling import finest_frac, sum_frac
+from bms_core.numeric import Floats
+
+_ALMOST_ONE = 2**31 - 1
+
+
+def evenly_spaced(axis: Floats) -> bool:
+    even = np.linspace(axis[0], axis[-1], len(axis))
+    return bool(np.abs(axis - even).max() <= 1e-13 * np.ptp(axis))
+
+
+class FixedBuilder(Builder):
+    scaled = True
+    epsilon = 2.0**-28
+
+    def real_field(
+        self,
+        name: str,
+        place: Place,
+        per_cell: bool,
+        low: float,
+        high: float,
+        note: str,
+        **options: Any,
+    ) -> Field:
+        frac = finest_frac(max(-low, high, options.get("room", 0.0)))
+        span = math.floor(low * 2.0**frac), math.ceil(high * 2.0**frac)
+        field = self.field(name, place, per_cell, span, note)
+        field.frac, field.loose = frac, options.get("loose", False)
+        if options.get("remainder"):
+            field.remainder = self.field(f"{name}_rest", place, per_cell, Kind.U32, "32 more bits")
+        return field
+
+    def column(
+        self, table: str, name: str, values: Floats, low: float, high: float, unit: str
+    ) -> Column:
+        frac = finest_frac(max(-low, high))
+        raw = [round(value * 2.0**frac) for value in (low, high, *values)]
+        return Column(table, name, Kind.I32, frac, raw[2:], raw[0], raw[1], unit)
+
+    def _compute(self, expr: Expr) -> Atom:
+        frac = self._scaler.cheapest_frac(expr)
+        return Atom(self._scaler.narrow(expr, frac), frac, False, self._compute_again)
+
+    def _compute_again(self, expr: Expr) -> Expr:
+        return self.let("", expr)
+
+    def atom(self, value: Number) -> tuple[Node, int]:
+        expr = self.let("", value)
+        if expr.atom:
+            return expr.atom.node, expr.atom.frac
+        frac = finest_frac(expr.peak)
+        return self._scaler.narrow(expr, frac), frac
+
+    def _align(self, exprs: list[Expr]) -> tuple[list[Node], int]:
+        finest = min(sum_frac(expr) for expr in exprs if expr)
+        own = [self._scaler.cheapest_frac(expr) for expr in exprs if expr.constant is None]
+        # A constant needs bits of its own, unless it lies on the others' grid.
+        frac = min(finest, max(own, default=finest))
+        if frac < finest - 6 and any(
+            not (e.terms.get((), 0.0) * 2.0**frac).is_integer() for e in exprs
+        ):
+            frac = finest
+        return [self._scaler.narrow(expr, frac) for expr in exprs], frac
+
+    def _rounded(self, expr: Expr) -> Node:
+        graph, expr = self.graph, expr + 0.5
+        if sum_frac(expr) >= 5:
+            frac = self._scaler.cheapest_frac(expr)
+            return self._scaler.shifted(self._scaler.narrow(expr, frac), -frac)
+        frac = min(max(self._scaler.wide_frac(expr), 1), 62)
+        wide = self._scaler.wide(expr, frac)
+        limits = [limit << frac for limit in RANGES[Kind.I32]]
+        if wide.low < limits[0]:
+            wide = graph.node(Op.MAX, Kind.I64, wide, graph.constant(limits[0], Kind.I64))
+        if wide.high > limits[1]:
+            wide = graph.node(Op.MIN, Kind.I64, wide, graph.constant(limits[1], Kind.I64))
+        return graph.node(Op.NARROW, Kind.I32, wide, detail=frac)
+
+    def _for_field(self, field: Field, expr: Expr) -> Node:
+        frac = field.frac or 0
+        if expr and sum_frac(expr) < frac:
+            expr = self.clamp("", expr, field.low * 2.0**-frac, field.high * 2.0**-frac)
+        return self._scaler.narrow(expr, frac)
+
+    def _sum_with_remainder(self, field: Field, name: str, change: Expr) -> Node:
+        frac, value = field.frac or 0, self.load(field)
+        if finest_frac(value.peak + _reach(change)) < frac:
+            room = 0.99 * (2.0 ** (31 - frac) - value.peak)
+            if field.loose:
+                change = self.saturate(f"{name}_change", change, room)
+            else:  # the sum is held to a narrower range than this anyway
+                change = self.clamp(f"{name}_change", change, -room, room)
+        if not field.remainder:
+            return self._scaler.narrow(value + change, frac)
+        graph = self.graph
+        start = graph.node(Op.JOIN, Kind.I64, self.read(field), self.read(field.remainder))
+        total = self._scaler.wide(change, frac + 32, start)
+        self._named(f"{name}_wide", "", total, frac + 32)
+        self.write(field.remainder, graph.node(Op.LOW_WORD, Kind.U32, total))
+        return graph.node(Op.NARROW, Kind.I32, total, detail=32)
+
+    def saturate(self, name: str, expr: Number, bound: float) -> Expr:
+        value = self.let("", expr)
+        if value.peak <= bound:
+            return self.let(name, value)
+        return self._apply(Op.SATURATE, name, "", value, -bound, bound, detail=self.status())
+
+    def scale(self, name: str, expr: Number, doublings: Number, bound: float | None = None) -> Expr:
+        value, count = Expr.of(expr), Expr.of(doublings)
+        if not value:
+            return value
+        if count.constant is not None:
+            value *= 2.0**count.constant
+            return self.let(name, value) if bound is None else self.saturate(name, value, bound)
+        node, frac = self.atom(value)
+        if bound is None or value.peak * 2.0**count.high <= bound:
+            # Shift from the largest that it can be, so that no bit is lost before it must be.
+            down = self.minimum("", count.high - count, 31)
+            node = self.graph.node(Op.SHIFT_RIGHT, Kind.I32, node, self._scaler.narrow(down, 0))
+            return self._named(name, "", node, frac - int(count.high))
+        new_frac = finest_frac(bound)
+        limit = math.floor(bound * 2.0**new_frac)
+        counts = self._scaler.narrow(self.clamp("", count + (new_frac - frac), -31, 31), 0)
+        span = -limit * (node.low < 0), limit * (node.high > 0)
+        args = node, counts, self.graph.constant(limit)
+        node = self.graph.node(Op.SCALE, Kind.I32, *args, detail=self.status(), proven=span)
+        return self._named(name, "", node, new_frac)
+
+    def doublings_to(self, name: str, value: Expr, limit: float) -> Expr:
+        """How often a positive value can double and stay below `limit`, a power of two."""
+        node, frac = self.atom(value)
+        if node.low < 1:
+            node = self.graph.node(Op.MAX, Kind.I32, node, self.graph.constant(1))
+        zeros = self._expr(self.graph.node(Op.LEADING_ZEROS, Kind.I32, node), whole=True)
+        return self.let(name, zeros + (frac - 32 + round(math.log2(limit))))
+
+    def outside(self, values: list[Expr], low: float, high: float) -> Node:
+        """Whether any value is outside [low, high). Several need a span that is a power of two."""
+        nodes, frac = zip(*map(self.atom, values), strict=True)
+        lift = self.graph.constant(round(-low * 2.0 ** frac[0]) % 2**32, Kind.U32)
+        lifted = [self.graph.node(Op.OFFSET, Kind.U32, node, lift) for node in nodes]
+        bits = reduce(lambda a, b: self.graph.node(Op.BIT_OR, Kind.U32, a, b), lifted)
+        top = self.graph.constant(round((high - low) * 2.0 ** frac[0]) - 1, Kind.U32)
+        return self.graph.node(Op.LESS, Kind.BOOL, top, bits)
+
+    def root(self, name: str, square: Number, floor: float, halvings: Number = 0) -> Root:
+        return _FixedRoot(self, name, Expr.of(square), floor, Expr.of(halvings))
+
+    def locate(self, name: str, value: Expr, axis: Floats) -> tuple[Expr, Expr, Expr]:
+        graph, segments = self.graph, len(axis) - 1
+        if len(value.terms) == 1 and len(factors := next(iter(value.terms))) == 1:
+            axis, value = axis / value.terms[factors], Expr({factors: 1.0})  # spares a product
+        if evenly_spaced(axis):
+            reach = axis[-1] - axis[0]
+            if value.peak > 16 * np.abs(axis).max():
+                value = self.clamp("", value, math.floor(axis[0]), math.ceil(axis[-1]))
+            scaled = (value - axis[0]) * (segments / reach)
+            frac = min(sum_frac(scaled), finest_frac(segments))
+            position = self._scaler.narrow(scaled, frac)
+            end = Field(
+                "",
+                Place.SCRATCH,
+                False,
+                Kind.I32,
+                frac,
+                0,
+                min((segments << frac) - 1, _ALMOST_ONE),
+            )
+            position = self._within(end, position)
+            self._named(f"{name}_position", "segments", position, frac)
+            row = self._scaler.shifted(position, -frac)
+            after = graph.node(
+                Op.FRACTION, Kind.I32, position, detail=frac, proven=(0, _ALMOST_ONE)
+            )
+        else:
+            row, after = self._search(name, value, axis)
+        before = graph.node(Op.SUB, Kind.I32, graph.constant(_ALMOST_ONE), after)
+        return (
+            self._named(f"{name}_segment", "", row, whole=True),
+            self._named(f"{name}_before", "", before, 31),
+            self._named(f"{name}_after", "", after, 31),
+        )
+
+    def _search(self, name: str, value: Expr, axis: Floats) -> tuple[Node, Node]:
+        graph, (node, frac) = self.graph, self.atom(value)
+        if frac > (finest := finest_frac(2 * max(np.abs(axis).max(), value.peak))):
+            node, frac = self._scaler.shifted(node, finest - frac), finest
+        points = [round(point * 2.0**frac) for point in axis]
+        widths = np.diff(points).tolist()
+        if min(widths) < 1:
+            raise OverflowError(f"the breakpoints of {name} are too close together")
+        shift = min(widths).bit_length() - 1
+        inverses = [((1 << (31 + shift)) - 1) // width for width in widths]
+        table = self._axis_table(name, (frac, *points))
+        starts = self._shared(
+            Column(table, "", Kind.I32, frac, points[:-1], points[0], points[-2], "")
+        )
+        slopes = self._shared(
+            Column(
+                f"{table}_inverse_width",
+                "",
+                Kind.I32,
+                31 + shift - frac,
+                inverses,
+                0,
+                max(inverses),
+                "",
+            )
+        )
+        held = self._within(
+            Field("", Place.SCRATCH, False, Kind.I32, frac, points[0], points[-1]), node
+        )
+        self._named(f"{name}_held", "", held, frac)
+        row = graph.node(Op.SEARCH, Kind.I32, held, detail=starts, proven=(0, len(widths) - 1))
+        past = graph.node(
+            Op.SUB, Kind.I32, held, self._entry(starts, row, 0), proven=(0, max(widths))
+        )
+        op, detail = (Op.MUL_SHIFT, shift) if shift else (Op.MUL, None)
+        inverse = self._entry(slopes, row, 0)
+        return row, graph.node(op, Kind.I32, past, inverse, detail=detail, proven=(0, _ALMOST_ONE))
+
+    def share(self, name: str, a: Expr, b: Expr) -> Expr:
+        (left, left_frac), (right, right_frac) = self.atom(a), self.atom(b)
+        node = self.graph.node(Op.MUL_SHIFT, Kind.I32, left, right, detail=32)
+        return self._named(name, "", node, left_frac + right_frac - 32)
+
+    def blend(self, name: str, column: Column, row: Expr, weights: dict[int, Expr]) -> Expr:
+        graph, index = self.graph, self._scaler.narrow(row, 0)
+        if len(weights) == 1:
+            return self._named(name, column.unit, self._entry(column, index, 0), column.frac)
+        parts, lost = [], 0
+        for offset, weight in weights.items():
+            node, frac = self.atom(weight)
+            entry, lost = self._entry(column, index, offset), 32 - frac
+            parts.append(graph.node(Op.MUL_SHIFT, Kind.I32, entry, node, detail=32))
+        # The weights sum to just under 1, and each product is rounded down.
+        low, high = (column.low >> lost) - 3 * len(parts), (column.high >> lost) + 2 * len(parts)
+        low = max(low, 0) if column.low >= 0 else low
+        total = parts[0]
+        for part in parts[1:]:
+            span = (low, high) if part is parts[-1] else (min(low, 0), max(high, 0))
+            total = graph.node(Op.ADD, Kind.I32, total, part, proven=span)
+        return self._named(name, column.unit, total, column.frac - lost)
+
+
+def _reach(expr: Expr) -> float:
+    return sum(Expr({factors: size}).peak for factors, size in expr.terms.items())
+
+
+class _FixedRoot:
+    """The square is normalised to [1/4, 1) by an even shift, whose half the root remembers."""
+
+    def __init__(
+        self, b: FixedBuilder, name: str, square: Expr, floor: float, halvings: Expr
+    ) -> None:
+        self._b, self._name, graph = b, name, b.graph
+        if square.atom:
+            node, frac, width = square.atom.node, square.atom.frac, 31
+            left = 0 if frac % 2 else 1 if node.peak < 2**30 else -1
+            node, frac = b._scaler.shifted(node, left), frac + left
+        else:
+            frac, width = b._scaler.wide_frac(square), 63
+            frac += 0 if frac % 2 else 1 if frac < sum_frac(square, 63) else -1
+            node = b._scaler.wide(square, frac)
+        b._named(f"{name}_square", "", node, frac)
+        least = graph.constant(max(math.floor(floor * 2.0**frac), 1), node.kind)
+        self.floored = graph.node(Op.LESS, Kind.BOOL, node, least)
+        if node.low < least.low:
+            node = graph.node(Op.MAX, node.kind, node, least)
+            b._named(f"{name}_floored", "", node, frac)
+        zeros = b._expr(graph.node(Op.LEADING_ZEROS, Kind.I32, node), whole=True)
+        half = b.halved(f"{name}_exponent", zeros - 1, 1)
+        op = Op.SHIFT_LEFT if width == 31 else Op.TOP_WORD
+        shift = b._scaler.narrow(2 * half, 0)
+        mantissa = graph.node(op, Kind.I32, node, shift, proven=(2**29, _ALMOST_ONE))
+        b._named(f"{name}_mantissa", "", mantissa, 31)
+        self._inverse = graph.node(
+            Op.INVERSE_ROOT, Kind.I32, mantissa, proven=(2**30 - 64, _ALMOST_ONE)
+        )
+        b._named(f"{name}_inverse", "", self._inverse, 30)
+        root = graph.node(
+            Op.MUL_SHIFT, Kind.I32, mantissa, self._inverse, detail=32, proven=(2**28 - 64, 2**29)
+        )
+        self._root = b._named(f"{name}_root", "", root, 29)
+        self._doublings = half + (frac - width) // 2 + halvings  # of the inverse
+
+    def value(self, name: str, unit: str = "") -> Expr:
+        return self._b.scale(name, self._root, -self._doublings)
+
+    def divide(self, name: str, expr: Number, bound: float, clips: bool = False) -> Expr:
+        b, graph = self._b, self._b.graph
+        if not Expr.of(expr):
+            return Expr.of(0)
+        node, frac = b.atom(expr)
+        new_frac = finest_frac(bound * 1.001)
+        count = self._doublings + (new_frac - frac)
+        down = b.clamp(f"{name}_down", -count, 0, 31)
+        up = b._scaler.narrow(b.clamp(f"{name}_up", count, 0, 31), 0)
+        if down:
+            node = graph.node(Op.SHIFT_RIGHT, Kind.I32, node, b._scaler.narrow(down, 0))
+        # Bounding the dividend by bound * root bounds the quotient, and its shift cannot overflow.
+        reach = b._scaler.narrow(self._root * bound, new_frac)
+        limit = graph.node(Op.SHIFT_RIGHT, Kind.I32, reach, up)
+        b._named(f"{name}_limit", "", limit, whole=True)
+        op, detail = (Op.CLAMP, None) if clips else (Op.SATURATE, b.status())
+        held = graph.node(
+            op, Kind.I32, node, graph.node(Op.NEG, Kind.I32, limit), limit, detail=detail
+        )
+        b._named(f"{name}_dividend", "", held, whole=True)
+        signs = -(node.low < 0), int(node.high > 0)
+        lifted = graph.node(
+            Op.SHIFT_LEFT, Kind.I32, held, up, proven=[s * reach.high for s in signs]
+        )
+        peak = math.ceil(bound * 1.00001 * 2.0 ** (new_frac - 2))
+        quotient = graph.node(
+            Op.MUL_SHIFT,
+            Kind.I32,
+            lifted,
+            self._inverse,
+            detail=32,
+            proven=[s * peak for s in signs],
+        )
+        return b._named(name, "", b._scaler.shifted(quotient, 2), new_frac)

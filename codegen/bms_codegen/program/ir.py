@@ -1,0 +1,194 @@
+"""What a step program is made of. The C printer and the twin read nothing else."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import Enum, IntEnum, auto
+from typing import Any
+
+
+class Kind(Enum):
+    BOOL = "bool"
+    I32 = "int32_t"
+    U32 = "uint32_t"
+    I64 = "int64_t"
+    REAL = "real"
+
+
+class Op(IntEnum):
+    CONST = auto()
+    LOAD = auto()  # detail: the field, and how often it had been written
+    INDEX = auto()  # of the cell
+    TABLE = auto()  # detail: the column, and an offset to the row
+    SEARCH = auto()  # detail: a rising column; gives the last row at or below the argument
+    ADD = auto()
+    SUB = auto()
+    MUL = auto()
+    NEG = auto()
+    ABS = auto()
+    MIN = auto()
+    MAX = auto()
+    CLAMP = auto()
+    SATURATE = auto()  # a clamp that raises a flag; detail: the status field
+    SELECT = auto()
+    LESS = auto()
+    EQUAL = auto()
+    NOT = auto()
+    AND = auto()
+    OR = auto()
+    TEST = auto()  # whether two words share a bit
+    BIT_OR = auto()
+    OFFSET = auto()  # an unsigned, wrapping sum
+    MUL_SHIFT = auto()  # a 64-bit product, shifted right by `detail`
+    MUL_WIDE = auto()
+    SHIFT_LEFT = auto()
+    SHIFT_RIGHT = auto()
+    SCALE = auto()  # a saturating shift either way: value, count, limit; detail: the status field
+    WIDEN = auto()
+    NARROW = auto()  # 64 to 32 bits, shifted right by `detail`
+    JOIN = auto()
+    LOW_WORD = auto()
+    TOP_WORD = auto()  # the high word after a left shift
+    LEADING_ZEROS = auto()
+    FRACTION = auto()  # the low `detail` bits, as Q31
+    INVERSE_ROOT = auto()
+    TO_REAL = auto()
+    TO_WHOLE = auto()
+
+
+@dataclass(eq=False)
+class Node:
+    """One operation. `low` and `high` bound its result; for integers, in raw counts."""
+
+    op: Op
+    kind: Kind
+    args: tuple["Node", ...]
+    detail: Any
+    low: Any
+    high: Any
+    order: int
+    stage: int
+    name: str = ""
+    note: str = ""
+
+    @property
+    def peak(self) -> Any:
+        return max(-self.low, self.high)
+
+    def operands(self) -> Iterator["Node"]:
+        """All that is read or computed within this node's own statement."""
+        for arg in self.args:
+            yield arg
+            if not arg.name:
+                yield from arg.operands()
+
+
+class Place(Enum):
+    INPUT = auto()
+    ARGUMENT = auto()  # an optional array beside the input; -1 where it is not given
+    OUTPUT = auto()
+    STATE = auto()
+    SCRATCH = auto()
+
+
+@dataclass(eq=False)
+class Field:
+    """A member of a C struct. Between calls it lies within `low` and `high`, in raw counts."""
+
+    name: str
+    place: Place
+    per_cell: bool
+    kind: Kind
+    frac: int | None  # fractional bits; None for a whole number
+    low: Any
+    high: Any
+    note: str = ""
+    slot: int | None = None  # its position, if the member is an array over horizons
+    remainder: "Field | None" = None  # what additions to it have left below its last bit
+    loose: bool = False  # it may be stored out of range, because a later routine mends that
+
+
+@dataclass(eq=False)
+class Column:
+    table: str
+    name: str
+    kind: Kind
+    frac: int
+    values: list[Any]
+    low: Any
+    high: Any
+    unit: str
+    axes: dict[str, list[float]] | None = None  # set if it is calibration data
+
+
+@dataclass(eq=False)
+class Write:
+    """field = value, or field = combine(field, value); only if `when` holds, where given."""
+
+    field: Field
+    value: Node
+    combine: Op | None
+    when: Node | None
+    order: int
+    stage: int
+
+    def operands(self) -> Iterator[Node]:
+        for node in filter(None, (self.value, self.when)):
+            yield node
+            if not node.name:
+                yield from node.operands()
+
+
+@dataclass
+class Stage:
+    name: str
+    note: str
+    statements: list[Node | Write] = field(default_factory=list)
+
+
+@dataclass
+class Routine:
+    """Straight-line code, for one cell or for the pack."""
+
+    name: str
+    note: str
+    per_cell: bool
+    stages: list[Stage]
+
+    def statements(self) -> Iterator[Node | Write]:
+        for stage in self.stages:
+            yield from stage.statements
+
+    def nodes(self) -> Iterator[Node]:
+        for statement in self.statements():
+            if isinstance(statement, Node):
+                yield statement
+            yield from statement.operands()
+
+
+@dataclass(frozen=True)
+class Call:
+    """Of a routine or a procedure. Calls of cell routines in a row share one loop over cells."""
+
+    name: str
+    guard: Field | None = None
+
+
+@dataclass
+class Procedure:
+    name: str
+    note: str
+    calls: list[Call]
+    per_cell: bool = False
+
+
+@dataclass
+class Program:
+    arith: str
+    fields: list[Field]
+    columns: list[Column]
+    routines: dict[str, Routine]
+    procedures: dict[str, Procedure]  # each after all that it calls
+    entries: list[str]  # the procedures that the API calls
+
+    def members(self, place: Place, per_cell: bool) -> list[Field]:
+        return [f for f in self.fields if f.place is place and f.per_cell == per_cell]

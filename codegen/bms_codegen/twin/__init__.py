@@ -1,0 +1,1 @@
+"""The step program, run in Python bit for bit."""

@@ -1,0 +1,148 @@
+"""Building the C with its harness, and talking to the result while it runs."""
+
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bms_codegen.embedded.assemble import Embedded
+from bms_codegen.layout import Layout, Words
+from bms_codegen.program.ir import Place
+from bms_codegen.record import RecordFormat
+from bms_codegen.templating import environment
+from bms_core.errors import BmsError
+from bms_core.estimation import chunk_steps
+from bms_sil.target import Target
+
+_PATIENCE_S = 120  # for one request, which takes qemu a few seconds at most
+
+
+class CrashError(Exception):
+    """The C stopped, or never answered."""
+
+
+class Answer(NamedTuple):
+    trace: Words  # [step, word]
+    record: bytes
+    restored: bool
+
+
+def run_tool(command: Sequence[str | Path]) -> str:
+    try:
+        done = subprocess.run(
+            command, capture_output=True, text=True, errors="replace", check=False
+        )
+    except OSError as error:
+        raise BmsError(f"{command[0]}: cannot run it: {error.strerror}") from error
+    if done.returncode:
+        lines = "\n".join((done.stderr or done.stdout).splitlines()[:20])
+        raise BmsError(f"{command[0]} failed:\n{lines}")
+    return done.stdout
+
+
+class Harness:
+    def __init__(self, embedded: Embedded, target: Target, code: Path, folder: Path) -> None:
+        """Build the C in `code`, leaving what is made in `folder`."""
+        config, program = embedded.model.config, embedded.program
+        self._target, self._folder, self._arith = target, folder, config.arith
+        self.inputs = Layout(program, [Place.INPUT], config.cells)
+        self.trace = Layout(program, [Place.OUTPUT, Place.STATE], config.cells)
+        self.record = RecordFormat(embedded) if config.firmware.saved_state else None
+        self._runner = target.run_command(config.arith)
+        source = (
+            environment()
+            .get_template("sil_harness.c.j2")
+            .render(
+                p=config.prefix,
+                P=config.prefix.upper(),
+                cells=config.cells,
+                max_steps=chunk_steps(config.cells),
+                inputs=self.inputs,
+                trace=self.trace,
+                record_size=self.record.size if self.record else 0,
+                real={"float32": "float", "float64": "double"}.get(config.arith),
+                io=target.io,
+            )
+        )
+        (folder / "harness.c").write_text(source, encoding="utf-8")
+        self.object, self.image = folder / "estimator.o", folder / "image"
+        cc = [*target.compile_command(config.arith), f"-I{code.resolve()}"]
+        run_tool([*cc, "-c", code.resolve() / f"{config.prefix}.c", "-o", self.object])
+        run_tool([*cc, folder / "harness.c", self.object, *target.link_flags, "-o", self.image])
+
+    @contextmanager
+    def running(self, runner_flags: Sequence[str] = ()) -> Iterator["Session"]:
+        command = [*self._runner, *runner_flags, str(self.image)]
+        if self._target.io == "cffi":
+            command[-1:-1] = [sys.executable, "-P", str(Path(__file__).with_name("cffi_worker.py"))]
+        errors = self._folder / "errors.txt"
+        with errors.open("wb") as stderr:
+            try:
+                process = subprocess.Popen(
+                    command,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=stderr,
+                    cwd=self._folder,
+                )
+            except OSError as error:
+                raise BmsError(
+                    f"target {self._target.name}: cannot run what it built: {error.strerror}"
+                ) from error
+            try:
+                yield Session(self, process, errors, self._target.byte_order)
+                with suppress(subprocess.TimeoutExpired):
+                    process.communicate(timeout=10)
+            finally:
+                process.kill()
+                with suppress(OSError, ValueError):
+                    process.communicate()
+
+
+class Session:
+    def __init__(
+        self, harness: Harness, process: "subprocess.Popen[bytes]", errors: Path, byte_order: str
+    ) -> None:
+        self._harness, self._process, self._errors = harness, process, errors
+        self._word = np.dtype(">i4" if byte_order == "big" else "<i4")
+
+    def ask(self, soc_ppm: Words, inputs: Words) -> Answer:
+        """Take a step per row; the first request also starts the estimator."""
+        harness, process, steps = self._harness, self._process, len(inputs)
+        assert process.stdin
+        assert process.stdout
+        request = np.concatenate(
+            [[steps], soc_ppm, inputs.ravel()], dtype=self._word, casting="unsafe"
+        )
+        trace_words = steps * harness.trace.size
+        words = np.empty(
+            trace_words + (harness.record.size // 4 + 1 if harness.record else 0), self._word
+        )
+        watchdog = threading.Timer(_PATIENCE_S, process.kill)
+        watchdog.start()
+        try:
+            process.stdin.write(request.tobytes())
+            process.stdin.flush()
+            complete = process.stdout.readinto(words.view(np.uint8)) == words.nbytes  # type: ignore[attr-defined]
+        except BrokenPipeError:
+            complete = False
+        finally:
+            watchdog.cancel()
+        if not complete:
+            raise CrashError(self._last_words())
+        trace = words[:trace_words].astype(np.int32, copy=False).reshape(steps, -1)
+        return Answer(trace, words[trace_words:-1].astype("<i4").tobytes(), bool(words[-1]))
+
+    def _last_words(self) -> str:
+        code = self._process.wait()
+        how = f"stopped with {signal.strsignal(-code)}" if code < 0 else f"exited with code {code}"
+        if code == -signal.SIGKILL:
+            how = f"was killed, or gave no answer in {_PATIENCE_S} s"
+        said = self._errors.read_text(errors="replace").strip().splitlines()
+        return f"the C {how}" + "".join(f": {line}" for line in said[:1])
