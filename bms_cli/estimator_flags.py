@@ -10,6 +10,7 @@ from bms_core.errors import BmsError
 
 if TYPE_CHECKING:
     from bms_core.config import Config
+    from bms_core.estimation import BaseEstimator
 
 
 def _flag(name: str, metavar: str, text: str) -> Any:
@@ -39,12 +40,12 @@ class EstimatorFlags:
         ),
     ] = None
 
-    def load(self, log_cells: int | None = None) -> "Config":
+    def load(self, log_cells: int | None = None, prefix: str | None = None) -> "Config":
         """With a log the cell count is the log's; only a one-cell log can be repeated."""
         from bms_core.config import load_config
 
         given = {"cell": self.cell, "dt_s": self.dt, "arith": self.arith, "filter": self.filter}
-        config = load_config(self.config, cells=self.cells, **given)
+        config = load_config(self.config, cells=self.cells, prefix=prefix, **given)
         if log_cells is None or (log_cells == 1 and "cells" in config.model_fields_set):
             return config
         if self.cells not in (None, log_cells):
@@ -58,10 +59,24 @@ class EstimatorFlags:
         return [path for path in (self.config, cell_file(self.config, self.cell)) if path]
 
 
+ResampleFlag = Annotated[
+    str, _flag("--resample", "mean|hold", "Average over each step, or hold the last sample.")
+]
 Soc0Flag = Annotated[
     str | None,
     _flag("--soc0", "X[,X...]", "Starting SOC, 0 to 1; by default from the first sample."),
 ]
+
+
+def estimator_class(config: "Config") -> "type[BaseEstimator]":
+    """The twin if an arithmetic was asked for, by flag or in the file; else the reference."""
+    if "arith" in config.model_fields_set:
+        from bms_codegen import Twin
+
+        return Twin
+    from bms_core import Estimator
+
+    return Estimator
 
 
 def numbers(flag: str, text: str | None) -> list[float] | None:

@@ -7,8 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
+LogArgument = Annotated[Path, Argument(metavar="LOG", help="A plain log or a cycler's export.")]
 JsonFlag = Annotated[bool, Option("--json", help="Print the result as JSON, for scripts.")]
 ReportFlag = Annotated[
     Path | None, Option("--report", metavar="FILE.html", help="Also write an HTML report.")

@@ -1,6 +1,7 @@
 """The `bms` command. Exits 0 on success, 1 when a check fails, 2 on bad input or a missing tool."""
 
 import importlib
+import logging
 import sys
 from typing import Annotated
 
@@ -12,8 +13,12 @@ from bms_core.errors import BmsError
 
 COMMANDS: tuple[str, ...] = (
     # one per line, in the order of `bms --help`
+    "demo",
     "convert",
     "fit",
+    "estimate",
+    "generate",
+    "sil",
     "tune",
     "evaluate",
     "scale",
@@ -50,7 +55,15 @@ for _name in COMMANDS:
     app.command(_name)(with_flag_groups(getattr(_module, _name)))
 
 
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
 def main(arguments: list[str] | None = None) -> None:
+    logger = logging.getLogger("bms")
+    logger.handlers, logger.propagate = [_Notes()], False
+    logger.setLevel(logging.INFO)
     try:
         app(arguments, prog_name="bms")
     except BmsError as error:

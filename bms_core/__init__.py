@@ -1,0 +1,61 @@
+"""Cell models, logs and the reference estimators. Only the names below are public."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bms_core.cell.schema import Cell
+    from bms_core.cell.store import load_cell, save_cell
+    from bms_core.config import Config, load_config
+    from bms_core.errors import BmsError
+    from bms_core.estimation import Estimate
+    from bms_core.filters.reference import Estimator
+    from bms_core.logs.log import Log
+    from bms_core.logs.options import ReadOptions
+    from bms_core.logs.read import read_log
+    from bms_core.logs.resample import resample
+    from bms_core.plant.description import load_simulation
+    from bms_core.plant.simulation import simulate
+    from bms_core.status import Status
+
+__all__ = [
+    "BmsError",
+    "Cell",
+    "Config",
+    "Estimate",
+    "Estimator",
+    "Log",
+    "ReadOptions",
+    "Status",
+    "load_cell",
+    "load_config",
+    "load_simulation",
+    "read_log",
+    "resample",
+    "save_cell",
+    "simulate",
+]
+
+# Each is imported when first asked for, so that `bms --help` does not wait for Numba.
+_MODULES = {
+    "errors": ["BmsError"],
+    "cell.schema": ["Cell"],
+    "cell.store": ["load_cell", "save_cell"],
+    "config": ["Config", "load_config"],
+    "estimation": ["Estimate"],
+    "filters.reference": ["Estimator"],
+    "logs.log": ["Log"],
+    "logs.options": ["ReadOptions"],
+    "logs.read": ["read_log"],
+    "logs.resample": ["resample"],
+    "plant.description": ["load_simulation"],
+    "plant.simulation": ["simulate"],
+    "status": ["Status"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"bms_core.{module}"), name)
+    raise AttributeError(f"module 'bms_core' has no attribute {name!r}")

@@ -81,3 +81,13 @@ def check_output(output: Path, inputs: Iterable[StrPath | None]) -> None:
     for source in inputs:
         if source and output.is_file() and Path(source).exists() and output.samefile(source):
             raise BmsError(f"{output}: is also an input; choose another output file")
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[StrPath | None]) -> None:
+    """The same for a command with several outputs, which must also differ from each other."""
+    sources, seen = list(inputs), set()
+    for output in filter(None, outputs):
+        check_output(output, sources)
+        if output.resolve() in seen:
+            raise BmsError(f"{output}: is named for two outputs; give each its own file")
+        seen.add(output.resolve())

@@ -15,8 +15,7 @@ from bms_core.cell.tables import ROOM_TEMPERATURE_C, Grid
 from bms_core.config import Config
 from bms_core.errors import BmsError
 
-MAX_SENSITIVITY = 4.0  # of a state to a parameter, in multiples of the state's own range
-MAX_SENSITIVITY_SIGMAS = 256.0  # of the voltage to a parameter
+MAX_SENSITIVITY_SIGMAS = 120.0  # of the voltage to a parameter
 _MIN_INVERSE_SLOPE_V = 0.02
 _DEFAULT_ERROR_V = 0.01
 

@@ -16,7 +16,7 @@ def scale_cell(cell: Cell, capacity_ah: float, resistance_factor: float = 1.0) -
         if not 0 < value < math.inf:
             raise BmsError(f"the {name} must be a positive number, got {value}")
     size = capacity_ah / cell.capacity_ah
-    data = cell.model_dump() | {"capacity_ah": capacity_ah}
+    data: dict[str, Any] = cell.model_dump() | {"capacity_ah": capacity_ah}
     for section in data["limits"], data["impedance"], *data["impedance"]["rc"]:
         for key, table in section.items():
             if table is not None and key.endswith(("_ohm", "_a")):

@@ -26,6 +26,11 @@ class State:
     start_sigma: float = 0.0  # where no table gives it
     walk_sigma: float = 0.0  # per step, for a random walk
 
+    @property
+    def max_sensitivity(self) -> float:
+        """The bound on its derivative by a parameter, in a dual filter."""
+        return min(4 * self.high, 8 * self.max_sigma)
+
 
 def _above(value: float) -> float:
     return float(2.0 ** math.ceil(math.log2(value)))

@@ -31,6 +31,7 @@ class Model(NamedTuple):
     low: Floats
     high: Floats
     max_sigma: Floats
+    max_sensitivity: Floats
     start_sigma: Floats
     walk_sigma: Floats
     split: int

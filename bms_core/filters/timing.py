@@ -38,8 +38,10 @@ def elapse(
     work: Work,
 ) -> None:
     """Pass `late_s` under load, or `sleep_s` at rest. An early sample only gives charge back."""
-    drawn = clip(soc_drawn(model, current_a) * late_s / model.dt_s, -1.0, 1.0)
-    x[0] = clip(x[0] - drawn * (1 + optional(x, model.capacity_at)), 0.0, 1.0)
+    drawn = soc_drawn(model, current_a) * late_s / model.dt_s
+    x[0] -= drawn
+    drawn = clip(drawn, -1.0, 1.0)
+    x[0] = clip(x[0] - drawn * optional(x, model.capacity_at), 0.0, 1.0)
     look_up_all(model.impedance, x[0], temperature_c, work.impedance)
     look_up_all(model.noise, x[0], temperature_c, work.noise)
     late_s = max(late_s, 0.0)

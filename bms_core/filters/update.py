@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bms_core.cell.discrete import MAX_SENSITIVITY, MAX_SENSITIVITY_SIGMAS
+from bms_core.cell.discrete import MAX_SENSITIVITY_SIGMAS
 from bms_core.compiled import inlined, part
 from bms_core.filters.covariance import downdate, factorise, project, propagate, settle
 from bms_core.filters.lookup import clip, look_up
@@ -53,7 +53,7 @@ def sigma_point_moments(
 
 @inlined
 def _bounded_sensitivity(model: Model, state: int, value: float) -> float:
-    limit = MAX_SENSITIVITY * model.high[state]
+    limit = model.max_sensitivity[state]
     return clip(value, -limit, limit)
 
 
@@ -78,6 +78,7 @@ def _correct_sensitivities(model: Model, p: Floats, per_v: float, work: Work) ->
     for j in range(n, len(model.low)):
         for i in range(n):
             weights[j] += weights[i] * p[i, j]
+        weights[j] = clip(weights[j], model.low[1], model.high[1])
         weights[j] = clip(weights[j] * per_v, -MAX_SENSITIVITY_SIGMAS, MAX_SENSITIVITY_SIGMAS)
         for i in range(n):
             p[i, j] = _bounded_sensitivity(model, i, p[i, j] - work.cross[i] * weights[j])

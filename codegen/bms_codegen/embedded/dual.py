@@ -1,12 +1,12 @@
 """The parameter half of a dual filter, with the total derivative of the states by the parameters."""
 
 from bms_codegen.embedded.context import Context
-from bms_codegen.embedded.covariance import MAX_WHITENED, Covariance
+from bms_codegen.embedded.covariance import Covariance
 from bms_codegen.embedded.model import StateVector, Transition
 from bms_codegen.program.builder import Root
 from bms_codegen.program.expr import ZERO, Expr
 from bms_codegen.program.ir import Place
-from bms_core.cell.discrete import MAX_SENSITIVITY, MAX_SENSITIVITY_SIGMAS
+from bms_core.cell.discrete import MAX_SENSITIVITY_SIGMAS
 
 
 class Learner:
@@ -18,11 +18,10 @@ class Learner:
                 f"{state.name}_per_{name}",
                 Place.STATE,
                 x.per_cell,
-                -MAX_SENSITIVITY * state.high,
-                MAX_SENSITIVITY * state.high,
+                -state.max_sensitivity,
+                state.max_sensitivity,
                 "total derivative",
-                room=3.1 * MAX_SENSITIVITY * state.high
-                + 1.01 * MAX_WHITENED * MAX_SENSITIVITY_SIGMAS * state.max_sigma,
+                room=3.1 * state.max_sensitivity,
                 remainder=True,
             )
             for i, state in enumerate(self._states)
@@ -57,6 +56,7 @@ class Learner:
             total = weights.get(name, ZERO)
             for i, state in enumerate(self._states):
                 total += weights.get(state.name, ZERO) * b.load(self.sensitivities[i, j])
+            total = b.precise(f"volts_per_{name}", total, self._c.limit_v)
             weight = sigma.divide(f"voltage_per_{name}", total, MAX_SENSITIVITY_SIGMAS, clips=True)
             b.store(self._weights[j], weight)
             for i, gain in enumerate(gains):

@@ -33,9 +33,8 @@ def _elapse(f: Filter, sensors: Sensors) -> str:
         load, temperature_c = f.load(), f.samples.temperature_c
         late_us, sleep_s = b.load(sensors.late_us), b.load(sensors.sleep_s)
         per_us = b.let("drawn_per_us", load.drawn * (1e-6 / c.config.dt_s))
-        drawn = b.clamp("late_drawn", per_us * late_us, -1, 1, "SOC")
-        exact = per_us * late_us if (per_us * late_us).peak < 32 else drawn
-        soc = b.add(x.fields["soc"], "late_soc", -exact - drawn * x["capacity"])
+        drawn = b.precise("late_drawn", per_us * late_us, 1)
+        soc = b.add(x.fields["soc"], "late_soc", -per_us * late_us - drawn * x["capacity"])
         late_us = b.maximum("overdue_us", late_us, 0)
         step = Transition(
             noise={i: late_us * (s.walk_sigma**2 / dt_us) for i, s in enumerate(model.states)}

@@ -208,6 +208,10 @@ class Builder(ABC):
             return self.maximum(name, expr, low, unit)
         return self._apply(Op.CLAMP, name, unit, expr, low, high)
 
+    def precise(self, name: str, expr: Number, bound: float) -> Expr:
+        """A clamp to ±bound, for a sum whose terms could be far larger than that."""
+        return self.clamp(name, expr, -bound, bound)
+
     def size(self, name: str, value: Expr, unit: str = "") -> Expr:
         if value.low >= 0 or value.high <= 0:
             return self.let(name, value if value.low >= 0 else -value, unit)

@@ -96,21 +96,39 @@ class FixedBuilder(Builder):
         return self._scaler.narrow(expr, frac)
 
     def _sum_with_remainder(self, field: Field, name: str, change: Expr) -> Node:
-        frac, value = field.frac or 0, self.load(field)
-        if finest_frac(value.peak + _reach(change)) < frac:
-            room = 0.99 * (2.0 ** (31 - frac) - value.peak)
-            if field.loose:
-                change = self.saturate(f"{name}_change", change, room)
-            else:  # the sum is held to a narrower range than this anyway
-                change = self.clamp(f"{name}_change", change, -room, room)
+        graph, frac, value = self.graph, field.frac or 0, self.load(field)
+        room = 0.99 * (2.0 ** (31 - frac) - value.peak)
+        if field.loose and _reach(change) > room:
+            change = self.saturate(f"{name}_change", change, room)
         if not field.remainder:
             return self._scaler.narrow(value + change, frac)
-        graph = self.graph
         start = graph.node(Op.JOIN, Kind.I64, self.read(field), self.read(field.remainder))
-        total = self._scaler.wide(change, frac + 32, start)
+        if _reach(change) > room:  # the sum is then held to a narrower range than this anyway
+            step, step_frac = self._held_wide(f"{name}_change", change, room)
+            total = graph.node(Op.ADD, Kind.I64, start, self._scaler.shifted(step, frac + 32 - step_frac))
+        else:
+            total = self._scaler.wide(change, frac + 32, start)
         self._named(f"{name}_wide", "", total, frac + 32)
         self.write(field.remainder, graph.node(Op.LOW_WORD, Kind.U32, total))
         return graph.node(Op.NARROW, Kind.I32, total, detail=32)
+
+    def _held_wide(self, name: str, expr: Expr, bound: float) -> tuple[Node, int]:
+        frac = self._scaler.wide_frac(expr)
+        node = self._scaler.wide(expr, frac)
+        self._named(name, "", node, frac)
+        for op, limit in ((Op.MAX, -int(bound * 2.0**frac)), (Op.MIN, int(bound * 2.0**frac))):
+            if node.low < limit < node.high:
+                node = self.graph.node(op, Kind.I64, node, self.graph.constant(limit, Kind.I64))
+        return node, frac
+
+    def precise(self, name: str, expr: Number, bound: float) -> Expr:
+        frac = finest_frac(bound)
+        if Expr.of(expr).constant is not None or sum_frac(Expr.of(expr)) >= frac:
+            return self.clamp(name, expr, -bound, bound)
+        node, wide_frac = self._held_wide(f"{name}_wide", Expr.of(expr) + 2.0 ** (-frac - 1), bound)
+        frac = min(frac, wide_frac - 1)
+        node = self.graph.node(Op.NARROW, Kind.I32, node, detail=wide_frac - frac)
+        return self._named(name, "", node, frac)
 
     def saturate(self, name: str, expr: Number, bound: float) -> Expr:
         value = self.let("", expr)

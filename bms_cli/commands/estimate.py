@@ -1,0 +1,47 @@
+"""`bms estimate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from bms_cli.console import note, progress, say, say_json, say_table
+from bms_cli.estimator_flags import EstimatorFlags, ResampleFlag, Soc0Flag, estimator_class, numbers
+from bms_cli.flags import JsonFlag, LogArgument, ReportFlag
+from bms_cli.log_flags import LogFlags
+from bms_core.files import check_outputs
+
+
+def estimate(
+    log: LogArgument,
+    output: Annotated[Path, Option("-o", "--output", metavar="OUT.csv", help="The file to write.")],
+    estimator: EstimatorFlags,
+    reading: LogFlags,
+    soc0: Soc0Flag = None,
+    resample: ResampleFlag = "mean",
+    report: ReportFlag = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Estimate each cell's SOC: by the reference, or with --arith by the twin of the C."""
+    from bms_cli.drive import prepare
+    from bms_cli.estimating import estimate_to_csv
+
+    check_outputs([output, report], [log, *estimator.files()])
+    start = numbers("--soc0", soc0)
+    config, stepped = prepare(log, reading, estimator, resample)
+    by = f"twin ({config.arith})" if "arith" in config.model_fields_set else "reference"
+    with progress() as show:
+        digest = estimate_to_csv(estimator_class(config)(config, start), stepped, output, bool(report), show)
+    if report:
+        from bms_cli.report.estimates import write_estimate_report
+
+        write_estimate_report(report, config, by, digest, log)
+    for warning in digest.warnings():
+        note(f"warning: {warning}")
+    steps = len(stepped.time_s)
+    if as_json:
+        flagged = {flag.name: count for flag, count in digest.flagged.items()}
+        say_json({"output": output, "steps": steps, "cells": digest.per_cell(), "flagged": flagged})
+    elif output.is_file() and output != Path("/dev/stdout"):  # a pipe is kept clean
+        say_table(*digest.table())
+        say(f"Wrote {output}: {steps:,} steps of {config.dt_s:g} s, by the {config.filter} {by}")

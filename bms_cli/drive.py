@@ -1,0 +1,35 @@
+"""A log made ready for an estimator."""
+
+from pathlib import Path
+
+from bms_cli.console import note
+from bms_cli.estimator_flags import EstimatorFlags
+from bms_cli.log_flags import LogFlags
+from bms_core.cell.tables import ROOM_TEMPERATURE_C
+from bms_core.config import Config
+from bms_core.errors import BmsError
+from bms_core.logs.log import Log
+from bms_core.logs.plausible import check_against
+from bms_core.logs.resample import resample
+from bms_core.numeric import Floats
+
+
+def prepare(path: Path, reading: LogFlags, estimator: EstimatorFlags, method: str) -> tuple[Config, Log]:
+    """The config for this log, and the log at the config's step."""
+    if method not in ("mean", "hold"):
+        raise BmsError(f"--resample: expected mean or hold, got {method!r}")
+    estimator.load()  # a mistake in the flags need not wait for a long log
+    log = reading.read(path)
+    config = estimator.load(log.cells)
+    check_against(log, config.cell)
+    if log.temperature_c is None and config.cell.impedance.temperature_c:
+        note(f"{path}: no temperature, so {ROOM_TEMPERATURE_C:g} °C is assumed; --temperature-c sets another")
+    stepped = resample(log, config.dt_s, "hold" if method == "hold" else "mean")
+    for line in stepped.notes[len(log.notes) :]:
+        note(f"{path}: {line}")
+    return config, stepped
+
+
+def samples(log: Log, rows: slice = slice(None)) -> tuple[Floats, Floats, Floats | float]:
+    temperature_c = ROOM_TEMPERATURE_C if log.temperature_c is None else log.temperature_c[rows]
+    return log.current_a[rows], log.voltage_v[rows], temperature_c

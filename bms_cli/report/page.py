@@ -1,0 +1,46 @@
+"""The page: a verdict, then sections, then what makes it evidence."""
+
+import hashlib
+import platform
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from plotly.offline import get_plotlyjs
+
+from bms_codegen.templating import environment
+from bms_core.documents import Section as Document
+from bms_core.documents import to_toml
+from bms_core.files import write_text
+
+
+@dataclass
+class Section:
+    title: str
+    paragraphs: Sequence[str] = ()
+    table: tuple[Sequence[str], Sequence[Sequence[str]]] | None = None
+    figures: list[dict[str, Any]] = field(default_factory=list)
+    listing: str = ""
+
+
+def _sha256(path: Path) -> str:
+    if not path.is_file():
+        return "not a regular file"
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def evidence(settings: Document, inputs: Iterable[Path], more: Mapping[str, str] | None = None) -> Section:
+    text = to_toml(settings, "Everything that this run was configured with.")
+    versions = [f"{name} {version(name)}" for name in ("bms-soc", "numpy", "numba", "scipy")]
+    hashes = [*((path.name, _sha256(path)) for path in inputs), *(more or {}).items()]
+    hashes.append(("the settings below", hashlib.sha256(text.encode()).hexdigest()))
+    made_with = f"Made with {', '.join(versions)} and Python {platform.python_version()}."
+    return Section("Evidence", [made_with], (["file", "SHA-256"], hashes), listing=text)
+
+
+def write_page(path: Path, title: str, verdict: str, sections: list[Section], good: bool = True) -> None:
+    template = environment().get_template("report.html.j2")
+    write_text(path, template.render(title=title, verdict=verdict, good=good, sections=sections, plotly=get_plotlyjs()))

@@ -1,0 +1,31 @@
+"""The flags that choose a compiler and a processor."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+if TYPE_CHECKING:
+    from bms_sil.target import Target
+
+
+def _flag(name: str, metavar: str, text: str) -> Any:
+    return Option(name, metavar=metavar, help=text, rich_help_panel="Target")
+
+
+@dataclass(frozen=True)
+class TargetFlags:
+    target: Annotated[
+        str | None, _flag("--target", "NAME|FILE", "host, ppc, cortex-m or a target file.")
+    ] = None
+    cc: Annotated[str | None, _flag("--cc", "COMMAND", "Instead of the target's compiler.")] = None
+    cflags: Annotated[str, _flag("--cflags", "FLAGS", "After the target's own flags.")] = ""
+
+    def load(self, default: str) -> "Target":
+        from bms_sil import load_target
+
+        return load_target(self.target or default, self.cc, self.cflags)
+
+    def files(self) -> list[Path]:
+        return [Path(self.target)] if self.target else []
