@@ -53,7 +53,7 @@ def resistance_ohm(record: Record) -> float:
     """The voltage's answer to a step of current."""
     current_a, voltage_v = record.current_a[record.measured], record.voltage_v[record.measured]
     step_a, step_v = np.diff(current_a), np.diff(voltage_v)
-    return float(-(step_a @ step_v) / max(step_a @ step_a, 1e-30))
+    return float(-(step_a @ step_v) / (step_a @ step_a + 1e-30))
 
 
 def _unloaded_v(record: Record) -> Floats:

@@ -61,7 +61,7 @@ def _ocv_axis(curve: RestCurve) -> Floats:
 
 def _is_flat(curve: RestCurve) -> bool:
     """Whether an ordinary gap between charge and discharge would be a large error in SOC."""
-    soc = np.linspace(*np.quantile(curve.soc, [0.15, 0.85]), 8)
+    soc = curve.soc[0] + np.ptp(curve.soc) * np.linspace(0.15, 0.85, 8)
     voltage_v = np.interp(soc, curve.soc, curve.voltage_v)
     slope_v = np.median(np.diff(voltage_v) / np.diff(soc))
     return bool(_TYPICAL_HALF_GAP * voltage_v.mean() > _HYSTERESIS_SOC_ERROR * slope_v)

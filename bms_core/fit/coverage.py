@@ -35,7 +35,7 @@ def coverage_warnings(samples: Sequence[Samples], layout: Layout) -> Iterator[st
             yield f"near {axis_c:g} °C the loads cover SOC {span}; the rest is extrapolated"
     low_c, high_c = temperature_c.min(), temperature_c.max()
     if high_c - low_c < 15:
-        yield f"the logs span only {low_c:.0f} to {high_c:.0f} °C; beyond that the tables are guesses"
+        yield f"the logs span only {low_c:.0f} to {high_c:.0f} °C; the tables guess the rest"
 
 
 def _about_logs(samples: Sequence[Samples]) -> Iterator[str]:

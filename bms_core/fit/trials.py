@@ -81,7 +81,7 @@ def record(trial: Trial, dt_s: float = 1.0) -> Record:
 
     def means(values: Floats) -> Floats:
         integral = np.append(0.0, np.cumsum(values * interval_s))
-        return np.diff(np.interp(edges_s, time_s, integral)) / dt_s
+        return np.asarray(np.diff(np.interp(edges_s, time_s, integral)) / dt_s)
 
     current_a = means(held_a)
     if log.drawn_ah is None:

@@ -4,7 +4,8 @@ import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -13,30 +14,17 @@ from bms_core.cell.schema import Cell, Tuning
 from bms_core.config import Config
 from bms_core.errors import BmsError
 from bms_core.filters.reference import Estimator
-from bms_core.fit.assembly import rounded
 from bms_core.fit.progress import Progress, silent
+from bms_core.fit.settings import Space, widened
 from bms_core.fit.trials import Trial
 from bms_core.numeric import Floats
 from bms_core.scoring.runs import Figures, Run, run
 from bms_core.scoring.scenarios import Drive, Scenario, drives_of
 
 DEFAULT_TRIES = 120
-_RANGES = {
-    "soc_noise_per_sqrt_h": (0.002, 0.1),
-    "rc_noise_v": (2e-4, 0.05),
-    "error_noise_gain": (0.5, 30.0),
-    "error_state_gain": (0.2, 5.0),
-    "resistance_sigma": (0.2, 1.5),  # no lower: service brings loads and wear that the logs lack
-    "error_time_s": (50.0, 5000.0),
-    "resistance_time_s": (100.0, 20_000.0),
-    "hysteresis_sigma": (0.05, 1.0),
-    "slope_error": (0.3, 10.0),
-    "initial_load_c": (0.1, 3.0),
-}
-_SCHEDULED = ("soc_noise_per_sqrt_h", "error_noise_gain", "error_state_gain", "resistance_sigma")
-_MIN_SCHEDULE_SPAN_C = 15.0
 _MISS_SHARE = 0.01  # the bounds score best when the truth is outside them this often
 _BOUND_WEIGHT = 0.1
+_MAX_BOUND_RMSES = 5.0  # a wider mean 3 sigma would waste usable charge
 _SPREAD_V = 0.002
 _SPREAD_C = 3.0  # about a tenth of the resistance
 _PULL = 0.004  # towards the starting settings, against overfitting
@@ -49,6 +37,13 @@ class Tuned:
     cell: Cell
     before: Figures
     after: Figures
+
+
+class _Case(NamedTuple):
+    model: Cell
+    drive: Drive
+    scenarios: list[Scenario]
+    weight: float
 
 
 def tune(
@@ -70,47 +65,48 @@ def tune(
         raise BmsError("the number of tries must be positive, and the seed must not be negative")
     if config.filter == "cc":
         raise BmsError("the filter cc ignores the voltage, so it has nothing to tune")
-    start = config.effective_cell().tuning
-    random = np.random.default_rng(seed)
+    cell, random = config.effective_cell(), np.random.default_rng(seed)
     cases = [
-        (model or config.cell, drive, _disturbances(random), trial.weight)
+        _Case(model or config.cell, drive, _disturbances(random), trial.weight)
         for trial, model in zip(trials, stand_ins or [None] * len(trials), strict=True)
-        for drive in drives_of([trial], config.cell, config.dt_s)
+        for drive in drives_of([trial], cell, config.dt_s)
     ]
-    space = _Space(config.effective_cell(), [drive for _, drive, _, _ in cases])
+    space = Space(cell, [case.drive.temperature_c.mean() for case in cases])
     base = config.replace(cells=1, tuning={})
-    tried: list[tuple[float, Tuning, Figures]] = []
+    tried: list[tuple[float, Tuning]] = []
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
 
-        def score(tuning: Tuning, penalty: float = 0.0) -> float:
-            jobs = [
-                (
-                    base.model_copy(update={"cell": model.model_copy(update={"tuning": tuning})}),
-                    d,
-                    s,
+        def runs_with(tuning: Tuning) -> list[list[Run]]:
+            started = []
+            for model, drive, scenarios, _ in cases:
+                changed = base.model_copy(
+                    update={"cell": model.model_copy(update={"tuning": tuning})}
                 )
-                for model, d, scenarios, _ in cases
-                for s in scenarios
-            ]
-            runs = list(pool.map(lambda job: run(*job, Estimator), jobs))
+                started.append([pool.submit(run, changed, drive, s, Estimator) for s in scenarios])
+            return [[future.result() for future in of_log] for of_log in started]
+
+        def cost(runs: list[list[Run]]) -> float:
             # Relative gains count, so that cold logs do not drown warm ones.
-            by_log = np.reshape([_loss(each) for each in runs], (len(cases), -1)).mean(axis=1)
-            cost = np.average(np.log(by_log), weights=[case[3] for case in cases])
-            tried.append((float(cost) + penalty, tuning, Figures.over(runs)))
+            by_log = [np.mean([_loss(each) for each in of_log]) for of_log in runs]
+            return float(np.average(np.log(by_log), weights=[case.weight for case in cases]))
+
+        def attempt(point: Floats) -> float:
+            tuning = space.tuning(point)
+            pull = _PULL * float(np.sum((point - space.start) ** 2))
+            tried.append((cost(runs_with(tuning)) + pull, tuning))
             progress("Searching the noise settings", len(tried) / (tries + 1))
             return tried[-1][0]
 
-        score(start)
-        minimize(
-            lambda point: score(space.tuning(point), _PULL * np.sum((point - space.start) ** 2)),
-            space.start,
-            method="COBYQA",
-            bounds=space.bounds,
-            options={"maxfev": tries, "initial_tr_radius": 0.5, "final_tr_radius": 0.02},
-        )
-    _, best, figures = min(tried, key=lambda entry: entry[0])
-    return Tuned(config.cell.replace(tuning=best), tried[0][2], figures)
+        before = runs_with(cell.tuning)
+        tried.append((cost(before), cell.tuning))
+        steps: Any = {"maxfev": tries, "initial_tr_radius": 0.5, "final_tr_radius": 0.02}
+        minimize(attempt, space.start, method="COBYQA", bounds=space.bounds, options=steps)
+        best = min(tried, key=lambda entry: entry[0])[1]
+        best = widened(best, _widening(runs_with(best)))
+        after = runs_with(best)
+    figures = (Figures.over(list(chain.from_iterable(runs))) for runs in (before, after))
+    return Tuned(config.cell.replace(tuning=best), *figures)
 
 
 def _disturbances(random: np.random.Generator) -> list[Scenario]:
@@ -129,47 +125,22 @@ def _disturbances(random: np.random.Generator) -> list[Scenario]:
     ]
 
 
+def _misfit(finished: Run) -> tuple[Floats, Floats]:
+    """The size of the error, and its bound."""
+    settled = finished.drive.settled
+    return np.abs(finished.soc - finished.drive.true_soc)[settled], 3 * finished.soc_sigma[settled]
+
+
 def _loss(finished: Run) -> float:
     """The RMSE, plus the interval score of 3 sigma: its width, and a price on each miss."""
-    settled = finished.drive.settled
-    error = np.abs(finished.soc - finished.drive.true_soc)[settled]
-    bound = 3 * finished.soc_sigma[settled]
+    error, bound = _misfit(finished)
     interval = np.mean(bound + np.maximum(error - bound, 0) / _MISS_SHARE)
     return float(np.sqrt(np.mean(error**2)) + _BOUND_WEIGHT * interval)
 
 
-class _Space:
-    """Settings as logarithms. Given cold and warm logs, some get a value for each end."""
-
-    def __init__(self, cell: Cell, drives: Sequence[Drive]) -> None:
-        self._tuning = cell.tuning
-        grid = cell.tuning.grid()
-        axis_c = cell.impedance.temperature_c
-        span_c = np.ptp([drive.temperature_c.mean() for drive in drives])
-        self._axis_c = axis_c if axis_c and span_c >= _MIN_SCHEDULE_SPAN_C else None
-        self._places: dict[str, slice] = {}
-        start: list[float] = []
-        self.bounds: list[tuple[float, float]] = []
-        for name, (low, high) in _RANGES.items():
-            if name not in grid.columns:
-                values = np.array([getattr(cell.tuning, name)])
-            elif self._axis_c and name in _SCHEDULED:
-                values = grid.at(name, 0.5, [self._axis_c[0], self._axis_c[-1]])
-            else:
-                values = np.array([grid.columns[name].mean()])
-            if values.any() and (cell.hysteresis or name != "hysteresis_sigma"):
-                self._places[name] = slice(len(start), len(start) + len(values))
-                start += np.log(values.clip(low, high)).tolist()
-                self.bounds += [(np.log(low), np.log(high))] * len(values)
-        self.start = np.array(start)
-
-    def tuning(self, point: Floats) -> Tuning:
-        grid = self._tuning.grid()
-        settings: dict[str, Any] = {name: rounded(t.mean()) for name, t in grid.columns.items()}
-        for name, place in self._places.items():
-            ends = point[place]
-            spread = (
-                np.linspace(*ends, len(self._axis_c)) if self._axis_c and len(ends) > 1 else ends[0]
-            )
-            settings[name] = rounded(np.exp(spread), 3)
-        return self._tuning.replace(temperature_c=self._axis_c, **settings)
+def _widening(runs: Sequence[Sequence[Run]]) -> float:
+    """The search suits the average log. The bounds must also hold on the least typical one."""
+    figures = Figures.over(list(chain.from_iterable(runs)))
+    ratios = (np.concatenate([np.divide(*_misfit(each)) for each in of_log]) for of_log in runs)
+    needed = max(float(np.quantile(ratio, 1 - _MISS_SHARE)) for ratio in ratios)
+    return max(1.0, min(needed, _MAX_BOUND_RMSES * figures.rmse / figures.mean_3_sigma))

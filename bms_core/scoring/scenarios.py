@@ -94,8 +94,8 @@ def drives_of(trials: Sequence[Trial], cell: Cell, dt_s: float) -> list[Drive]:
             soc = placed.soc
             if placed.how == BY_VOLTAGE:
                 caveats.append(
-                    f"is never full, so its true SOC is counted from its first voltage, {soc[0]:.1%};"
-                    " give soc0 in a log list if you know better"
+                    f"is never full, so its true SOC is counted from its first voltage,"
+                    f" {soc[0]:.1%}; give soc0 in a log list if you know better"
                 )
         else:
             soc = np.interp(time_s, log.time_s, log.true_soc[:, 0])

@@ -8,7 +8,7 @@ from bms_core.logs.log import Log
 
 CAPACITY_AH = 5.0
 R0_OHM = 0.02
-PAIRS = ((0.006, 4.0), (0.01, 30.0), (0.015, 300.0))  # ohms, seconds
+PAIRS = ((0.006, 4.0), (0.01, 30.0), (0.015, 150.0))  # ohms, seconds
 
 
 def ocv_v(soc, flat=False):
