@@ -5,25 +5,32 @@ from typing import Annotated
 
 from typer import Exit, Option
 
-from bms_cli.console import say, say_json
+from bms_cli.console import note, say, say_json
 from bms_cli.estimator_flags import EstimatorFlags
 from bms_cli.flags import JsonFlag
 
 
 def generate(
-    output: Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder to write in.")],
+    output: Annotated[
+        Path, Option("-o", "--output", metavar="DIR", help="The folder to write in.")
+    ],
     estimator: EstimatorFlags,
     prefix: Annotated[
         str | None, Option(metavar="NAME", help="Of files and C names; by default bms.")
     ] = None,
-    check: Annotated[bool, Option("--check", help="Write nothing; exit 1 if DIR is stale.")] = False,
+    check: Annotated[
+        bool, Option("--check", help="Write nothing; exit 1 if DIR is stale.")
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Write the estimator as freestanding C99."""
     import bms_codegen
+    from bms_core.observability.findings import observe
 
     config = estimator.load(prefix=prefix)
     changed = (bms_codegen.stale_files if check else bms_codegen.generate)(config, output)
+    for warning in observe(config).warnings:
+        note(f"warning: {warning}")
     if as_json:
         say_json({"folder": output, "stale" if check else "changed": changed})
     elif not changed:
