@@ -19,6 +19,8 @@ _NEARLY_FULL = 0.95
 _FULL_SHARE = {"slow": 0.92, "pulse": 0.988, "drive": 0.988}
 _CURVE_POINTS = 201
 _RESTING_C = 0.01
+_TYPICAL_HALF_GAP = 0.006  # of the voltage
+_HYSTERESIS_SOC_ERROR = 0.08
 _ONSET_GAIN = 1.5
 _REST_TOLERANCE = (0.998, 1.002)
 
@@ -44,6 +46,14 @@ class RestCurve:
     def of(cls, cell: Cell) -> "RestCurve":
         grid = cell.ocv.grid()
         return cls(grid.soc, grid.at("voltage_v", grid.soc, ROOM_TEMPERATURE_C) + 1e-6 * grid.soc)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether an ordinary gap between charge and discharge would be a large error in SOC."""
+        soc = self.soc[0] + np.ptp(self.soc) * np.linspace(0.15, 0.85, 8)
+        voltage_v = np.interp(soc, self.soc, self.voltage_v)
+        slope_v = np.median(np.diff(voltage_v) / np.diff(soc))
+        return bool(_TYPICAL_HALF_GAP * voltage_v.mean() > _HYSTERESIS_SOC_ERROR * slope_v)
 
     def soc_at(self, voltage_v: float) -> float:
         return float(np.interp(voltage_v, self.voltage_v, self.soc))

@@ -10,13 +10,10 @@ from bms_core.fit.samples import Samples
 from bms_core.numeric import Floats
 
 _OCV_POINTS = 41
-_OFFSET_POINTS = 6
 _MAX_TEMPERATURES = 7
 _TEMPERATURE_STEP_C = 10.0
 _CHILLY_C = 5.0
 _KNEE_SOC = (0.985, 0.995)
-_TYPICAL_HALF_GAP = 0.006  # of the voltage
-_HYSTERESIS_SOC_ERROR = 0.08
 
 
 def choose_layout(
@@ -26,16 +23,16 @@ def choose_layout(
     low_c, high_c = np.quantile(seen_c, [0.002, 0.998])
     temperature_c = _temperature_axis(low_c, high_c)
     if hysteresis is None:
-        hysteresis = _is_flat(curve)
+        hysteresis = curve.is_flat
     return Layout(
         ocv_soc=_ocv_axis(curve),
-        offset_soc=np.linspace(0, 1, _OFFSET_POINTS),
+        offset_soc=np.linspace(0, 1, 6 if curve.is_flat else 11),
         soc=np.linspace(0, 1, 11 if hysteresis or len(temperature_c) > 6 else 17),
         temperature_c=temperature_c,
         coldest_tested_c=low_c,
         rc_pairs=rc_pairs,
         hysteresis=hysteresis,
-        plateau=_is_flat(curve),
+        plateau=curve.is_flat,
     )
 
 
@@ -57,11 +54,3 @@ def _ocv_axis(curve: RestCurve) -> Floats:
     top_v = np.interp(axis[[-5, -2, -1]], curve.soc, curve.voltage_v)
     sharp = top_v[2] - top_v[1] > max(3 * (top_v[1] - top_v[0]), 0.01 * top_v[2])
     return np.union1d(axis, _KNEE_SOC) if sharp else axis
-
-
-def _is_flat(curve: RestCurve) -> bool:
-    """Whether an ordinary gap between charge and discharge would be a large error in SOC."""
-    soc = curve.soc[0] + np.ptp(curve.soc) * np.linspace(0.15, 0.85, 8)
-    voltage_v = np.interp(soc, curve.soc, curve.voltage_v)
-    slope_v = np.median(np.diff(voltage_v) / np.diff(soc))
-    return bool(_TYPICAL_HALF_GAP * voltage_v.mean() > _HYSTERESIS_SOC_ERROR * slope_v)

@@ -18,8 +18,9 @@ _TRAVEL_STEPS = 300
 _TRAVEL_WEIGHT = 0.5
 _DRIFT_FREEDOM = 0.8
 _LEVEL_FREEDOM = 0.95
+_FIRST_NOISE_V = 0.012
 _NOISE_WINDOW = 0.01  # of a record's rows
-_NOISE_FLOOR_V = 0.003
+_NOISE_FLOOR_V = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,17 +106,19 @@ def select(placed: Placed, capacity_ah: float, curve: RestCurve, most: int) -> S
         resting = np.abs(record.current_a[usable]) < 0.05 * np.abs(record.current_a).max()
         interest = spacing * np.where(resting, _QUIET_WEIGHT, 1.0)
         most //= 4
-    # A steady load is soon over, yet it alone shows the resistance to a lasting current.
-    travel = np.abs(np.gradient(uniform_filter1d(placed.soc, _TRAVEL_STEPS, mode="nearest")))
-    travel = travel[usable] * spacing
-    interest = interest / interest.sum() + _TRAVEL_WEIGHT * travel / max(travel.sum(), 0.5)
+    if curve.is_flat:
+        # On a plateau a lasting current meets less resistance than a brief one. A steady load
+        # is soon over, so it also counts by the charge that it moves.
+        travel = np.abs(np.gradient(uniform_filter1d(placed.soc, _TRAVEL_STEPS, mode="nearest")))
+        travel = travel[usable] * spacing
+        interest = interest / interest.sum() + _TRAVEL_WEIGHT * travel / max(travel.sum(), 0.5)
     kept, share = _spread(interest, most)
     share *= _KIND_WEIGHT[record.kind] * record.trial.weight / share.sum()
     # A slow test is often weeks apart from the others. It gives the OCV's shape, they its scale.
     soc = placed.soc[usable[kept]]
     drift_v = np.interp(soc + 0.03 * (1 - soc), curve.soc, curve.voltage_v)
     drift_v = (drift_v - np.interp(soc, curve.soc, curve.voltage_v)) * (record.kind == "slow")
-    return Samples(placed, usable[kept], share, np.full(len(kept), 4 * _NOISE_FLOOR_V), drift_v)
+    return Samples(placed, usable[kept], share, np.full(len(kept), _FIRST_NOISE_V), drift_v)
 
 
 def _spread(interest: Floats, most: int) -> tuple[Ints, Floats]:

@@ -117,7 +117,8 @@ def _disturbances(random: np.random.Generator) -> list[Scenario]:
         Scenario("mid-drive", skip=random.uniform(0.3, 0.5), soc0=random.uniform(0.3, 0.9)),
         Scenario("offset", offset_c=0.05),
         Scenario("offset", offset_c=-0.05),
-        Scenario("gain", gain=random.choice([0.95, 1.05])),
+        Scenario("gain", gain=1.05),
+        Scenario("gain", gain=0.95),
     ]
     return [
         replace(each, offset_v=random.normal(0, _SPREAD_V), warmer_c=random.normal(0, _SPREAD_C))

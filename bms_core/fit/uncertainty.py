@@ -14,6 +14,8 @@ _FLOOR_V = 0.004
 _KNEE_RISE = 0.012  # of the voltage, over 2 % of SOC
 _SOC_WIDTH = 0.035
 _TEMPERATURE_WIDTH_C = 5.0
+_CAPACITY_SPREAD = 0.02
+_MAX_SHIFT_SHARE = 0.15  # of the voltage; a wider table would cost fixed point its precision
 _DOUBLING_C = 4.0
 _UNSEEN_GAIN = 4.0
 _UNSEEN_WEIGHT = 1e-4
@@ -44,7 +46,13 @@ def error_table(
     weights, squares = weights + near @ weights, squares + growth * (near @ squares)
     unseen = _UNSEEN_GAIN**2 * squares.sum(axis=1) / weights.sum(axis=1).clip(1e-30)
     variance = (squares + _UNSEEN_WEIGHT * unseen[:, None]) / (weights + _UNSEEN_WEIGHT)
-    return np.asarray(_FLOOR_V + np.sqrt(variance))
+    # SOC counts down from full, so the knee at empty moves with the capacity of the day.
+    risen_v = np.interp(
+        layout.soc + _CAPACITY_SPREAD * (1 - layout.soc), curve.soc, curve.voltage_v
+    )
+    rest_v = np.interp(layout.soc, curve.soc, curve.voltage_v)
+    shift_v = np.minimum(risen_v - rest_v, _MAX_SHIFT_SHARE * rest_v)
+    return np.asarray(_FLOOR_V + np.maximum(np.sqrt(variance), shift_v))
 
 
 def _bell(points: Floats, axis: Floats, width: float) -> Floats:

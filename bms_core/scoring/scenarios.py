@@ -10,9 +10,11 @@ from bms_core.documents import suggestion
 from bms_core.errors import BmsError
 from bms_core.fit.anchoring import BY_VOLTAGE, RestCurve, place
 from bms_core.fit.trials import Trial, record
+from bms_core.logs.log import Log
 from bms_core.numeric import Floats
 
 _LEAD_STEPS = 10
+_SOAK_INTERVAL_S = 5.0
 SETTLE_S = 600.0  # left out of every figure but the time to converge
 
 
@@ -104,9 +106,17 @@ def drives_of(trials: Sequence[Trial], cell: Cell, dt_s: float) -> list[Drive]:
                 f"{log.source}: its SOC runs from {soc.min():.0%} to {soc.max():.0%} of"
                 f" {cell.capacity_ah:g} Ah; check the cell and the sign of the current"
             )
-        signals = steps.current_a, steps.voltage_v, steps.temperature_c
-        drives.append(Drive(log.source, tuple(caveats), cell.capacity_ah, time_s, *signals, soc))
+        rows = slice(int(np.searchsorted(time_s, _soak_end_s(log))), None)
+        columns = time_s, steps.current_a, steps.voltage_v, steps.temperature_c, soc
+        shown = (column[rows] for column in columns)
+        drives.append(Drive(log.source, tuple(caveats), cell.capacity_ah, *shown))
     return drives
+
+
+def _soak_end_s(log: Log) -> float:
+    """An opening rest that is logged sparsely is no part of the drive, and would flatter it."""
+    dense = int(np.argmax(np.diff(log.time_s) < _SOAK_INTERVAL_S))
+    return float(log.time_s[0 if log.current_a[:dense].any() or not log.current_a.any() else dense])
 
 
 def _cell_by_cell(trial: Trial) -> list[Trial]:
