@@ -14,7 +14,9 @@ from bms_core.logs.resample import resample
 from bms_core.numeric import Floats
 
 
-def prepare(path: Path, reading: LogFlags, estimator: EstimatorFlags, method: str) -> tuple[Config, Log]:
+def prepare(
+    path: Path, reading: LogFlags, estimator: EstimatorFlags, method: str
+) -> tuple[Config, Log]:
     """The config for this log, and the log at the config's step."""
     if method not in ("mean", "hold"):
         raise BmsError(f"--resample: expected mean or hold, got {method!r}")
@@ -23,7 +25,9 @@ def prepare(path: Path, reading: LogFlags, estimator: EstimatorFlags, method: st
     config = estimator.load(log.cells)
     check_against(log, config.cell)
     if log.temperature_c is None and config.cell.impedance.temperature_c:
-        note(f"{path}: no temperature, so {ROOM_TEMPERATURE_C:g} °C is assumed; --temperature-c sets another")
+        note(
+            f"{path}: no temperature, so {ROOM_TEMPERATURE_C:g} °C is assumed; --temperature-c sets another"
+        )
     stepped = resample(log, config.dt_s, "hold" if method == "hold" else "mean")
     for line in stepped.notes[len(log.notes) :]:
         note(f"{path}: {line}")

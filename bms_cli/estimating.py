@@ -43,22 +43,38 @@ class Digest:
             in_sigmas = error / np.maximum(found.soc_sigma, 1e-6)
             self.error_counts += np.histogram(in_sigmas.clip(-5.99, 5.99), ERROR_BINS)[0]
         if self._for_report:
-            curves |= {"soc": found.soc, "residual_v": self.log.voltage_v[rows] - found.predicted_voltage_v}
-            curves |= {"lower": found.soc - 3 * found.soc_sigma, "upper": found.soc + 3 * found.soc_sigma}
+            curves |= {
+                "soc": found.soc,
+                "residual_v": self.log.voltage_v[rows] - found.predicted_voltage_v,
+            }
+            curves |= {
+                "lower": found.soc - 3 * found.soc_sigma,
+                "upper": found.soc + 3 * found.soc_sigma,
+            }
             for name, values in curves.items():
                 empty = Envelope(len(self.log.time_s), min(self.cells, PLOTTED_CELLS))
                 self.curves.setdefault(name, empty).add(values[:, :PLOTTED_CELLS])
 
     def per_cell(self) -> list[dict[str, float]]:
-        steps, figures = len(self.log.time_s), {"soc": self.final_soc, "soc_sigma": self.final_sigma}
+        steps, figures = (
+            len(self.log.time_s),
+            {"soc": self.final_soc, "soc_sigma": self.final_sigma},
+        )
         if self.log.true_soc is not None:
-            figures |= {"rmse": np.sqrt(self._squared_error / steps), "within_3_sigma": self._inside / steps}
+            figures |= {
+                "rmse": np.sqrt(self._squared_error / steps),
+                "within_3_sigma": self._inside / steps,
+            }
         return [{name: float(v[cell]) for name, v in figures.items()} for cell in range(self.cells)]
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         cells = self.per_cell()
-        heads = ["cell", "final SOC %", "sigma %", "RMSE %", "within 3 sigma %"][: 1 + len(cells[0])]
-        rows = [[str(n), *(f"{100 * v:.2f}" for v in cell.values())] for n, cell in enumerate(cells, 1)]
+        heads = ["cell", "final SOC %", "sigma %", "RMSE %", "within 3 sigma %"][
+            : 1 + len(cells[0])
+        ]
+        rows = [
+            [str(n), *(f"{100 * v:.2f}" for v in cell.values())] for n, cell in enumerate(cells, 1)
+        ]
         return heads, rows
 
     def warnings(self) -> list[str]:
@@ -66,10 +82,17 @@ class Digest:
 
 
 def estimate_to_csv(
-    estimator: BaseEstimator, log: Log, path: Path, for_report: bool, progress: Callable[[str, float], None]
+    estimator: BaseEstimator,
+    log: Log,
+    path: Path,
+    for_report: bool,
+    progress: Callable[[str, float], None],
 ) -> Digest:
     config, steps = estimator.config, len(log.time_s)
-    digest, size = Digest(log, config.cells, for_report), max(_CELL_STEPS_PER_BLOCK // config.cells, 1)
+    digest, size = (
+        Digest(log, config.cells, for_report),
+        max(_CELL_STEPS_PER_BLOCK // config.cells, 1),
+    )
     # No log holds a request, so there is no allowed current to write.
     signals = [signal for signal in outputs(config) if signal.name != "allowed_current_a"]
 

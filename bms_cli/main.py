@@ -19,10 +19,13 @@ COMMANDS: tuple[str, ...] = (
     "estimate",
     "generate",
     "sil",
+    "cost",
     "tune",
     "evaluate",
     "scale",
     "simulate",
+    "observe",
+    "scenarios",
 )
 
 app = typer.Typer(

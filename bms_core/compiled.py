@@ -46,7 +46,9 @@ def _inputs(function: Any, seen: set[str]) -> list[Any]:
 def _cached(function: _Function, **options: bool) -> _Function:
     # Numba notices a change to the function's own file only, but keys its cache on the name.
     function.__qualname__ += f"_{zlib.crc32(repr(_inputs(function, set())).encode()):x}"
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
+        function
+    )
     with suppress(RuntimeError):  # nowhere to write: neither the install nor the user's cache
         compiled.enable_caching()
     return cast(_Function, compiled)

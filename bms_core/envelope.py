@@ -18,7 +18,7 @@ class Envelope:
     @classmethod
     def of(cls, values: Floats, buckets: int = _MAX_BUCKETS) -> "Envelope":
         table = values.reshape(len(values), -1)
-        envelope = cls(*table.shape, buckets)  # type: ignore[call-arg]
+        envelope = cls(len(table), table.shape[1], buckets)
         envelope.add(table)
         return envelope
 

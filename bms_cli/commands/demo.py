@@ -43,8 +43,14 @@ def demo(
         show("Generating C", 0.4)
         generate(config, output / "firmware")
         code = output / "firmware"
-        result = run_sil(config, *samples(log), soc0=_WRONG_START_SOC, target=target, code=code, progress=show)
-    sections = [*estimate_sections(digest), *sil_sections(config, result), evidence(config, [log_path], result.sha256)]
+        result = run_sil(
+            config, *samples(log), soc0=_WRONG_START_SOC, target=target, code=code, progress=show
+        )
+    sections = [
+        *estimate_sections(digest),
+        *sil_sections(config, result),
+        evidence(config, [log_path], result.sha256),
+    ]
     write_page(report_path, "bms demo", sil_verdict(result), sections, result.passed)
     say_table(*digest.table())
     say_result(result, f"{config.filter}, {config.arith}")

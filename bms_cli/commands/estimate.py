@@ -31,7 +31,9 @@ def estimate(
     config, stepped = prepare(log, reading, estimator, resample)
     by = f"twin ({config.arith})" if "arith" in config.model_fields_set else "reference"
     with progress() as show:
-        digest = estimate_to_csv(estimator_class(config)(config, start), stepped, output, bool(report), show)
+        digest = estimate_to_csv(
+            estimator_class(config)(config, start), stepped, output, bool(report), show
+        )
     if report:
         from bms_cli.report.estimates import write_estimate_report
 

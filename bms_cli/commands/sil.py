@@ -44,7 +44,9 @@ def sil(
     start, target = numbers("--soc0", soc0), machine.load("host")
     config, stepped = prepare(log, reading, estimator, resample)
     with progress() as show:
-        result = run_sil(config, *samples(stepped), soc0=start, target=target, code=code, progress=show)
+        result = run_sil(
+            config, *samples(stepped), soc0=start, target=target, code=code, progress=show
+        )
     if junit:
         write_junit(result, f"{config.filter} {config.arith} on {log.name}", junit)
     if report:
@@ -66,7 +68,9 @@ def sil(
 def _config_in(code: Path) -> Path:
     found = sorted(code.glob("*_config.toml"))
     if len(found) != 1:
-        raise BmsError(f"{code}: holds {len(found)} generated configs, not one; name it with --config")
+        raise BmsError(
+            f"{code}: holds {len(found)} generated configs, not one; name it with --config"
+        )
     return found[0]
 
 

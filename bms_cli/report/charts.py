@@ -27,7 +27,14 @@ def line(name: str, x: ArrayLike, y: ArrayLike, number: int = 0, **style: Any) -
     return {"name": label, "legendgroup": label, "x": _numbers(x), "y": _numbers(y), **drawn}
 
 
-def peaks(name: str, curve: Envelope, column: int, step_x: float, scale: float = 1, number: int | None = None) -> Trace:
+def peaks(
+    name: str,
+    curve: Envelope,
+    column: int,
+    step_x: float,
+    scale: float = 1,
+    number: int | None = None,
+) -> Trace:
     """A line that reaches the least and the greatest value in every bucket."""
     steps, low, high = curve.buckets()
     x, y = steps, low[:, column]
@@ -36,19 +43,39 @@ def peaks(name: str, curve: Envelope, column: int, step_x: float, scale: float =
     return line(name, x * step_x, y * scale, column if number is None else number)
 
 
-def band(name: str, lower: Envelope, upper: Envelope, column: int, step_x: float, scale: float) -> Trace:
+def band(
+    name: str, lower: Envelope, upper: Envelope, column: int, step_x: float, scale: float
+) -> Trace:
     (steps, low, _), (_, _, high) = lower.buckets(), upper.buckets()
     outline = np.append(low[:, column], high[::-1, column]) * scale
     trace = line(name, np.append(steps, steps[::-1]) * step_x, outline, column, width=0)
-    return trace | {"fill": "toself", "opacity": 0.2, "fillcolor": colour(column), "showlegend": False, "hoverinfo": "skip"}
+    return trace | {
+        "fill": "toself",
+        "opacity": 0.2,
+        "fillcolor": colour(column),
+        "showlegend": False,
+        "hoverinfo": "skip",
+    }
 
 
-def figure(title: str, x_title: str, y_title: str, traces: list[Trace], **layout: Any) -> dict[str, Any]:
-    axis = {"gridcolor": "#e6e9ec", "zerolinecolor": "#b8c0c7", "automargin": True, "exponentformat": "e"}
+def figure(
+    title: str, x_title: str, y_title: str, traces: list[Trace], **layout: Any
+) -> dict[str, Any]:
+    axis = {
+        "gridcolor": "#e6e9ec",
+        "zerolinecolor": "#b8c0c7",
+        "automargin": True,
+        "exponentformat": "e",
+    }
     return {
         "data": traces,
         "layout": {
-            "title": {"text": html.escape(title, quote=False), "x": 0, "xref": "paper", "font": {"size": 15}},
+            "title": {
+                "text": html.escape(title, quote=False),
+                "x": 0,
+                "xref": "paper",
+                "font": {"size": 15},
+            },
             "xaxis": axis | {"title": {"text": x_title}},
             "yaxis": axis | {"title": {"text": y_title}} | layout.pop("yaxis", {}),
             "margin": {"l": 60, "r": 10, "t": 44, "b": 44},
@@ -62,6 +89,17 @@ def error_histogram(edges: ArrayLike, counts: ArrayLike) -> dict[str, Any]:
     limits, share = np.asarray(edges, float), np.asarray(counts, float)
     centres, width = (limits[1:] + limits[:-1]) / 2, limits[1] - limits[0]
     density = _numbers(share / max(share.sum(), 1) / width)
-    bars = {"type": "bar", "name": "found", "x": _numbers(centres), "y": density, "marker": {"color": colour(0)}}
+    bars = {
+        "type": "bar",
+        "name": "found",
+        "x": _numbers(centres),
+        "y": density,
+        "marker": {"color": colour(0)},
+    }
     normal = line("normal", centres, np.exp(-(centres**2) / 2) / np.sqrt(2 * np.pi), 1)
-    return figure("Error over sigma: beyond ±3 the bounds did not hold", "error / sigma", "density", [bars, normal])
+    return figure(
+        "Error over sigma: beyond ±3 the bounds did not hold",
+        "error / sigma",
+        "density",
+        [bars, normal],
+    )

@@ -16,19 +16,30 @@ def estimate_sections(digest: Digest) -> list[Section]:
     def each_cell(curve: str, scale: float) -> list[dict[str, object]]:
         return [peaks(f"cell {cell + 1}", curves[curve], cell, minutes, scale) for cell in cells]
 
-    bands = [band(f"cell {cell + 1}", curves["lower"], curves["upper"], cell, minutes, 100) for cell in cells]
+    bands = [
+        band(f"cell {cell + 1}", curves["lower"], curves["upper"], cell, minutes, 100)
+        for cell in cells
+    ]
     soc = bands + each_cell("soc", 100)
-    figures = [figure("SOC, with its 3-sigma band", "minutes", "SOC, %", soc, yaxis={"range": [0, 102]})]
+    figures = [
+        figure("SOC, with its 3-sigma band", "minutes", "SOC, %", soc, yaxis={"range": [0, 102]})
+    ]
     paragraphs = [f"Warning: {warning}." for warning in digest.warnings()]
     if "error" in curves:
-        figures.append(figure("Estimate less the truth", "minutes", "SOC, %", each_cell("error", 100)))
+        figures.append(
+            figure("Estimate less the truth", "minutes", "SOC, %", each_cell("error", 100))
+        )
         figures.append(error_histogram(ERROR_BINS, digest.error_counts))
     else:
-        paragraphs.append("This log holds no true SOC. bms evaluate scores against a cycler's counter.")
+        paragraphs.append(
+            "This log holds no true SOC. bms evaluate scores against a cycler's counter."
+        )
     if digest.cells > PLOTTED_CELLS:
         paragraphs.append(f"The plots show the first {PLOTTED_CELLS} cells.")
     current = [peaks("current", Envelope.of(log.current_a), 0, minutes)]
-    figures.append(figure("Measured less predicted voltage", "minutes", "mV", each_cell("residual_v", 1000)))
+    figures.append(
+        figure("Measured less predicted voltage", "minutes", "mV", each_cell("residual_v", 1000))
+    )
     figures.append(figure("Current, positive on discharge", "minutes", "A", current))
     return [Section("State of charge", paragraphs, digest.table(), figures)]
 
@@ -38,4 +49,6 @@ def write_estimate_report(path: Path, config: Config, by: str, digest: Digest, l
     verdict = f"SOC ends at {low}{f' to {high}' * (low != high)} %, ±{300 * digest.final_sigma.max():.1f} at 3 sigma"
     verdict += ", with warnings." if digest.flagged else ". No step raised a flag."
     sections = [*estimate_sections(digest), evidence(config, [log])]
-    write_page(path, f"{log.name}, by the {config.filter} {by}", verdict, sections, not digest.flagged)
+    write_page(
+        path, f"{log.name}, by the {config.filter} {by}", verdict, sections, not digest.flagged
+    )

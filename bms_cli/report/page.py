@@ -32,7 +32,9 @@ def _sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def evidence(settings: Document, inputs: Iterable[Path], more: Mapping[str, str] | None = None) -> Section:
+def evidence(
+    settings: Document, inputs: Iterable[Path], more: Mapping[str, str] | None = None
+) -> Section:
     text = to_toml(settings, "Everything that this run was configured with.")
     versions = [f"{name} {version(name)}" for name in ("bms-soc", "numpy", "numba", "scipy")]
     hashes = [*((path.name, _sha256(path)) for path in inputs), *(more or {}).items()]
@@ -41,6 +43,13 @@ def evidence(settings: Document, inputs: Iterable[Path], more: Mapping[str, str]
     return Section("Evidence", [made_with], (["file", "SHA-256"], hashes), listing=text)
 
 
-def write_page(path: Path, title: str, verdict: str, sections: list[Section], good: bool = True) -> None:
+def write_page(
+    path: Path, title: str, verdict: str, sections: list[Section], good: bool = True
+) -> None:
     template = environment().get_template("report.html.j2")
-    write_text(path, template.render(title=title, verdict=verdict, good=good, sections=sections, plotly=get_plotlyjs()))
+    write_text(
+        path,
+        template.render(
+            title=title, verdict=verdict, good=good, sections=sections, plotly=get_plotlyjs()
+        ),
+    )

@@ -30,13 +30,19 @@ def sil_sections(config: Config, result: SilResult) -> list[Section]:
             "y0": 0,
             "y1": 1,
             "line": {"color": "#c43c3c", "dash": "dash"},
-            "label": {"text": f"first mismatch with the {mismatch.against}", "font": {"color": "#c43c3c"}},
+            "label": {
+                "text": f"first mismatch with the {mismatch.against}",
+                "font": {"color": "#c43c3c"},
+            },
         }
         for mismatch in (result.twin_mismatch, result.reference_mismatch)
         if mismatch
     ]
     plot = figure("Python reference less C, at every step", "step", "SOC", traces, shapes=marks)
-    rows = [[name, f"{d.largest:.2e}", f"{100 * d.share_of_tolerance:.2g}"] for name, d in result.deviations.items()]
+    rows = [
+        [name, f"{d.largest:.2e}", f"{100 * d.share_of_tolerance:.2g}"]
+        for name, d in result.deviations.items()
+    ]
     table = ["signal", "largest difference from the reference", "% of its tolerance"], rows
     return [
         Section("C against Python", [f"Built with: {result.compiler}"], figures=[plot]),

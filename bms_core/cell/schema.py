@@ -41,7 +41,7 @@ class Ocv(TableSection):
         if self.polynomial_v is None:
             return grid
         soc = grid.soc if self.soc else np.linspace(0, 1, _POLYNOMIAL_POINTS)
-        voltage_v = np.polyval(self.polynomial_v[::-1], soc)
+        voltage_v = np.asarray(np.polyval(self.polynomial_v[::-1], soc), np.float64)
         return Grid(soc, grid.temperature_c[:1], {"voltage_v": voltage_v[None]})
 
     @model_validator(mode="after")
@@ -131,7 +131,7 @@ class Tuning(Section):
     slope_error: float = Field(0.0, ge=0, le=10)
     initial_soc_sigma: float = Field(0.3, ge=1e-4, le=0.5)
     initial_load_c: float = Field(0.5, ge=0, le=10)
-    innovation_limit_sigmas: float = Field(30.0, ge=1, le=30)
+    innovation_limit_sigmas: float = Field(15.0, ge=1, le=30)
     sleep_noise_per_sqrt_day: float = Field(0.005, ge=0, le=0.1)
     current_bias_sigma_c: float = Field(0.05, ge=1e-4, le=2)
     current_bias_noise_c_per_sqrt_h: float = Field(0.01, ge=0, le=1)

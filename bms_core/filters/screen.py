@@ -45,7 +45,10 @@ class Screen:
         timed = (inputs.elapsed_s > 0) & (inputs.sleep_s == 0)
         shape = inputs.voltage_v.shape
         samples = Samples(
-            *np.empty((4, *shape)),
+            current_a=np.empty(shape),
+            voltage_v=np.empty(shape),
+            temperature_c=np.empty(shape),
+            usable=np.empty(shape),
             status=np.empty(shape, np.int64),
             late_s=timed * (np.rint(inputs.elapsed_s * 1e6) - guards.dt_us) / 1e6,
             sleep_s=inputs.sleep_s,

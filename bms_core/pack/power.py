@@ -82,7 +82,7 @@ def end_voltage_v(
     overpotential_v *= 1 + max(optional(x, model.resistance_at), 0.0)
     hysteresis = optional(x, model.hysteresis_at)
     hysteresis -= (sign + hysteresis) * -np.expm1(-model.hysteresis_per_soc * abs(drawn))
-    return (
+    return float(
         look_up(model.ocv, OCV, soc, temperature_c)
         + look_up(model.hysteresis, 0, soc, temperature_c) * hysteresis
         - overpotential_v

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bms_codegen.program.ir import Field, Kind, Place, Program
 from bms_core.inputs import Inputs
+from bms_core.numeric import Floats
 
 Words = NDArray[np.int32]
 
@@ -58,8 +59,9 @@ class Layout:
         kinds = {Kind.REAL: np.float32, Kind.U32: np.uint32}
         return self.view(words, field).view(kinds.get(field.kind, np.int32))
 
-    def value(self, words: Words, field: Field) -> NDArray[np.float64]:
-        return np.multiply(self.raw(words, field), 2.0 ** -(field.frac or 0), dtype=np.float64)
+    def value(self, words: Words, field: Field) -> Floats:
+        scaled: Floats = np.multiply(self.raw(words, field), 2.0 ** -(field.frac or 0), dtype=float)
+        return scaled
 
     def encode(self, inputs: Inputs) -> Words:
         words, counts = np.empty((len(inputs.current_a), self.size), np.int32), inputs.counts()

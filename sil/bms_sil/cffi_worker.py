@@ -13,10 +13,10 @@ def main() -> None:
     library: Any = ffi.dlopen(sys.argv[1])
 
     def receive(pointer: Any, count: int) -> int:
-        return os.readv(0, [ffi.buffer(pointer, count)])  # type: ignore[list-item]
+        return os.readv(0, [ffi.buffer(pointer, count)])
 
     def send(pointer: Any, count: int) -> int:
-        return os.write(1, ffi.buffer(pointer, count))  # type: ignore[arg-type]
+        return os.write(1, ffi.buffer(pointer, count))
 
     library.sil_serve(*(ffi.callback("int32_t(void *, int32_t)", f) for f in (receive, send)))
 

@@ -21,7 +21,13 @@ _INFIX = {
 }
 _CHAINS = ({Op.ADD, Op.SUB}, {Op.AND}, {Op.OR}, {Op.BIT_OR})
 _OPPOSITE = {Op.LESS: ">=", Op.EQUAL: "!="}
-_HELPERS = {Op.MIN: "lesser", Op.MAX: "greater", Op.ABS: "magnitude", Op.SEARCH: "find_segment"}
+_HELPERS = {
+    Op.MIN: "lesser",
+    Op.MAX: "greater",
+    Op.ABS: "magnitude",
+    Op.SEARCH: "find_segment",
+    Op.WRAP_LEFT: "shift_left",
+}
 _SUFFIXES = {Kind.I64: "_wide", Kind.REAL: "_real"}
 
 
@@ -97,10 +103,12 @@ class Expressions:
         return literal(value, node.kind, self._arith) + f" /* {symbol} */" * bool(symbol)
 
     def _entry(self, column: Column, row: Node, offset: int) -> str:
-        at = f"{self.operand(row)} + {offset}" if offset else self.use(row)
+        table, member = column.table, f".{column.name}" * bool(column.name)
         if column.axes is not None:
-            return f"{self._using('calibration')}->{column.name}[{at}]"
-        return f"{column.table}[{at}]" + f".{column.name}" * bool(column.name)
+            table, member = f"{self._using('calibration')}->{column.name}", ""
+        # Written from the row's address, neighbours cost no more index arithmetic.
+        entry = f"{table}[{self.use(row)}]"
+        return (f"(&{entry})[{offset}]" if offset else entry) + member
 
     def _infix(self, node: Node, symbol: str) -> str:
         left, right = node.args
@@ -132,8 +140,8 @@ class Expressions:
         if op is Op.SHIFT_LEFT and args[1].op is Op.CONST:
             return f"{self.operand(args[0])} * {literal(1 << args[1].low, node.kind, self._arith)}"
         if op is Op.MUL_SHIFT and detail >= 32:
-            return self.call("mul_high", *map(self.use, args)) + f" >> {detail - 32}" * (
-                detail > 32
+            return self.call("mul_high", *map(self.use, args)) + (
+                f" >> {detail - 32}" if detail > 32 else ""
             )
         if op is Op.NARROW:
             if detail == 32:
@@ -147,6 +155,10 @@ class Expressions:
             texts = [*texts[:: 2 if op is Op.SATURATE else 1], f"&{self.place(node.detail)}"]
         elif op is Op.SEARCH:
             texts = [node.detail.table, str(len(node.detail.values)), *texts]
+        elif op is Op.OFFSET and not node.args[1].high:
+            return self.call("as_bits", texts[0])
+        elif op is Op.LEADING_ZEROS and node.args[0].kind is Kind.I32:
+            texts = [self.call("as_bits", texts[0])]
         elif node.detail is not None:
             texts.append(str(node.detail))
         plain = op in (Op.TO_WHOLE, Op.LOW_WORD, Op.TOP_WORD)

@@ -57,6 +57,12 @@ def _indented(lines: list[str]) -> list[str]:
     return [f"    {line}" for line in lines]
 
 
+def _rare(program: Program) -> set[str]:
+    """Where control leaves the path that most steps take."""
+    calls = [call for procedure in program.procedures.values() for call in procedure.calls]
+    return {call.name for call in calls if call.rare} | set(program.entries) - {"step"}
+
+
 class Functions:
     def __init__(self, program: Program, prefix: str, reserved: set[str]) -> None:
         self._program, self._prefix = program, prefix
@@ -80,6 +86,7 @@ class Functions:
             for routine in program.routines.values()
             for stage in routine.stages
         }
+        self.rare = _rare(program)
         self.all: list[Function] = []
         for routine in program.routines.values():
             self._routine(routine)

@@ -35,7 +35,8 @@ def self_test(embedded: Embedded) -> SelfTest:
         Layout(embedded.program, [Place.OUTPUT], config.cells),
     )
     record = RecordFormat(embedded) if config.firmware.saved_state else None
-    vectors, digest = [], HASH_START
+    vectors: list[tuple[int, ...]] = []
+    digest = HASH_START
     for number in range(_VECTORS):
         # Integers and tables only: nothing here may depend on a maths library's last bit.
         current_ua = model.guards.current_range_ua * ((number * 5) % 7 - 2) // 64

@@ -94,7 +94,10 @@ class Covariance(ABC):
         return self.b.scale(name, value * self.units[i], -self.exponent(i))
 
     def _weights(self, label: str, weights: Sequence[Number]) -> list[Expr]:
-        return [self._per_unit(f"{label}by_{self.names[i]}", i, h) for i, h in enumerate(weights)]
+        """All in one scaling, so that their products with the covariance add without shifts."""
+        names = [f"{label}by_{name}" for name in self.names]
+        sized = [Expr.of(h * unit) for h, unit in zip(weights, self.units, strict=True)]
+        return self.b.halved_alike(names, sized, [self.exponent(i) for i in range(self.size)])
 
     def quadratic(self, label: str, weights: Sequence[Number]) -> Expr:
         """h P h', as a sum of products that is not yet rounded."""
@@ -159,65 +162,65 @@ class Covariance(ABC):
             if rooms and exponent:
                 room = b.minimum("", rooms[0], rooms[-1]) if len(rooms) > 1 else rooms[0]
                 shrinks[i] = b.minimum(f"shrink_{name}", b.maximum("", room, 0) - exponent, 0)
-        self._shift(shrinks, None)
-
-    def _shift(self, doublings: list[Expr], bound: float | None) -> None:
-        b = self.b
         for (i, j), field in self.entries.items():
-            count = doublings[i] if self.square_root else doublings[i] + doublings[j]
+            count = shrinks[i] if self.square_root else shrinks[i] + shrinks[j]
             if count:
-                moved = b.scale(
-                    f"moved_{field.name}", b.load(field, bound is not None), count, bound
+                b.store(
+                    field, b.scale(f"coarser_{field.name}", b.load(field), count), keep_rest=True
                 )
-                b.store(field, moved, keep_rest=True)
-        for exponent, count in zip(self.exponents, doublings, strict=True):
-            if count and isinstance(exponent, Field):
-                b.store(exponent, b.load(exponent) + count)
+        for exponent_field, count in zip(self.exponents, shrinks, strict=True):
+            if count and isinstance(exponent_field, Field):
+                b.store(exponent_field, b.load(exponent_field) + count)
 
     def unsettled(self) -> list[Node]:
         """Conditions, any of which calls for `settle`."""
-        b, found = self.b, []
-        for i in range(self.size):
-            variance = b.let(f"new_variance_{self.names[i]}", self._variance(i))
-            if not isinstance(b, FixedBuilder):
-                found.append(b.beyond(variance, self.caps[i] ** 2))
-                continue
-            exponent = b.load(self.exponents[i])
-            finest = self.exponents[i].high if isinstance(self.exponents[i], Field) else 0
-            wrong = b.any_of("", b.less(exponent, finest), b.outside([variance], 0, 1))
-            found.append(
-                b.all_of(f"{self.names[i]}_out_of_band", b.outside([variance], 1 / 16, 1), wrong)
-            )
-        others = [self.get(i, j) for i, j in self.entries if i != j]
-        if isinstance(b, FixedBuilder) and others and not self.square_root:
-            found.append(b.all_of("covariances_out_of_range", b.outside(others, -1, 1)))
-        return found
+        b = self.b
+        variances = [
+            b.let(f"new_variance_{name}", self._variance(i)) for i, name in enumerate(self.names)
+        ]
+        if not isinstance(b, FixedBuilder):
+            return [b.beyond(v, cap**2) for v, cap in zip(variances, self.caps, strict=True)]
+        if self.square_root:
+            return [b.outside(15 / 16, ([variance], 1 / 16)) for variance in variances]
+        entries = [self.get(i, j) for i, j in self.entries]
+        return [b.all_of("out_of_band", b.outside(2, (entries, -1), (variances, 1 / 16)))]
 
     def settle(self) -> list[Node]:
-        """Bring each variance back into its band. Returns conditions for one being broken."""
-        b, broken, counts = self.b, [], []
-        for i, name in enumerate(self.names):
-            variance = b.let(f"variance_{name}", self._variance(i, unchecked=True))
-            if not isinstance(b, FixedBuilder):
-                broken.append(b.beyond(variance, 4 * self.caps[i] ** 2))
-                counts.append(
-                    b.select(f"factor_{name}", b.less(variance, self.caps[i] ** 2), 1.0, 0.5)
-                )
-                continue
-            broken.append(b.less(variance, 0))
-            exponent = self.exponent(i)
-            wanted = b.halved(f"wanted_{name}", b.doublings_to("", variance, 0.5), 1)
-            # At the coarsest unit there is nothing left to give, and sigma itself is halved.
-            capped = b.negate(b.less(b.scale("", variance, -2 * exponent), 1))
-            least = b.select(f"least_{name}", capped, -1, 0) - exponent
-            counts.append(b.clamp(f"doublings_{name}", wanted, least, exponent.high - exponent))
-        if b.scaled:
-            self._shift(counts, 1.0)
-            return broken
+        """Halve or double each sigma that is out of band. Returns conditions for being broken.
+
+        No step takes a variance so far up that once is not enough; one that has fallen further
+        comes back over the next steps. At the coarsest unit, it is sigma itself that is halved.
+        """
+        b = self.b
+        variances = [
+            b.let(f"variance_{name}", self._variance(i, True)) for i, name in enumerate(self.names)
+        ]
+        if not isinstance(b, FixedBuilder):
+            factors = [
+                b.select(f"factor_{name}", b.less(variance, cap**2), 1.0, 0.5)
+                for name, variance, cap in zip(self.names, variances, self.caps, strict=True)
+            ]
+            for (i, j), field in self.entries.items():
+                factor = factors[i] if self.square_root else factors[i] * factors[j]
+                b.store(field, b.load(field, unchecked=True) * factor, keep_rest=True)
+            return [b.beyond(v, 4 * cap**2) for v, cap in zip(variances, self.caps, strict=True)]
+
+        halvings = []  # after one doubling
+        for name, variance, kept in zip(self.names, variances, self.exponents, strict=True):
+            exponent = b.load(kept)
+            wanted = b.band(b.minimum("", variance, _ROOM) if self.square_root else variance)
+            halvings.append(b.maximum(f"halvings_{name}", wanted, exponent + 1 - exponent.high))
+            if isinstance(kept, Field):
+                next_one = b.let(f"next_{kept.name}", exponent + 1 - halvings[-1])
+                b.store(kept, b.known(next_one, -1, kept.high))
+        moved = []
         for (i, j), field in self.entries.items():
-            factor = counts[i] if self.square_root else counts[i] * counts[j]
-            b.store(field, b.load(field, unchecked=True) * factor, keep_rest=True)
-        return broken
+            count = halvings[i] if self.square_root else halvings[i] + halvings[j]
+            moved.append(
+                b.shifted_blindly(f"moved_{field.name}", field, 2 - self.square_root, count)
+            )
+            b.store(field, moved[-1], keep_rest=True)
+        return [b.outside(2, (moved, -1), ([] if self.square_root else variances, 0))]
 
     def reset(self, sigmas: dict[int, Expr]) -> None:
         """Give these states a standard deviation each, and no correlation with earlier ones."""

@@ -38,21 +38,26 @@ class DenseCovariance(Covariance):
                 change = -b.let(f"fading_{names[j]}_{names[i]}", fading) * old[i, j]
             b.add(field, f"prior_{field.name}", change + noise[i] if i == j else change, hold=False)
 
-    def _cross(self, label: str, weights: list[Expr], i: int) -> Expr:
-        terms = (self.get(i, j) * weight for j, weight in enumerate(weights))
-        return self.b.let(f"{label}cross_{self.names[i]}", sum(terms, ZERO))
+    def _cross(self, label: str, weights: list[Expr], rows: list[int]) -> list[Expr]:
+        sums = [sum((self.get(i, j) * h for j, h in enumerate(weights)), ZERO) for i in rows]
+        return self.b.let_alike([f"{label}cross_{self.names[i]}" for i in rows], sums)
 
     def _quadratic(self, label: str, weights: list[Expr]) -> Expr:
-        return sum((h * self._cross(label, weights, i) for i, h in enumerate(weights) if h), ZERO)
+        rows = [i for i, weight in enumerate(weights) if weight]
+        return sum(
+            (weights[i] * u for i, u in zip(rows, self._cross(label, weights, rows), strict=True)),
+            ZERO,
+        )
 
     def _correct(
         self, label: str, weights: list[Expr], noise: Expr, floor: float
     ) -> tuple[Root, list[Expr]]:
         b, names = self.b, self.names
         b.stage(f"project_{label}covariance", "P h': the measurement's covariance with each state.")
-        cross = [self._cross(label, weights, i) for i in range(self.size)]
+        cross = self._cross(label, weights, list(range(self.size)))
         b.stage(f"whiten_{label}measurement", "S = h P h' + R, and w = P h' / sqrt(S).")
-        sigma = b.root(f"{label}innovation", self._quadratic(label, weights) + noise, floor)
+        variance = sum((h * u for h, u in zip(weights, cross, strict=True)), noise)
+        sigma = b.root(f"{label}innovation", variance, floor)
         whitened = [
             sigma.divide(f"whitened_{names[i]}", value, MAX_WHITENED * self.caps[i] / self.units[i])
             for i, value in enumerate(cross)

@@ -14,7 +14,7 @@ from bms_codegen.program.expr import ZERO, Expr
 from bms_codegen.program.ir import Call, Field, Node
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 
-_SLOW = 2e-5  # of a variance in one step; a quarter of that is 100 counts
+_SLOW = 2e-5  # of a variance in one step: some 300 counts at the bottom of its band
 
 
 def _members(c: Context) -> list[Member]:
@@ -40,7 +40,7 @@ def _members(c: Context) -> list[Member]:
     noise_v = span("voltage_noise_v")[1] + span("error_noise_gain")[1] * np.median(
         model.error.columns["model_error_v"]
     )
-    soc_rate = span("soc_noise")[0] * np.median(model.ocv.columns["slope_v"]) / noise_v
+    soc_rate = float(span("soc_noise")[0] * np.median(model.ocv.columns["slope_v"]) / noise_v)
     slow = _SLOW * (1 if c.b.scaled else 5) * (5 if model.square_root else 1)
     members = [
         Member(

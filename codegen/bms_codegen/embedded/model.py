@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from bms_codegen.embedded.context import Context
-from bms_codegen.embedded.covariance import MAX_WHITENED, Couplings
+from bms_codegen.embedded.covariance import Couplings
 from bms_codegen.embedded.maths import decay_over
 from bms_codegen.program.expr import ZERO, Expr, Number
 from bms_codegen.program.ir import Field, Place
@@ -51,7 +51,10 @@ class StateVector:
     def __init__(self, c: Context, per_cell: bool) -> None:
         self.c, self.per_cell = c, per_cell
         self.pairs = range(1, c.model.rc_pairs + 1)
-        reach = MAX_WHITENED * c.model.cell.tuning.innovation_limit_sigmas * 1.01
+        # This much room fits any correction, and gives a gain times a surprise its scaling as it is.
+        reach = 2.01 * 2.0 ** math.ceil(
+            math.log2(c.model.cell.tuning.innovation_limit_sigmas * 1.01)
+        )
         self.fields: dict[str, Field] = {
             state.name: c.b.real_field(
                 state.name,
@@ -60,7 +63,9 @@ class StateVector:
                 state.low,
                 state.high,
                 state.unit,
-                room=3.1 * state.high + reach * state.max_sigma,
+                room=max(
+                    3.1 * state.high + 0.75 * reach * state.max_sigma, reach * state.max_sigma
+                ),
                 remainder=True,
             )
             for state in c.model.states

@@ -35,7 +35,7 @@ def soc_from_voltage(f: Filter, name: str, samples: Samples, seed: Field, biased
         rest_v = b.let("rest_voltage", rest_v, "V")
         b.stage("invert_ocv", "The SOC that has this open-circuit voltage.")
         b.store(seed, tables.look_up("soc", rest_v, ROOM_TEMPERATURE_C, "found_"))
-    calls = [Call(guess), Call(refine), Call(refine)]
+    calls = [Call(guess), Call(refine, rare=True), Call(refine)]
     return Call(c.procedure(name, "Find the SOC from one sample.", calls, samples.per_cell))
 
 
@@ -96,7 +96,7 @@ def settle(f: Filter, reset: Call) -> Call:
         found = b.any_of("broken", b.read(f.broken), *broken)
         b.write(f.broken, found)
         b.flag(Status.COVARIANCE_REPAIRED, found)
-    calls = [Call(name), Call(reset.name, f.broken)]
+    calls = [Call(name, rare=len(c.model.states) > 3), Call(reset.name, f.broken, rare=True)]
     return Call(
         c.procedure("settle", "Rescale the covariance, or repair it.", calls, f.per_cell),
         f.unsettled,

@@ -17,9 +17,9 @@ def catch_up(f: Filter, sensors: Sensors, settle: Call, start_again: list[Call])
     again = c.procedure("start_again", "Start from the voltage.", start_again, f.per_cell)
     calls = [Call(_check_wake(f, changed)), Call(again, changed)]
     wake = c.procedure("wake", "Start again if the cell is not as it was left.", calls, f.per_cell)
-    calls = [Call(_elapse(f, sensors)), settle, Call(wake, sensors.woke)]
+    calls = [Call(_elapse(f, sensors)), Call(settle.name), Call(wake, sensors.woke)]
     note = "Account for time outside the regular step."
-    return Call(c.procedure("catch_up", note, calls, f.per_cell), sensors.untimely)
+    return Call(c.procedure("catch_up", note, calls, f.per_cell), sensors.untimely, rare=True)
 
 
 def _elapse(f: Filter, sensors: Sensors) -> str:
@@ -80,7 +80,7 @@ def _elapse(f: Filter, sensors: Sensors) -> str:
         for field in x.fields.values():
             b.add(field, "", 0)
         f.propagate(step)
-        f.check(f.blocks)
+        b.write(f.broken, b.truth(False))
     return name
 
 

@@ -157,6 +157,14 @@ class Builder(ABC):
         atom = expr.atom or self._compute(expr)
         return self._named(name, unit, atom.node, atom.frac, atom.whole)
 
+    def let_alike(self, names: list[str], values: list[Expr]) -> list[Expr]:
+        """As `let` for each, and in fixed point with one scaling for all."""
+        return [self.let(name, value) for name, value in zip(names, values, strict=True)]
+
+    def halved_alike(self, names: list[str], values: list[Expr], times: list[Expr]) -> list[Expr]:
+        """The same for values that are each halved so many times."""
+        return [self.scale(n, value, -k) for n, value, k in zip(names, values, times, strict=True)]
+
     def known(self, value: Expr, low: float, high: float) -> Expr:
         """Narrow a value's range to what the caller has shown it to be."""
         if value.atom:

@@ -8,12 +8,11 @@ import numpy as np
 
 from bms_codegen.program.builder import Builder, Root
 from bms_codegen.program.expr import Atom, Expr, Number
+from bms_codegen.program.fixed_root import FixedRoot
 from bms_codegen.program.graph import RANGES
 from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place
-from bms_codegen.program.scaling import finest_frac, sum_frac
+from bms_codegen.program.scaling import ALMOST_ONE, finest_frac, sum_frac
 from bms_core.numeric import Floats
-
-_ALMOST_ONE = 2**31 - 1
 
 
 def evenly_spaced(axis: Floats) -> bool:
@@ -78,7 +77,7 @@ class FixedBuilder(Builder):
     def _rounded(self, expr: Expr) -> Node:
         graph, expr = self.graph, expr + 0.5
         if sum_frac(expr) >= 5:
-            frac = self._scaler.cheapest_frac(expr)
+            frac = self._scaler.cheapest_frac(expr, spare_bits=sum_frac(expr) - 5)
             return self._scaler.shifted(self._scaler.narrow(expr, frac), -frac)
         frac = min(max(self._scaler.wide_frac(expr), 1), 62)
         wide = self._scaler.wide(expr, frac)
@@ -105,7 +104,9 @@ class FixedBuilder(Builder):
         start = graph.node(Op.JOIN, Kind.I64, self.read(field), self.read(field.remainder))
         if _reach(change) > room:  # the sum is then held to a narrower range than this anyway
             step, step_frac = self._held_wide(f"{name}_change", change, room)
-            total = graph.node(Op.ADD, Kind.I64, start, self._scaler.shifted(step, frac + 32 - step_frac))
+            total = graph.node(
+                Op.ADD, Kind.I64, start, self._scaler.shifted(step, frac + 32 - step_frac)
+            )
         else:
             total = self._scaler.wide(change, frac + 32, start)
         self._named(f"{name}_wide", "", total, frac + 32)
@@ -157,6 +158,38 @@ class FixedBuilder(Builder):
         node = self.graph.node(Op.SCALE, Kind.I32, *args, detail=self.status(), proven=span)
         return self._named(name, "", node, new_frac)
 
+    def let_alike(self, names: list[str], values: list[Expr]) -> list[Expr]:
+        frac = self._scaler.cheapest_frac(*filter(None, values)) if any(values) else 0
+        nodes = [self._scaler.narrow(value, frac) for value in values]
+        return [self._named(name, "", node, frac) for name, node in zip(names, nodes, strict=True)]
+
+    def halved_alike(self, names: list[str], values: list[Expr], times: list[Expr]) -> list[Expr]:
+        frac, halved = min((sum_frac(value) for value in values if value), default=0), []
+        for name, value, count in zip(names, values, times, strict=True):
+            node = self._scaler.narrow(value, frac)
+            if count:
+                node = self.graph.node(
+                    Op.SHIFT_RIGHT, Kind.I32, node, self._scaler.narrow(count, 0)
+                )
+            halved.append(self._named(name, "", node, frac))
+        return halved
+
+    def shifted_blindly(self, name: str, field: Field, up: int, down: Expr) -> Expr:
+        """A loose field, shifted up and then down. It may wrap, so the caller must check it."""
+        args = self.read(field, unchecked=True), self.graph.constant(up)
+        lifted = self.graph.node(Op.WRAP_LEFT, Kind.I32, *args)
+        node = self.graph.node(Op.SHIFT_RIGHT, Kind.I32, lifted, self._scaler.narrow(down, 0))
+        return self._named(name, "", node, field.frac or 0)
+
+    def band(self, value: Expr) -> Expr:
+        """0 below 1/16, 1 from there, and 2 from 1 or if negative; by counting leading zeros."""
+        graph = self.graph
+        node = self._scaler.narrow(value, 28)
+        bits = graph.node(Op.OFFSET, Kind.U32, node, graph.constant(0, Kind.U32))
+        bits = graph.node(Op.BIT_OR, Kind.U32, bits, graph.constant(2**20, Kind.U32))
+        zeros = graph.node(Op.LEADING_ZEROS, Kind.I32, bits, proven=(0, 11))
+        return 2 - self.halved("", self._expr(zeros, whole=True), 2)
+
     def doublings_to(self, name: str, value: Expr, limit: float) -> Expr:
         """How often a positive value can double and stay below `limit`, a power of two."""
         node, frac = self.atom(value)
@@ -165,17 +198,20 @@ class FixedBuilder(Builder):
         zeros = self._expr(self.graph.node(Op.LEADING_ZEROS, Kind.I32, node), whole=True)
         return self.let(name, zeros + (frac - 32 + round(math.log2(limit))))
 
-    def outside(self, values: list[Expr], low: float, high: float) -> Node:
-        """Whether any value is outside [low, high). Several need a span that is a power of two."""
-        nodes, frac = zip(*map(self.atom, values), strict=True)
-        lift = self.graph.constant(round(-low * 2.0 ** frac[0]) % 2**32, Kind.U32)
-        lifted = [self.graph.node(Op.OFFSET, Kind.U32, node, lift) for node in nodes]
-        bits = reduce(lambda a, b: self.graph.node(Op.BIT_OR, Kind.U32, a, b), lifted)
-        top = self.graph.constant(round((high - low) * 2.0 ** frac[0]) - 1, Kind.U32)
-        return self.graph.node(Op.LESS, Kind.BOOL, top, bits)
+    def outside(self, span: float, *lows: tuple[list[Expr], float]) -> Node:
+        """Whether any value is outside [low, low + span). Several need a power of two as span."""
+        graph, lifted = self.graph, []
+        for values, low in lows:
+            for node, frac in map(self.atom, values):
+                lift = graph.constant(round(-low * 2.0**frac) % 2**32, Kind.U32)
+                lifted.append(graph.node(Op.OFFSET, Kind.U32, node, lift))
+        bits = reduce(lambda a, b: graph.node(Op.BIT_OR, Kind.U32, a, b), lifted)
+        return graph.node(
+            Op.LESS, Kind.BOOL, graph.constant(round(span * 2.0**frac) - 1, Kind.U32), bits
+        )
 
     def root(self, name: str, square: Number, floor: float, halvings: Number = 0) -> Root:
-        return _FixedRoot(self, name, Expr.of(square), floor, Expr.of(halvings))
+        return FixedRoot(self, name, Expr.of(square), floor, Expr.of(halvings))
 
     def locate(self, name: str, value: Expr, axis: Floats) -> tuple[Expr, Expr, Expr]:
         graph, segments = self.graph, len(axis) - 1
@@ -195,17 +231,15 @@ class FixedBuilder(Builder):
                 Kind.I32,
                 frac,
                 0,
-                min((segments << frac) - 1, _ALMOST_ONE),
+                min((segments << frac) - 1, ALMOST_ONE),
             )
             position = self._within(end, position)
             self._named(f"{name}_position", "segments", position, frac)
             row = self._scaler.shifted(position, -frac)
-            after = graph.node(
-                Op.FRACTION, Kind.I32, position, detail=frac, proven=(0, _ALMOST_ONE)
-            )
+            after = graph.node(Op.FRACTION, Kind.I32, position, detail=frac, proven=(0, ALMOST_ONE))
         else:
             row, after = self._search(name, value, axis)
-        before = graph.node(Op.SUB, Kind.I32, graph.constant(_ALMOST_ONE), after)
+        before = graph.node(Op.SUB, Kind.I32, graph.constant(ALMOST_ONE), after)
         return (
             self._named(f"{name}_segment", "", row, whole=True),
             self._named(f"{name}_before", "", before, 31),
@@ -248,7 +282,7 @@ class FixedBuilder(Builder):
         )
         op, detail = (Op.MUL_SHIFT, shift) if shift else (Op.MUL, None)
         inverse = self._entry(slopes, row, 0)
-        return row, graph.node(op, Kind.I32, past, inverse, detail=detail, proven=(0, _ALMOST_ONE))
+        return row, graph.node(op, Kind.I32, past, inverse, detail=detail, proven=(0, ALMOST_ONE))
 
     def share(self, name: str, a: Expr, b: Expr) -> Expr:
         (left, left_frac), (right, right_frac) = self.atom(a), self.atom(b)
@@ -276,79 +310,3 @@ class FixedBuilder(Builder):
 
 def _reach(expr: Expr) -> float:
     return sum(Expr({factors: size}).peak for factors, size in expr.terms.items())
-
-
-class _FixedRoot:
-    """The square is normalised to [1/4, 1) by an even shift, whose half the root remembers."""
-
-    def __init__(
-        self, b: FixedBuilder, name: str, square: Expr, floor: float, halvings: Expr
-    ) -> None:
-        self._b, self._name, graph = b, name, b.graph
-        if square.atom:
-            node, frac, width = square.atom.node, square.atom.frac, 31
-            left = 0 if frac % 2 else 1 if node.peak < 2**30 else -1
-            node, frac = b._scaler.shifted(node, left), frac + left
-        else:
-            frac, width = b._scaler.wide_frac(square), 63
-            frac += 0 if frac % 2 else 1 if frac < sum_frac(square, 63) else -1
-            node = b._scaler.wide(square, frac)
-        b._named(f"{name}_square", "", node, frac)
-        least = graph.constant(max(math.floor(floor * 2.0**frac), 1), node.kind)
-        self.floored = graph.node(Op.LESS, Kind.BOOL, node, least)
-        if node.low < least.low:
-            node = graph.node(Op.MAX, node.kind, node, least)
-            b._named(f"{name}_floored", "", node, frac)
-        zeros = b._expr(graph.node(Op.LEADING_ZEROS, Kind.I32, node), whole=True)
-        half = b.halved(f"{name}_exponent", zeros - 1, 1)
-        op = Op.SHIFT_LEFT if width == 31 else Op.TOP_WORD
-        shift = b._scaler.narrow(2 * half, 0)
-        mantissa = graph.node(op, Kind.I32, node, shift, proven=(2**29, _ALMOST_ONE))
-        b._named(f"{name}_mantissa", "", mantissa, 31)
-        self._inverse = graph.node(
-            Op.INVERSE_ROOT, Kind.I32, mantissa, proven=(2**30 - 64, _ALMOST_ONE)
-        )
-        b._named(f"{name}_inverse", "", self._inverse, 30)
-        root = graph.node(
-            Op.MUL_SHIFT, Kind.I32, mantissa, self._inverse, detail=32, proven=(2**28 - 64, 2**29)
-        )
-        self._root = b._named(f"{name}_root", "", root, 29)
-        self._doublings = half + (frac - width) // 2 + halvings  # of the inverse
-
-    def value(self, name: str, unit: str = "") -> Expr:
-        return self._b.scale(name, self._root, -self._doublings)
-
-    def divide(self, name: str, expr: Number, bound: float, clips: bool = False) -> Expr:
-        b, graph = self._b, self._b.graph
-        if not Expr.of(expr):
-            return Expr.of(0)
-        node, frac = b.atom(expr)
-        new_frac = finest_frac(bound * 1.001)
-        count = self._doublings + (new_frac - frac)
-        down = b.clamp(f"{name}_down", -count, 0, 31)
-        up = b._scaler.narrow(b.clamp(f"{name}_up", count, 0, 31), 0)
-        if down:
-            node = graph.node(Op.SHIFT_RIGHT, Kind.I32, node, b._scaler.narrow(down, 0))
-        # Bounding the dividend by bound * root bounds the quotient, and its shift cannot overflow.
-        reach = b._scaler.narrow(self._root * bound, new_frac)
-        limit = graph.node(Op.SHIFT_RIGHT, Kind.I32, reach, up)
-        b._named(f"{name}_limit", "", limit, whole=True)
-        op, detail = (Op.CLAMP, None) if clips else (Op.SATURATE, b.status())
-        held = graph.node(
-            op, Kind.I32, node, graph.node(Op.NEG, Kind.I32, limit), limit, detail=detail
-        )
-        b._named(f"{name}_dividend", "", held, whole=True)
-        signs = -(node.low < 0), int(node.high > 0)
-        lifted = graph.node(
-            Op.SHIFT_LEFT, Kind.I32, held, up, proven=[s * reach.high for s in signs]
-        )
-        peak = math.ceil(bound * 1.00001 * 2.0 ** (new_frac - 2))
-        quotient = graph.node(
-            Op.MUL_SHIFT,
-            Kind.I32,
-            lifted,
-            self._inverse,
-            detail=32,
-            proven=[s * peak for s in signs],
-        )
-        return b._named(name, "", b._scaler.shifted(quotient, 2), new_frac)

@@ -41,6 +41,7 @@ class Op(IntEnum):
     MUL_SHIFT = auto()  # a 64-bit product, shifted right by `detail`
     MUL_WIDE = auto()
     SHIFT_LEFT = auto()
+    WRAP_LEFT = auto()  # a left shift that may lose bits
     SHIFT_RIGHT = auto()
     SCALE = auto()  # a saturating shift either way: value, count, limit; detail: the status field
     WIDEN = auto()
@@ -171,6 +172,7 @@ class Call:
 
     name: str
     guard: Field | None = None
+    rare: bool = False
 
 
 @dataclass

@@ -7,6 +7,7 @@ from bms_codegen.program.expr import Expr, term_range
 from bms_codegen.program.graph import Graph
 from bms_codegen.program.ir import Kind, Node, Op
 
+ALMOST_ONE = 2**31 - 1  # in Q31
 _SPARE_BITS = 2  # how much of a word may be left unused to save instructions
 _MARGIN = 1 + 2.0**-22  # room for each term's rounding
 
@@ -45,17 +46,29 @@ class Scaler:
     def shifted(self, node: Node, left: int) -> Node:
         if left == 0:
             return node
+        if (
+            left < 0
+            and node.op is Op.SHIFT_RIGHT
+            and node.args[0].op is Op.CONST
+            and node.kind is Kind.I32
+        ):
+            return self._graph.node(
+                Op.SHIFT_RIGHT, Kind.I32, self.shifted(node.args[0], left), node.args[1]
+            )
         op = Op.SHIFT_LEFT if left > 0 else Op.SHIFT_RIGHT
         count = min(abs(left), 63 if node.kind is Kind.I64 else 31)
         if left > 0 and count > (62 if node.kind is Kind.I64 else 30):
             raise OverflowError("a shift would not fit")
         return self._graph.node(op, node.kind, node, self._graph.constant(count))
 
-    def cheapest_frac(self, expr: Expr) -> int:
-        terms, finest = self._terms(expr), sum_frac(expr)
-        choices = range(finest, finest - _SPARE_BITS - 1, -1)
+    def cheapest_frac(self, *exprs: Expr, spare_bits: int = _SPARE_BITS) -> int:
+        terms, finest = (
+            [term for expr in exprs for term in self._terms(expr)],
+            min(map(sum_frac, exprs)),
+        )
+        choices = range(finest, finest - spare_bits - 1, -1)
         plain = [term.frac for term in terms if term.b is None and term.coefficient == 1]
-        if len(plain) == len(terms) and () not in expr.terms:
+        if plain and len(plain) == len(terms) and not any(() in expr.terms for expr in exprs):
             return min(finest, max(plain))  # more bits would only be zeros
         return min(choices, key=lambda frac: sum(self._cost(term, frac) for term in terms))
 
@@ -163,7 +176,7 @@ class Scaler:
             return self.shifted(graph.node(Op.WIDEN, Kind.I64, a), left)
         if b is None:
             bits = min(finest_frac(term.coefficient), left)
-            if term.coefficient * 2.0**bits < 2**24:  # too coarse: shift the product instead
+            if term.coefficient * 2.0**bits < 2**19:  # too coarse: shift the product instead
                 bits = finest_frac(term.coefficient)
             b = graph.constant(
                 round(term.coefficient * 2.0**bits), symbol=f"{term.coefficient:.6g}"
@@ -172,4 +185,7 @@ class Scaler:
         lifts = self._lifts(a, b, left) if left > 0 else None
         if lifts:
             a, b, left = self.shifted(a, lifts[0]), self.shifted(b, lifts[1]), 0
+        elif -_SPARE_BITS <= left < 0:  # one instruction, where a 64-bit shift takes three
+            a, b = sorted((a, b), key=_headroom)
+            a, left = self.shifted(a, left), 0
         return self.shifted(graph.node(Op.MUL_WIDE, Kind.I64, a, b), left)

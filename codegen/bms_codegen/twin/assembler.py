@@ -132,7 +132,7 @@ class Assembler:
         result = self._places[node] = self._temporary()
         real = Kind.REAL in (node.kind, *(arg.kind for arg in node.args))
         if fused:
-            self._emit(fused[0], result, *args, number=fused[2])  # type: ignore[misc]
+            self._emit(fused[0], result, args[0], args[1], args[2], fused[2])
         elif op is Op.LOAD:
             self._emit(Do.COPY, result, self.fields[node.detail[0]])
         elif op is Op.TABLE:
@@ -164,8 +164,9 @@ class Assembler:
                 number=64 if node.args[0].kind is Kind.I64 else 32,
             )
         else:
-            do = Do.__members__.get(f"REAL_{op.name}") if real else _RENAMED.get(op)
-            self._emit(do or Do[op.name], result, *[*args, 0, 0][:3], node.detail or 0)
+            other = Do.__members__.get(f"REAL_{op.name}") if real else _RENAMED.get(op)
+            a, b, c = [*args, 0, 0][:3]
+            self._emit(other or Do[op.name], result, a, b, c, node.detail or 0)
         self._release(*filter(None, used))
 
     def _spread(self, field: Field) -> None:

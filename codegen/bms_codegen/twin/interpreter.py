@@ -48,6 +48,7 @@ class Do(IntEnum):
     TEST = auto()
     OFFSET = auto()
     SHIFT_LEFT = auto()
+    WRAP_LEFT = auto()
     SHIFT_RIGHT = auto()
     SCALE = auto()
     JOIN = auto()
@@ -148,7 +149,7 @@ def run(
                 i[u(input_map[word, 0] + lane)] = inputs[step, word]
         at, n = 0, u(1)
         while at < len(code):
-            do, number = code[u(at), 0], np.int64(code[u(at), 5])
+            do, number = code[u(at), 0], int(code[u(at), 5])
             d, a, b, c = u(code[u(at), 1]), u(code[u(at), 2]), u(code[u(at), 3]), u(code[u(at), 4])
             at += 1
             if do == Do.ADD_PRODUCT.value:
@@ -177,6 +178,9 @@ def run(
             elif do == Do.SHIFT_RIGHT.value:
                 for k in range(n):
                     i[d + k] = i[a + k] >> (i[b + k] & 63)
+            elif do == Do.WRAP_LEFT.value:
+                for k in range(n):
+                    i[d + k] = np.int32(i[a + k] << i[b + k])
             elif do == Do.COPY.value:
                 for k in range(n):
                     i[d + k] = i[a + k]

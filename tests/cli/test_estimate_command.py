@@ -1,0 +1,75 @@
+import json
+import re
+import sys
+
+import numpy as np
+import polars as pl
+import pytest
+
+from bms_codegen import Twin
+from bms_core import Estimator, load_config
+from bms_core.logs.write import write_log
+from c_tools import run
+from cells import drive, samples
+
+
+@pytest.fixture
+def log(tmp_path):
+    simulated = drive(load_config(cells=2), soc0=[0.9, 0.7])
+    write_log(simulated, tmp_path / "log.csv")
+    (tmp_path / "one.csv").write_text("time_s,current_a,voltage_v\n5,1,3.7\n6,1,3.69\n7,0,3.71\n")
+    return simulated
+
+
+@pytest.mark.parametrize(("flags", "kind"), [([], Estimator), (["--arith", "fixed"], Twin)])
+def test_the_file_holds_the_reference_or_the_twin(flags, kind, log, bms):
+    assert bms("estimate", "log.csv", "--soc0", "0.5,0.6", "-o", "out.csv", *flags).code == 0
+    table, found = pl.read_csv("out.csv"), kind(load_config(cells=2), [0.5, 0.6]).run(*samples(log))
+    assert table["time_s"].to_numpy() == pytest.approx(log.time_s)
+    assert np.array_equal(table.select("soc_1", "soc_2").to_numpy(), found.soc)
+    assert np.array_equal(table["soc_sigma_2"].to_numpy(), found.soc_sigma[:, 1])
+
+
+def test_a_one_cell_log_is_repeated_only_when_asked(log, bms):
+    assert len(json.loads(bms("estimate", "one.csv", "-o", "a.csv", "--json").out)["cells"]) == 1
+    assert bms("estimate", "one.csv", "--cells", 6, "--dt", 1, "-o", "a.csv").code == 0
+    table = pl.read_csv("a.csv")
+    assert table["time_s"].to_list() == [5, 6, 7]
+    assert table["soc_6"].to_list() == table["soc_1"].to_list()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--cells", "3"], "the log has voltages for 2 cells"),
+        (["--soc0", "85"], "write 85 % as 0.85"),
+        (["--soc0", "a"], "--soc0: expected numbers"),
+        (["--filter", "kf"], "filter: .*'ekf'"),
+        (["--dt", "0"], "dt_s: "),
+        (["--cell", "nothing.toml"], "nothing.toml: no such cell"),
+        (["--config", "log.csv"], "log.csv: not valid TOML"),
+        (["--report", "log.csv"], "is also an input"),
+        (["--report", "out.csv"], "named for two outputs"),
+    ],
+)
+def test_bad_input_exits_2_and_loses_nothing(flags, message, log, bms, tmp_path):
+    (tmp_path / "out.csv").write_text("earlier")
+    done = bms("estimate", "log.csv", "-o", "out.csv", *flags)
+    assert done.code == 2
+    assert re.search(message, done.err), done.err
+    assert (tmp_path / "out.csv").read_text() == "earlier"
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys, bms_cli.main; print(*{'numpy', 'numba', 'polars', 'pydantic'} & set(sys.modules))"
+    assert run(sys.executable, "-c", script).strip() == ""
+
+
+def test_the_demo_runs_but_not_over_a_users_files(bms, tmp_path):
+    (tmp_path / "report.html").write_text("mine")
+    assert bms("demo", "-o", ".").code == 2
+    assert (tmp_path / "report.html").read_text() == "mine"
+    done = bms("demo")
+    assert (done.code, "PASS on host" in done.out) == (0, True)
+    assert "PASS on host" in (tmp_path / "bms-demo/report.html").read_text()
+    assert bms("generate", "-o", "bms-demo/firmware", "--check").code == 0
