@@ -103,7 +103,7 @@ def figures_of(each: Run, first: Run) -> dict[Figure, float]:
 def _rows(scenario: str, experiment: Experiment, seeds: list[_Measured]) -> Iterator[Row]:
     case = experiment.case
     for figure in dict.fromkeys([*case.figures, *case.published]):
-        for name in seeds[0]:
+        for name in (config.filter for config in experiment.configs):
             theirs = case.published.get(figure, {}).get(name)
             if theirs is not None or figure in case.figures:
                 values = [measured[name][figure] for measured in seeds]

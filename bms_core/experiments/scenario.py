@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, NonNegativeFloat, model_validator
 
 from bms_core.cell.discrete import discretise
 from bms_core.cell.simplify import ModelOptions, simplify
@@ -42,10 +42,10 @@ class Case(Section):
     name: str = Field(min_length=1, max_length=100)
     filters: list[Filter] = Field(min_length=1, max_length=10)
     soc0: float | None = Field(None, ge=0, le=1)
-    figures: list[Figure] = ["rmse"]
-    published: dict[Figure, dict[Filter, Annotated[float, Field(ge=0)]]] = {}
-    simulation: dict[str, Any] = {}
-    estimator: dict[str, Any] = {}
+    figures: list[Figure] = Field(["rmse"])
+    published: dict[Figure, dict[Filter, NonNegativeFloat]] = Field(default_factory=dict)
+    simulation: dict[str, Any] = Field(default_factory=dict)
+    estimator: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _check_published(self) -> Self:
@@ -64,8 +64,8 @@ class ScenarioFile(Section):
     seeds: list[Annotated[int, Field(ge=0)]] = Field([0], min_length=1, max_length=1000)
     noise_step: NoiseStep | None = None
     plant_model: ModelOptions = ModelOptions()
-    simulation: dict[str, Any] = {}
-    estimator: dict[str, Any] = {}
+    simulation: dict[str, Any] = Field(default_factory=dict)
+    estimator: dict[str, Any] = Field(default_factory=dict)
     case: list[Case] = Field(min_length=1, max_length=1000)
 
 
