@@ -65,6 +65,13 @@ def test_scenarios_mislead_the_estimator_and_leave_the_truth(config):
     assert Scenario("late", skip_rest=True).apply(resting)[0].time_s[0] == 490
 
 
+def test_a_sparsely_logged_soak_is_dropped(config):
+    time_s = np.append(np.arange(-600.0, 0, 60), TIME_S)
+    soaked = Log(time_s, 2.9 * (time_s > 5), np.full((len(time_s), 1), 3.7))
+    (drive,) = drives_of([Trial(soaked, soc0=0.9)], config.cell, 1.0)
+    assert (drive.time_s[0], drive.true_soc[0]) == (0, 0.9)
+
+
 def test_a_simulated_pack_is_scored_cell_by_cell(config):
     pack = replace(
         LOG, voltage_v=np.tile(LOG.voltage_v, 2), true_soc=np.c_[TRUE_SOC, TRUE_SOC - 0.1]
