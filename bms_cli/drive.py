@@ -26,7 +26,8 @@ def prepare(
     check_against(log, config.cell)
     if log.temperature_c is None and config.cell.impedance.temperature_c:
         note(
-            f"{path}: no temperature, so {ROOM_TEMPERATURE_C:g} °C is assumed; --temperature-c sets another"
+            f"{path}: no temperature, so {ROOM_TEMPERATURE_C:g} °C is assumed;"
+            " --temperature-c sets another"
         )
     stepped = resample(log, config.dt_s, "hold" if method == "hold" else "mean")
     for line in stepped.notes[len(log.notes) :]:

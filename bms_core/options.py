@@ -61,7 +61,7 @@ class PowerOptions(Section):
     horizons_s: list[Annotated[float, Field(ge=0.1, le=3600)]] = Field(
         [5.0, 10.0, 30.0], min_length=1, max_length=8
     )
-    margin_sigmas: float = Field(1.0, ge=0, le=10)
+    margin_sigmas: float = Field(0.5, ge=0, le=10)
     min_soc: float = Field(0.0, ge=0, le=1)
     max_soc: float = Field(1.0, ge=0, le=1)
 

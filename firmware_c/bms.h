@@ -67,17 +67,17 @@ typedef struct {
     int32_t  last_voltage_uV;             /* to tell if it is stuck */
     int32_t  current_at_last_change;      /* of that voltage; 2^13 uA */
     int32_t  stuck_evidence;              /* the voltage is stuck at the top of this */
-    int32_t  soc;                         /* Q24 */
+    int32_t  soc;                         /* Q25 */
     uint32_t soc_rest;                    /* 32 more bits */
-    int32_t  rc1;                         /* V, Q23 */
+    int32_t  rc1;                         /* V, Q24 */
     uint32_t rc1_rest;                    /* 32 more bits */
-    int32_t  rc2;                         /* V, Q23 */
+    int32_t  rc2;                         /* V, Q24 */
     uint32_t rc2_rest;                    /* 32 more bits */
-    int32_t  rc3;                         /* V, Q23 */
+    int32_t  rc3;                         /* V, Q24 */
     uint32_t rc3_rest;                    /* 32 more bits */
-    int32_t  error;                       /* Q23 */
+    int32_t  error;                       /* Q24 */
     uint32_t error_rest;                  /* 32 more bits */
-    int32_t  resistance;                  /* Q25 */
+    int32_t  resistance;                  /* Q26 */
     uint32_t resistance_rest;             /* 32 more bits */
     int32_t  exponent_soc;                /* its unit in the covariance is 1 / 2^exponent */
     int32_t  variance_soc;                /* Q28 */

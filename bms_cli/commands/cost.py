@@ -53,10 +53,12 @@ def cost(
     say_table(("stage", "instructions", "%"), lines)
     say(f"\n{config.filter}, {config.arith}, {config.cells} in series, on {found.target}")
     say(
-        f"  step   {mean:,.0f} instructions; the worst of {found.steps} took {found.worst_instructions:,}"
+        f"  step   {mean:,.0f} instructions;"
+        f" the worst of {found.steps} took {found.worst_instructions:,}"
     )
     say(f"  flash  {found.flash_bytes:,} B")
     say(
-        f"  RAM    {found.state_bytes:,} B of state, {found.input_output_bytes:,} B of input and output"
+        f"  RAM    {found.state_bytes:,} B of state,"
+        f" {found.input_output_bytes:,} B of input and output"
     )
     say(f"  stack  {found.step_stack_bytes:,} B in a step, {found.stack_bytes:,} B at most")

@@ -10,13 +10,13 @@ from typer import Option
 
 from bms_cli.commands.fit import LogsArgument, read_campaign
 from bms_cli.console import note, progress, say, say_json, say_table
-from bms_cli.estimator_flags import EstimatorFlags
-from bms_cli.flags import JsonFlag
+from bms_cli.estimator_flags import EstimatorFlags, estimator_class
+from bms_cli.flags import JsonFlag, ReportFlag
 from bms_cli.log_flags import LogFlags
+from bms_core.files import check_outputs
 
 if TYPE_CHECKING:
     from bms_core.scoring.evaluation import Row
-    from bms_core.scoring.runs import EstimatorFactory
 
 _HEADS = (
     "RMSE %",
@@ -38,6 +38,7 @@ def evaluate(
         str,
         Option(metavar="A,B,...", help="Any of these and clean, which leaves the log as it is."),
     ] = "wrong-start,mid-drive,offset,gain",
+    report: ReportFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Score filters on logs of known SOC. Give several as --filter ekf,ukf."""
@@ -47,12 +48,21 @@ def evaluate(
     names = _names(estimator.filter) if estimator.filter else [None]
     configs = [replace(estimator, filter=name).load() for name in names]
     scenarios = [scenario_named(name) for name in _names(scenario)]
-    trials = read_campaign(logs, reading).trials
+    campaign = read_campaign(logs, reading)
+    check_outputs([report], [*campaign.files, *estimator.files()])
     filters = [config.filter for config in configs]
     with progress() as show:
         result = evaluation.evaluate(
-            configs[0], trials, filters, scenarios, _factory(estimator.arith), show
+            configs[0], campaign.trials, filters, scenarios, estimator_class(configs[0]), show
         )
+    if report:
+        from bms_cli.report.evaluation import write_evaluation_report
+
+        shown = (
+            _table("log", result.by_log),
+            _table("scenario", result.by_scenario + result.overall),
+        )
+        write_evaluation_report(report, configs[0], result, shown, campaign.files)
     for warning in result.warnings:
         note(f"warning: {warning}")
     tables = {"logs": result.by_log, "scenarios": result.by_scenario, "overall": result.overall}
@@ -69,18 +79,11 @@ def _names(text: str) -> list[str]:
     return list(dict.fromkeys(name.strip() for name in text.split(",")))
 
 
-def _factory(arith: str | None) -> "EstimatorFactory":
-    """The reference, or with --arith the twin of the generated C."""
-    if arith is None:
-        from bms_core.filters.reference import Estimator
-
-        return Estimator
-    from bms_codegen import Twin
-
-    return Twin
-
-
 def say_figures(head: str, rows: Sequence["Row"]) -> None:
+    say_table(*_table(head, rows), 2)
+
+
+def _table(head: str, rows: Sequence["Row"]) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
     lines = [
         (
             Path(row.group).name,
@@ -96,4 +99,4 @@ def say_figures(head: str, rows: Sequence["Row"]) -> None:
         )
         for row in rows
     ]
-    say_table((head, "filter", *_HEADS), lines, 2)
+    return (head, "filter", *_HEADS), lines

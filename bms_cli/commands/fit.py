@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from bms_cli.console import note, progress, say, say_json, say_table
-from bms_cli.flags import JsonFlag
+from bms_cli.flags import JsonFlag, ReportFlag
 from bms_cli.log_flags import LogFlags
 
 if TYPE_CHECKING:
@@ -56,17 +56,18 @@ def fit(
     tune: Annotated[
         bool, Option("--tune", help="Then tune on the drives, each held out of the model.")
     ] = False,
+    report: ReportFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Fit a cell to slow tests, pulse tests and drive cycles."""
     from bms_core.cell.store import save_cell
     from bms_core.documents import validate
-    from bms_core.files import check_output
+    from bms_core.files import check_outputs
     from bms_core.fit.fitting import fit_cell
     from bms_core.fit.options import FitOptions
 
     campaign = read_campaign(logs, reading, ocv)
-    check_output(output, campaign.files)
+    check_outputs([output, report], campaign.files)
     flags = {
         "name": name,
         "capacity_ah": capacity_ah,
@@ -78,6 +79,10 @@ def fit(
     with progress() as show:
         result = fit_cell(campaign.trials, validate(FitOptions, given, "options"), show, tune)
     save_cell(result.cell, output)
+    if report:
+        from bms_cli.report.fit import write_fit_report
+
+        write_fit_report(report, result, _table(result), campaign.files)
     for warning in result.warnings:
         note(f"warning: {warning}")
     if as_json:
@@ -96,7 +101,7 @@ def _summary(result: "Fit", output: Path) -> dict[str, Any]:
     }
 
 
-def _print(result: "Fit", output: Path) -> None:
+def _table(result: "Fit") -> tuple[Sequence[str], Sequence[Sequence[str]]]:
     rows = [
         (
             Path(log.name).name,
@@ -109,7 +114,11 @@ def _print(result: "Fit", output: Path) -> None:
         )
         for log in result.logs
     ]
-    say_table(("log", "kind", "SOC known by", "SOC %", "°C", "RMSE mV", "held out"), rows, 3)
+    return ("log", "kind", "SOC known by", "SOC %", "°C", "RMSE mV", "held out"), rows
+
+
+def _print(result: "Fit", output: Path) -> None:
+    say_table(*_table(result), 3)
     cell = result.cell
     times = ", ".join(f"{pair.tau_s:g}" for pair in cell.impedance.rc)
     extra = ", hysteresis" if cell.hysteresis else ""

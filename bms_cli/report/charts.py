@@ -44,18 +44,22 @@ def peaks(
 
 
 def band(
-    name: str, lower: Envelope, upper: Envelope, column: int, step_x: float, scale: float
+    name: str,
+    lower: Envelope,
+    upper: Envelope,
+    column: int,
+    step_x: float,
+    scale: float,
+    number: int | None = None,
 ) -> Trace:
     (steps, low, _), (_, _, high) = lower.buckets(), upper.buckets()
-    outline = np.append(low[:, column], high[::-1, column]) * scale
-    trace = line(name, np.append(steps, steps[::-1]) * step_x, outline, column, width=0)
-    return trace | {
-        "fill": "toself",
-        "opacity": 0.2,
-        "fillcolor": colour(column),
-        "showlegend": False,
-        "hoverinfo": "skip",
-    }
+    outline, number = (
+        np.append(low[:, column], high[::-1, column]),
+        column if number is None else number,
+    )
+    trace = line(name, np.append(steps, steps[::-1]) * step_x, outline * scale, number, width=0)
+    filled = {"fill": "toself", "opacity": 0.2, "fillcolor": colour(number)}
+    return trace | filled | {"showlegend": False, "hoverinfo": "skip"}
 
 
 def figure(

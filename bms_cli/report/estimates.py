@@ -46,7 +46,8 @@ def estimate_sections(digest: Digest) -> list[Section]:
 
 def write_estimate_report(path: Path, config: Config, by: str, digest: Digest, log: Path) -> None:
     low, high = (f"{100 * soc:.1f}" for soc in (digest.final_soc.min(), digest.final_soc.max()))
-    verdict = f"SOC ends at {low}{f' to {high}' * (low != high)} %, ±{300 * digest.final_sigma.max():.1f} at 3 sigma"
+    verdict = f"SOC ends at {low}{f' to {high}' * (low != high)} %,"
+    verdict += f" ±{300 * digest.final_sigma.max():.1f} at 3 sigma"
     verdict += ", with warnings." if digest.flagged else ". No step raised a flag."
     sections = [*estimate_sections(digest), evidence(config, [log])]
     write_page(

@@ -13,8 +13,8 @@ def sil_verdict(result: SilResult) -> str:
     if not result.passed:
         return f"FAIL on {result.target}: {result.failure}."
     return (
-        f"PASS on {result.target}: over {result.steps:,} steps the C has the twin's bits, and its SOC"
-        f" is within {result.deviations['state soc'].largest:.1e} of the reference."
+        f"PASS on {result.target}: over {result.steps:,} steps the C has the twin's bits,"
+        f" and its SOC is within {result.deviations['state soc'].largest:.1e} of the reference."
     )
 
 

@@ -20,7 +20,6 @@ CARRIED_SOC_SIGMA = 0.02  # added to twice the saved sigma after a firmware upda
 
 # The displayed SOC, in SOC per second.
 DISPLAY_FASTEST_PER_S = 0.005
-DISPLAY_FILLING_PER_S = 0.001
 DISPLAY_DRIFT_PER_S = 0.0005
 DISPLAY_DEADBAND_SOC = 0.05
 MIN_USABLE_WINDOW = 0.05  # of a string so unbalanced that one cell is full and another empty
@@ -64,10 +63,11 @@ def guards(config: Config, cell: Cell) -> Guards:
     largest_a = max(limits.max_discharge_a, limits.max_charge_a)
     range_a = min(config.current_range_a or max(2 * largest_a, 10 * cell.capacity_ah), MAX_INPUT)
 
-    # A live reading must move once the load moves the voltage by 0.5 %, or the charge by 0.15 %.
+    # A live reading must move once the load moves the voltage by 0.25 %, or the charge by 0.15 %.
     shift = max(math.ceil(math.log2(range_a * 1e6)) - 12, 0)
     unit_a = 2**shift * 1e-6
-    swing_a = 0.005 * top_v / max(cell.impedance.grid().columns["r0_ohm"].min(), 1e-9)
+    least_ohm = np.median(cell.impedance.grid().columns["r0_ohm"], axis=1).min()
+    swing_a = 0.0025 * top_v / max(least_ohm, 1e-9)
     flattest_v = max((np.diff(ocv_v) / np.diff(ocv.soc)).min(), 1e-9)
     stuck_soc = min(max(0.0015 * top_v / flattest_v, 0.02), 0.25)
     limit = min(math.ceil(stuck_soc * cell.capacity_ah * 3600 / (dt_s * unit_a)), 2**29)

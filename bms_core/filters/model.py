@@ -5,7 +5,7 @@ bias, and each parameter a relative change that is zero for a new cell:
 
     soc'  = soc - (1 + capacity) i dt / Q
     rc'   = rc + decay ((1 + r) R i - rc)
-    drop  = (1 + r0) R0 i + the kinetic term
+    drop  = (1 + r0) (R0 i + the kinetic term)
     volts = ocv(soc) + hysteresis + error + bias - (1 + resistance) (drop + sum of rc)
 
 Only the OCV curve is strongly nonlinear. Products of two states are taken to first order.
@@ -52,16 +52,14 @@ def soc_drawn(model: Model, current_a: float) -> float:
 
 
 @inlined
-def ohmic_drop_v(impedance: Floats, current_a: float) -> float:
-    drop_v: float = impedance[R0] * current_a + impedance[R0_CHARGE_EXTRA] * min(current_a, 0.0)
-    return drop_v
-
-
-@inlined
 def instant_drop_v(model: Model, impedance: Floats, current_a: float, r0_change: float) -> float:
-    kinetic_a: float = current_a / np.sqrt(1 + (current_a / model.kinetic_current_a) ** 2)
-    kinetic_v: float = impedance[R_KINETIC] * kinetic_a
-    return (1 + r0_change) * ohmic_drop_v(impedance, current_a) + kinetic_v
+    kinetic_a = current_a / np.sqrt(1 + (current_a / model.kinetic_current_a) ** 2)
+    drop_v: float = (
+        impedance[R0] * current_a
+        + impedance[R0_CHARGE_EXTRA] * min(current_a, 0.0)
+        + impedance[R_KINETIC] * kinetic_a
+    )
+    return (1 + r0_change) * drop_v
 
 
 @inlined
@@ -162,6 +160,7 @@ def measurement(
     if model.current_bias_at >= 0:
         weights[model.current_bias_at] = work.impedance[R0] * (1 + r0_change)
     if model.r0_at >= 0:
-        weights[model.r0_at] = -clip(ohmic_drop_v(work.impedance, current_a), -limit_v, limit_v)
+        new_drop_v = instant_drop_v(model, work.impedance, current_a, 0.0)
+        weights[model.r0_at] = -clip(new_drop_v, -limit_v, limit_v)
     variance = work.noise[VOLTAGE_NOISE] ** 2 + (work.noise[ERROR_NOISE_GAIN] * error_v) ** 2
     return offset_v, overpotential_v, variance

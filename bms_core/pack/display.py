@@ -7,7 +7,6 @@ from bms_core.cell.guards import (
     DISPLAY_DEADBAND_SOC,
     DISPLAY_DRIFT_PER_S,
     DISPLAY_FASTEST_PER_S,
-    DISPLAY_FILLING_PER_S,
     Guards,
 )
 from bms_core.compiled import kernel
@@ -67,7 +66,7 @@ def _follow(
         if current_ua < 0:
             emptying = 0.0
             full = highest_uv >= guards.full_uv and -current_ua <= guards.taper_ua
-            move = max(move, DISPLAY_FILLING_PER_S * dt_s * full)
+            move = max(move, fastest * full)
         elif current_ua > 0:
             if lowest_uv <= guards.empty_uv:
                 emptying = guards.empty_steps

@@ -5,7 +5,8 @@ Little-endian 32-bit words. The head is the same in every firmware:
     magic, format version, cells, size in bytes, fingerprint, displayed SOC,
     four words per cell (SOC, its sigma, capacity, resistance), CRC-32 of all that
 
-The whole state follows, and a CRC-32 of all before it.
+The whole state follows, and a CRC-32 of all before it, exclusive-or the head's. Without that
+last step any head would pass with any tail, as a block that ends in its CRC has a fixed CRC.
 """
 
 import hashlib
@@ -49,7 +50,8 @@ class RecordFormat:
         head = np.array([MAGIC, RECORD_VERSION, layout.cells, self.size, self.fingerprint], "<u4")
         cells = np.stack([layout.view(row, field)[0] for field in self.carried], axis=1)
         carried = np.append(layout.view(row, self.display), cells).astype("<i4")
-        return _sealed(_sealed(head.tobytes() + carried.tobytes()) + state.astype("<i4").tobytes())
+        sealed_head = _sealed(head.tobytes() + carried.tobytes())
+        return _sealed(sealed_head + state.astype("<i4").tobytes(), sealed_head[-4:])
 
     def decode(self, record: bytes) -> Restored | None:
         """None if the record is damaged, blank, or of another cell count."""
@@ -62,7 +64,7 @@ class RecordFormat:
             return None
         if size % 4 or size <= head_size or not _is_sealed(record[:head_size]):
             return None
-        if size <= self.size and not _is_sealed(record[:size]):
+        if size <= self.size and not _is_sealed(record[:size], record[head_size - 4 : head_size]):
             return None
         words = np.frombuffer(record, "<i4").astype(np.int32)
         state = np.zeros(layout.size, np.int32)
@@ -94,9 +96,9 @@ class RecordFormat:
         return True
 
 
-def _sealed(data: bytes) -> bytes:
-    return data + zlib.crc32(data).to_bytes(4, "little")
+def _sealed(data: bytes, key: bytes = b"") -> bytes:
+    return data + (zlib.crc32(data) ^ int.from_bytes(key, "little")).to_bytes(4, "little")
 
 
-def _is_sealed(data: bytes) -> bool:
-    return _sealed(data[:-4]) == data
+def _is_sealed(data: bytes, key: bytes = b"") -> bool:
+    return _sealed(data[:-4], key) == data

@@ -63,8 +63,14 @@ def typical_drive(config: Config, steps: int) -> Log:
     )
 
 
-def measure_cost(config: Config, target: Target, log: Log, soc0: ArrayLike | None = None) -> Cost:
-    """Over a log at the config's step, from its start."""
+def measure_cost(
+    config: Config,
+    target: Target,
+    log: Log,
+    soc0: ArrayLike | None = None,
+    code: Path | None = None,
+) -> Cost:
+    """Over a log at the config's step, from its start. `code` stands in for the config's C."""
     steps = len(log.time_s)
     if steps * config.cells > MAX_CELL_STEPS:
         raise BmsError(
@@ -80,8 +86,10 @@ def measure_cost(config: Config, target: Target, log: Log, soc0: ArrayLike | Non
     annotated = target.replace(flags=[*target.flags, "-g", "-fcallgraph-info=su"])
     with tempfile.TemporaryDirectory(prefix="bms-") as name:
         folder = Path(name)
-        generate(config.replace(firmware=config.firmware.replace(self_test=False)), folder / "code")
-        harness = Harness(embedded, annotated, folder / "code", folder)
+        if code is None:
+            code = folder / "code"
+            generate(config.replace(firmware=config.firmware.replace(self_test=False)), code)
+        harness = Harness(embedded, annotated, code, folder)
         try:
             with harness.running(trace_flags(runner[0], folder / "trace")) as session:
                 for _, piece in chunks(inputs):
@@ -92,7 +100,7 @@ def measure_cost(config: Config, target: Target, log: Log, soc0: ArrayLike | Non
         except CrashError as error:
             raise BmsError(f"target {target.name}: {error}") from error
         trace = Trace(compiler[0], harness.image, folder / "trace", f"{config.prefix}_step")
-        source = (folder / "code" / f"{config.prefix}.c").read_text(encoding="utf-8")
+        source = (code / f"{config.prefix}.c").read_text(encoding="utf-8")
         text, data = (
             run_tool([binutil(compiler[0], "size"), harness.object]).splitlines()[1].split()[:2]
         )

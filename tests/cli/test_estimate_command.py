@@ -61,7 +61,8 @@ def test_bad_input_exits_2_and_loses_nothing(flags, message, log, bms, tmp_path)
 
 
 def test_help_imports_nothing_heavy():
-    script = "import sys, bms_cli.main; print(*{'numpy', 'numba', 'polars', 'pydantic'} & set(sys.modules))"
+    heavy = {"numpy", "numba", "polars", "pydantic"}
+    script = f"import sys, bms_cli.main; print(*{heavy} & set(sys.modules))"
     assert run(sys.executable, "-c", script).strip() == ""
 
 

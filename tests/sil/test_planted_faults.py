@@ -62,8 +62,10 @@ def test_the_first_step_and_cell_are_the_right_ones(bench, bms):
 
 
 def test_a_fault_that_the_twin_shares_is_caught_by_the_reference(monkeypatch):
-    right = embedded_model.StateVector.ohmic_drop_v
-    monkeypatch.setattr(embedded_model.StateVector, "ohmic_drop_v", lambda *a: 1.02 * right(*a))
+    right = embedded_model.StateVector.instant_drop_v
+    monkeypatch.setattr(
+        embedded_model.StateVector, "instant_drop_v", lambda *a, **k: 1.02 * right(*a, **k)
+    )
     result = run_sil(CONFIG, *samples(drive(CONFIG)))
     assert result.twin_mismatch is None
     assert "the reference has" in result.failure

@@ -89,7 +89,7 @@ class Expressions:
         for place, character in enumerate(text):
             depth += (character in "([") - (character in ")]")
             if depth == 0 and (
-                (character == " " and node.op is not Op.CONST) or text[: place + 1] == "-"
+                (character == " " and node.op is not Op.CONST) or text[: place + 1] in "-!"
             ):
                 return f"({text})"
         return text
@@ -125,6 +125,8 @@ class Expressions:
             return self._using("cell_index")
         if op is Op.TABLE:
             return self._entry(detail[0], args[0], detail[1])
+        if op in (Op.SHIFT_LEFT, Op.SHIFT_RIGHT) and not args[1].high:
+            return self.use(args[0])
         if op in _INFIX:
             return self._infix(node, _INFIX[op])
         if op is Op.NOT:
@@ -134,7 +136,10 @@ class Expressions:
         if op is Op.NEG:
             return f"-{self.operand(args[0])}"
         if op is Op.SELECT:
-            return "{} ? {} : {}".format(*map(self.operand, args))
+            choices = [self.operand(arg) for arg in args[1:]]
+            if node.kind is Kind.I32 and all(arg.op is Op.CONST for arg in args[1:]):
+                choices = [f"(int32_t){choice}" for choice in choices]  # MISRA types them by size
+            return f"({self.use(args[0])}) ? {choices[0]} : {choices[1]}"
         if op is Op.TEST:
             return f"({self.operand(args[0])} & ({self.use(args[1])})) != 0u"
         if op is Op.SHIFT_LEFT and args[1].op is Op.CONST:

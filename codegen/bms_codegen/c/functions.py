@@ -9,6 +9,7 @@ from bms_codegen.c.expressions import Expressions
 from bms_codegen.program.ir import Call, Node, Op, Procedure, Program, Routine, Stage, Write
 
 WIDTH = 100
+_ASSIGNMENTS: dict[Op | None, str] = {Op.ADD: "+=", Op.BIT_OR: "|="}
 _CELL_CONTEXT = "cell", "scratch", "cell_index"
 
 
@@ -191,7 +192,7 @@ class Functions:
         place, value = text.place(write.field), text.use(write.value)
         if write.combine in (Op.MIN, Op.MAX):
             value = text.combined(write.combine, write.field.kind, place, value)
-        line = f"{place} {({Op.ADD: '+=', Op.BIT_OR: '|='}).get(write.combine or Op.CONST, '=')} {value};"
+        line = f"{place} {_ASSIGNMENTS.get(write.combine, '=')} {value};"
         if write.when is None:
             return wrapped(line)
         return [*wrapped(f"if ({text.use(write.when)}) {{"), *_indented(wrapped(line, 8)), "}"]

@@ -120,7 +120,7 @@ class _Assembly:
     def _start(
         self, clear_pack: list[Call], clear_cell: list[Call], finish: list[Call]
     ) -> list[Call]:
-        c, b = self.c, self.c.b
+        b = self.c.b
         given = b.field(SEED_FIELD, Place.ARGUMENT, True, (-(2**31), 2**31 - 1), "negative: none")
         with b.routine(
             "read_first_current", "The first current, and an empty display.", False

@@ -208,7 +208,7 @@ class Covariance(ABC):
         halvings = []  # after one doubling
         for name, variance, kept in zip(self.names, variances, self.exponents, strict=True):
             exponent = b.load(kept)
-            wanted = b.band(b.minimum("", variance, _ROOM) if self.square_root else variance)
+            wanted = b.band(b.clamp("", variance, 0, 2) if self.square_root else variance)
             halvings.append(b.maximum(f"halvings_{name}", wanted, exponent + 1 - exponent.high))
             if isinstance(kept, Field):
                 next_one = b.let(f"next_{kept.name}", exponent + 1 - halvings[-1])

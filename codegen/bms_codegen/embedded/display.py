@@ -9,7 +9,6 @@ from bms_core.cell.guards import (
     DISPLAY_DEADBAND_SOC,
     DISPLAY_DRIFT_PER_S,
     DISPLAY_FASTEST_PER_S,
-    DISPLAY_FILLING_PER_S,
 )
 from bms_core.status import Status
 
@@ -87,7 +86,7 @@ class Display:
             b.less(guards.full_uv - 1, b.load(self._highest)),
             b.less(-guards.taper_ua - 1, current_ua),
         )
-        rising = b.maximum("rising", move, b.select("", full, DISPLAY_FILLING_PER_S * dt_s, 0))
+        rising = b.maximum("rising", move, b.select("", full, fastest, 0))
         above_uv = b.let("above_empty_uV", b.load(self._lowest) - guards.empty_uv)
         knee = b.clamp("knee", above_uv * (1e-6 / guards.knee_v), 0, 1)
         falling = b.minimum("falling", move, b.clamp("", knee * knee - shown, -fastest, 0))

@@ -1,4 +1,4 @@
-"""The parameter half of a dual filter, with the total derivative of the states by the parameters."""
+"""The parameter half of a dual filter, and the total derivative of the states by it."""
 
 from bms_codegen.embedded.context import Context
 from bms_codegen.embedded.covariance import Covariance

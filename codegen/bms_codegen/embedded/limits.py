@@ -33,5 +33,6 @@ def check_representable(model: DiscreteModel) -> None:
         if name.endswith("_ohm") and np.abs(table).max() * range_a > _MAX_DROP_RATIO * top_v:
             raise BmsError(
                 f"impedance: {name} reaches {np.abs(table).max():g} ohm, which at current_range_a ="
-                f" {range_a:g} A leaves fixed point too few bits for the voltage; lower either of them"
+                f" {range_a:g} A leaves fixed point too few bits for the voltage;"
+                " lower either of them"
             )

@@ -51,7 +51,7 @@ class StateVector:
     def __init__(self, c: Context, per_cell: bool) -> None:
         self.c, self.per_cell = c, per_cell
         self.pairs = range(1, c.model.rc_pairs + 1)
-        # This much room fits any correction, and gives a gain times a surprise its scaling as it is.
+        # This much room fits any correction, and takes a gain times a surprise unshifted.
         reach = 2.01 * 2.0 ** math.ceil(
             math.log2(c.model.cell.tuning.innovation_limit_sigmas * 1.01)
         )
@@ -81,25 +81,19 @@ class StateVector:
     def held_v(self, name: str, value: Number) -> Expr:
         return self.c.b.clamp(name, value, -self.c.limit_v, self.c.limit_v, "V")
 
-    def ohmic_drop_v(self, load: Load, soc: Number, temperature_c: Number, label: str = "") -> Expr:
-        r0, extra = (
-            self.c.tables.look_up(column, soc, temperature_c, label)
-            for column in ("r0_ohm", "r0_charge_extra_ohm")
-        )
-        return r0 * load.current_a + extra * load.charging_a
-
     def instant_drop_v(
         self, load: Load, soc: Number, temperature_c: Number, label: str = "", new: bool = False
     ) -> Expr:
         """Not yet computed, so that it joins the sum that it is part of. `new` ignores ageing."""
-        drop_v = self.ohmic_drop_v(load, soc, temperature_c, label)
-        if "r0" in self and not new:
-            drop_v = self.c.b.let(f"{label}ohmic_drop", drop_v, "V")
-            drop_v += drop_v * self["r0"]
-        return (
-            drop_v
-            + self.c.tables.look_up("r_kinetic_ohm", soc, temperature_c, label) * load.kinetic_a
+        r0, extra, kinetic = (
+            self.c.tables.look_up(column, soc, temperature_c, label)
+            for column in ("r0_ohm", "r0_charge_extra_ohm", "r_kinetic_ohm")
         )
+        drop_v = r0 * load.current_a + extra * load.charging_a + kinetic * load.kinetic_a
+        if "r0" in self and not new:
+            drop_v = self.c.b.let(f"{label}new_drop", drop_v, "V")
+            drop_v += drop_v * self["r0"]
+        return drop_v
 
     def settled_v(self, pair: int, current_a: Expr, soc: Expr, temperature_c: Expr) -> Expr:
         """Where a steady current takes an RC pair."""
@@ -220,7 +214,7 @@ class StateVector:
         )
         if "r0" in self:
             weights["r0"] = -self.held_v(
-                "held_ohmic_drop", self.ohmic_drop_v(load, soc, temperature_c)
+                "held_new_drop", self.instant_drop_v(load, soc, temperature_c, new=True)
             )
         sensor_v = table("voltage_noise_v")
         misfit_v = b.let("misfit_noise", table("error_noise_gain") * error_v, "V")

@@ -59,6 +59,9 @@ def _name_what_must_be_named(nodes: list[Node], writes: list[Write]) -> None:
     for node in nodes:
         if node.op in (Op.SATURATE, Op.SCALE) and not node.name:
             node.name = "bounded"  # it sets a flag, and C leaves the order within a statement open
+        for arm in node.args[1:] if node.op is Op.SELECT else ():
+            if arm.op in (Op.ADD, Op.SUB) and not arm.name:
+                arm.name = f"{node.name or 'choice'}_{'if_so' if arm is node.args[1] else 'if_not'}"
     statements: list[Node | Write] = [*(node for node in nodes if node.name), *writes]
     for statement in statements:
         for load in [node for node in statement.operands() if node.op is Op.LOAD]:

@@ -1,0 +1,108 @@
+"""The tables of docs/cost.md: python benchmarks/mcu.py"""
+
+import shutil
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import get_args
+
+from bms_codegen import generate
+from bms_core import load_config
+from bms_core.cell.discrete import discretise
+from bms_core.config import Filter
+from bms_sil import load_target, run_sil
+from bms_sil.cost import measure_cost, typical_drive
+
+HERE = Path(__file__).parent
+BASELINE = HERE.parent / "examples/baseline.toml"
+
+
+def cost(config, target="ppc", code=None, soc0=None):
+    log = typical_drive(config, max(1200 // config.cells, 15))
+    return measure_cost(config, load_target(target), log, soc0, code)
+
+
+def model_header(config):
+    model = discretise(config)
+    tables = {
+        name: table[0] for name, table in (model.ocv.columns | model.impedance.columns).items()
+    }
+    noise = {name: table.item() for name, table in (model.noise.resampled(0.5, 25).columns).items()}
+    decays = [tables[f"rc{n}_decay"][0] for n in (1, 2)]
+    arrays = {name: tables[name] for name in ("ocv_v", "slope_v", "r0_ohm", "r1_ohm", "r2_ohm")}
+    arrays["kept"] = [1.0, *(1 - decay for decay in decays)]
+    arrays["q"] = [
+        noise["soc_noise"] ** 2,
+        *(noise["rc_noise_v"] ** 2 * d * (2 - d) for d in decays),
+    ]
+    arrays["p0"] = [0.09, *(model.start.columns[f"rc{n}_start_v"].item() ** 2 for n in (1, 2))]
+    numbers = {"R": noise["voltage_noise_v"] ** 2, "SOC_PER_A": model.soc_per_discharge_a}
+    numbers |= {"DECAY_1": decays[0], "DECAY_2": decays[1]}
+    lines = [f"#define POINTS {len(arrays['ocv_v'])}"]
+    lines += [f"#define {name} {value:e}f" for name, value in numbers.items()]
+    lines += [
+        f"static const float {n}[] = {{{', '.join(f'{v:e}f' for v in a)}}};"
+        for n, a in arrays.items()
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def textbook():
+    """Its cost, after a check that it is the same filter."""
+    config = load_config(BASELINE, arith="float32")
+    with tempfile.TemporaryDirectory() as folder:
+        generate(config, folder)
+        shutil.copy(HERE / "textbook_ekf.c", Path(folder, "bms.c"))
+        Path(folder, "model.h").write_text(model_header(config))
+        log = typical_drive(config, 2000)
+        log.current_a[0] = 0  # the textbook starts its RC pairs at rest
+        result = run_sil(config, log.current_a, log.voltage_v, soc0=0.7, code=folder)
+        assert result.deviations["output soc"].largest < 1e-4
+        return cost(config, code=Path(folder), soc0=0.7)
+
+
+def row(name, found):
+    figures = (
+        found.mean_instructions,
+        found.worst_instructions,
+        found.flash_bytes,
+        found.state_bytes,
+    )
+    return (
+        f"| {name} | " + " | ".join(f"{n:,.0f}" for n in (*figures, found.step_stack_bytes)) + " |"
+    )
+
+
+def main():
+    cases = {
+        "baseline, EKF": load_config(BASELINE),
+        "baseline, UKF": load_config(BASELINE, filter="ukf"),
+        "default": load_config(),
+        "default, `a123-26650`": load_config(cell="a123-26650"),
+        "default, with `pack.summary` and balancing": load_config(
+            pack={"summary": True, "bleed_ohm": 33}
+        ),
+        "default, with `power.limits`": load_config(power={"limits": True}),
+        "baseline, 96 cells": load_config(BASELINE, cells=96),
+        "baseline, 192 cells": load_config(BASELINE, cells=192),
+        "default, 96 cells": load_config(cells=96),
+        "default, 96 cells, `pack.bar_delta`": load_config(cells=96, pack={"bar_delta": True}),
+    }
+    with ThreadPoolExecutor(2) as pool:
+        print(*map(row, cases, pool.map(cost, cases.values())), sep="\n")
+        print(row("baseline, EKF, on `cortex-m`", cost(cases["baseline, EKF"], "cortex-m")))
+        print(f"\ntextbook float EKF, with an FPU: {textbook().mean_instructions:,.0f}\n")
+        for name in get_args(Filter):
+            arithmetics = "fixed", "float32", "float64"
+            configs = [
+                load_config(path, filter=name, arith=a)
+                for path in (BASELINE, None)
+                for a in arithmetics
+            ]
+            print(
+                f"| `{name}` |", *(f"{c.mean_instructions:,.0f} |" for c in pool.map(cost, configs))
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""The report of `bms evaluate`."""
+
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bms_cli.estimating import ERROR_BINS
+from bms_cli.report.charts import band, error_histogram, figure, peaks
+from bms_cli.report.page import Section, evidence, write_page
+from bms_core.config import Config
+from bms_core.envelope import Envelope
+from bms_core.scoring.evaluation import Evaluation
+from bms_core.scoring.runs import Run
+
+_BUCKETS = 400
+_MOST_OUTSIDE = 0.05
+
+
+def _errors(name: str, runs: Iterable[Run]) -> dict[str, Any]:
+    traces = []
+    for number, run in enumerate(runs):
+        label, time_s = f"{run.filter}, {run.scenario}", run.drive.time_s
+        minutes = float(time_s[-1] - time_s[0]) / max(len(time_s) - 1, 1) / 60
+        series = run.soc - run.drive.true_soc, -3 * run.soc_sigma, 3 * run.soc_sigma
+        error, lower, upper = (Envelope.of(values, _BUCKETS) for values in series)
+        traces += [
+            band(label, lower, upper, 0, minutes, 100, number),
+            peaks(label, error, 0, minutes, 100, number),
+        ]
+    return figure(Path(name).name, "minutes", "SOC error, %", traces, yaxis={"range": [-10, 10]})
+
+
+def write_evaluation_report(
+    path: Path,
+    config: Config,
+    result: Evaluation,
+    tables: Sequence[tuple[Sequence[str], Sequence[Sequence[str]]]],
+    files: Iterable[Path],
+) -> None:
+    verdict = " ".join(
+        f"{row.filter}: RMSE {100 * row.figures.rmse:.2f} %, with the truth inside 3 sigma"
+        f" {100 - 100 * row.figures.outside_3_sigma:.1f} % of the time."
+        for row in result.overall
+    )
+    in_sigmas = [
+        ((run.soc - run.drive.true_soc) / np.maximum(run.soc_sigma, 1e-6))[run.drive.settled]
+        for run in result.runs
+    ]
+    counts = np.histogram(np.concatenate(in_sigmas).clip(-5.99, 5.99), ERROR_BINS)[0]
+    by_log = groupby(
+        sorted(result.runs, key=lambda run: run.drive.name), lambda run: run.drive.name
+    )
+    warnings = [f"Warning: {warning}" for warning in result.warnings]
+    sections = [
+        Section("By scenario", warnings, tables[1], [error_histogram(ERROR_BINS, counts)]),
+        Section(
+            "By log, with 3-sigma bands", table=tables[0], figures=[_errors(*log) for log in by_log]
+        ),
+        evidence(config, files),
+    ]
+    holds = all(row.figures.outside_3_sigma <= _MOST_OUTSIDE for row in result.overall)
+    write_page(path, f"Evaluation of {config.cell.name}", verdict, sections, holds)

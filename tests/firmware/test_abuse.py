@@ -1,0 +1,103 @@
+"""Any int32 input, under the address and undefined-behaviour sanitizers."""
+
+import numpy as np
+import pytest
+
+from bms_codegen import generate
+from bms_core import load_config
+from bms_core.inputs import C_INPUTS
+from bms_sil import run_sil
+from c_tools import EVERYTHING, run_c
+from cells import config_for, rich_cell
+from conftest import ROOT
+
+SANITIZE = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
+FUZZ = """
+    static bms_state_t state; static bms_input_t in; static bms_output_t out;
+    static const int32_t edges[] = {0, 1, -1, INT32_MAX, INT32_MIN, 3700000, 25000, 2000000};
+    uint64_t seed = 1; int32_t words[INPUT_WORDS] = {0}; int bad = 0;
+    #define NEXT (uint32_t)((seed = seed * 6364136223846793005u + 1442695040888963407u) >> 32)
+    for (int step = 0; step < STEPS; step++) {
+        /* Values last for a while, and many are plausible, so that they reach the filter. */
+        const uint32_t change = step / 5000 % 2 ? 2 : 60;
+        for (int at = 0; at < INPUT_WORDS; at++) {
+            const uint32_t kind = NEXT % 8, value = NEXT;
+            const int is_voltage = at >= 1 && at <= BMS_CELL_COUNT;
+            const int is_temperature = at > BMS_CELL_COUNT && at <= 2 * BMS_CELL_COUNT;
+            if (NEXT % change) words[at] ^= is_voltage;
+            else if (kind == 0) words[at] = edges[value % 8];
+            else if (kind == 1) words[at] = (int32_t)value >> NEXT % 32;
+            else if (is_voltage) words[at] = 1800000 + value % 2900000;
+            else if (is_temperature) words[at] = value % 180000 - 58000;
+            else words[at] = at ? 0 : (int32_t)value >> 5;
+        }
+        memcpy(&in, words, sizeof words);
+        if (step % 20000 == 0) bms_init_soc(&state, &in, step % 40000 ? words : NULL);
+        bms_step(&state, &in, &out);
+        for (int cell = 0; cell < BMS_CELL_COUNT; cell++)
+            bad += (uint32_t)out.soc_ppm[cell] > 1000000 || (uint32_t)out.soc_sigma_ppm[cell] > 1000000;
+    #ifdef BMS_RECORD_SIZE
+        bad += (uint32_t)out.display_soc_ppm > 1000000;
+        if (step % 50 == 0) {
+            uint8_t record[BMS_RECORD_SIZE]; bms_save(&state, record); bad += !bms_restore(&state, record);
+        }
+    #endif
+    }
+    memset(&in, 0, sizeof in);
+    for (int step = 0; step < 3600 * (1000000 / BMS_STEP_US); step++) {
+        for (int cell = 0; cell < BMS_CELL_COUNT; cell++) {
+            in.voltage_uV[cell] = REST_UV + (int32_t)(NEXT % 2001) - 1000;
+            in.temperature_mdegC[cell] = 25000;
+        }
+        bms_step(&state, &in, &out);
+    }
+    printf("%d", bad);
+    for (int cell = 0; cell < BMS_CELL_COUNT; cell++) printf(" %d %u", out.soc_ppm[cell], out.status[cell]);
+"""
+
+CONFIGS = {
+    "default": lambda: load_config(),
+    "baseline": lambda: load_config(ROOT / "examples/baseline.toml"),
+    "float32": lambda: load_config(arith="float32", filter="ukf"),
+    "float64": lambda: load_config(arith="float64", filter="dual-ekf", cells=2),
+    "dual": lambda: load_config(filter="dual-ekf", cells=2),
+    "square root": lambda: load_config(filter="sr-spkf", cells=2, dt_s=1.0),
+    "bar-delta": lambda: load_config(pack={"bar_delta": True}),
+    "everything": lambda: config_for(rich_cell(), 2, filter="joint-ukf", **EVERYTHING),
+    "everything dual": lambda: config_for(
+        rich_cell(uneven=True), 1, filter="dual-sr-spkf", **EVERYTHING
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_abuse_is_safe_and_an_hour_of_good_input_mends_it(name, tmp_path):
+    config = CONFIGS[name]()
+    generate(config.replace(firmware=config.firmware.replace(self_test=False)), tmp_path)
+    words = 1 + 2 * config.cells + 2 * config.firmware.timing + config.power.limits
+    words += config.cells * bool(config.pack.bleed_ohm)
+    rest_uv = round(1e6 * config.effective_cell().ocv.grid().at("voltage_v", 0.6, 25).item())
+    steps = 19_000 if config.power.limits else 99_000
+    defines = f"-DINPUT_WORDS={words}", f"-DREST_UV={rest_uv}", f"-DSTEPS={steps}"
+    bad, *cells = map(int, run_c(tmp_path, FUZZ, "-O0", *SANITIZE, *defines).split())
+    assert (bad, any(cells[1::2])) == (0, False)
+    if not config.bias.voltage:  # at rest, nothing tells a voltage's bias from SOC
+        assert np.array(cells[::2]) / 1e6 == pytest.approx([0.6] * config.cells, abs=0.02)
+
+
+@pytest.mark.parametrize("arith", ["fixed", "float32", "float64"])
+def test_the_twin_keeps_the_bits_of_the_c_under_abuse(arith):
+    config, rng = (
+        config_for(rich_cell(), 2, arith=arith, filter="dual-ukf", **EVERYTHING),
+        np.random.default_rng(2),
+    )
+    inputs = {}
+    for name, (_, scale) in C_INPUTS.items():
+        shape = (4000, 2) if name in ("voltage_v", "temperature_c", "bleeding") else 4000
+        wild = (rng.integers(-(2**31), 2**31, shape) >> rng.integers(0, 32, shape)) / scale
+        usual = {"voltage_v": rng.uniform(2, 4.6, shape), "temperature_c": 25.0}.get(name, 0.0)
+        inputs[name] = np.where(
+            rng.random(shape) < (1 if name == "current_a" else 0.1), wild, usual
+        )
+    result = run_sil(config, **inputs)
+    assert (result.steps, result.twin_mismatch, result.crash) == (4000, None, None)

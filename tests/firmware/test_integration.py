@@ -1,0 +1,189 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import cantools
+import numpy as np
+import pytest
+
+from bms_codegen import Twin, generate
+from bms_core import load_config
+from c_tools import EVERYTHING, PPC_FIXED, run, run_c
+from cells import config_for, rich_cell
+from conftest import ROOT
+
+SELF_TEST = 'static bms_self_test_t room; printf("%d", (int)bms_self_test(&room));'
+
+
+def test_the_bare_metal_example_boots_and_matches_the_twin(tmp_path, need):
+    need("make", "powerpc-linux-gnu-gcc", "qemu-system-ppc")
+    command = "make", "-s", "-C", ROOT / "firmware_c/example", f"IMAGE={tmp_path}/example.elf"
+    lines = run(*command, stdin=subprocess.DEVNULL, timeout=120).splitlines()
+    said = [line for line in lines if not line.startswith("step")]
+    assert said == ["self-test passed", "started from the voltage", "self-test passed", "restored"]
+    rows = np.array([line.split()[1:] for line in lines if line.startswith("step")], int)
+    voltage_uv, temperature_mdegc, soc_ppm, sigma_ppm = (
+        rows[:, 2:].reshape(78, 6, 4).transpose(2, 0, 1)
+    )
+    found = Twin(load_config()).run(
+        rows[:, 0] / 1e6, voltage_uv / 1e6, temperature_mdegc / 1e3, sleep_s=rows[:, 1]
+    )
+    assert np.array_equal(soc_ppm / 1e6, found.soc)
+    assert np.array_equal(sigma_ppm / 1e6, found.soc_sigma)
+
+
+def test_the_cmake_fragment_builds(tmp_path, need):
+    need("cmake")
+    generate(config_for(arith="float32"), tmp_path / "with space")
+    (tmp_path / "main.c").write_text(
+        f'#include <stdio.h>\n#include "bms.h"\nint main(void) {{ {SELF_TEST} }}\n'
+    )
+    (tmp_path / "CMakeLists.txt").write_text(
+        'cmake_minimum_required(VERSION 3.16)\nproject(app C)\ninclude("with space/bms.cmake")\n'
+        "add_executable(app main.c)\ntarget_link_libraries(app PRIVATE bms)\n"
+    )
+    run("cmake", "-S", tmp_path, "-B", tmp_path / "build")
+    run("cmake", "--build", tmp_path / "build")
+    assert run(tmp_path / "build/app") == "0"
+
+
+@pytest.mark.parametrize("arith", ["fixed", "float32", "float64"])
+def test_the_self_test_passes_and_can_fail(arith, tmp_path):
+    generate(config_for(rich_cell(), 2, arith=arith, filter="dual-ekf", **EVERYTHING), tmp_path)
+    assert run_c(tmp_path, SELF_TEST, "-O0") == "0"
+    source = tmp_path / "bms.c"
+    # One Newton step starts a little off, as a compiler that rounds otherwise would have it.
+    source.write_text(
+        source.read_text()
+        .replace("(134217727 -", "(134217726 -")
+        .replace("(0.5f -", "(0.5000001f -")
+        .replace("(0.5 -", "(0.500000000000001 -")
+    )
+    assert run_c(tmp_path, SELF_TEST, "-O0") == "1"
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        load_config(),
+        config_for(rich_cell(uneven=True), filter="dual-ukf", **EVERYTHING),
+        config_for(arith="float32", filter="sr-spkf", pack={"bar_delta": True}),
+        config_for(arith="float64"),
+    ],
+    ids=["default", "everything", "float32", "float64"],
+)
+def test_cppcheck_finds_only_the_listed_misra_deviations(config, tmp_path, need):
+    need("cppcheck")
+    generate(config, tmp_path)
+    flags = (
+        "--addon=misra",
+        "--std=c99",
+        "--enable=warning,portability",
+        "-DBMS_PORTABLE",
+        "--quiet",
+    )
+    report = tmp_path / "found.txt"
+    run(
+        "cppcheck",
+        *flags,
+        "--template={id} {file}:{line}",
+        f"--output-file={report}",
+        *tmp_path.glob("*.c"),
+    )
+    listed = re.findall(r"^\| Rule (\d+\.\d+) \|", (ROOT / "docs/firmware.md").read_text(), re.M)
+    found = report.read_text().splitlines()
+    assert found, "the add-on did not run"
+    assert [
+        line for line in found if line.split()[0].removeprefix("misra-c2012-") not in listed
+    ] == []
+
+
+CALIBRATE = """
+    static bms_state_t state; static bms_input_t in; static bms_output_t out;
+    static bms_calibration_t mine; mine = bms_default_calibration; CHANGE;
+    in.calibration = &mine; in.current_uA = 3000000; in.temperature_mdegC[0] = 20000;
+    for (int step = 0; step < 600; step++) {
+        in.voltage_uV[0] = 3700000 - 200 * step;
+        if (!step) bms_init(&state, &in);
+        bms_step(&state, &in, &out);
+    }
+    printf("%d", out.soc_ppm[0]);
+"""
+
+
+def test_calibration_changes_without_generating_again(tmp_path):
+    config = config_for(firmware={"calibration": True})
+    generate(config, tmp_path)
+    changed = config.cell.replace(impedance=config.cell.impedance.replace(r0_ohm=0.03))
+    soc = [
+        Twin(config_for(cell)).run(np.full(600, 3.0), 3.7 - 2e-4 * np.arange(600), 20).soc[-1, 0]
+        for cell in (config.cell, changed)
+    ]
+    assert soc[1] - soc[0] > 0.03
+    for change, expected in zip(("", "mine.r0_ohm[0] += mine.r0_ohm[0] / 2"), soc, strict=True):
+        assert int(run_c(tmp_path, CALIBRATE.replace("CHANGE", change))) / 1e6 == pytest.approx(
+            expected, abs=1e-4
+        )
+
+
+@pytest.mark.parametrize("arith", ["fixed", "float32"])
+@pytest.mark.parametrize("byte", [0x00, 0x7F, 0x80, 0xFF])
+def test_no_calibration_is_unsafe(byte, arith, tmp_path):
+    generate(config_for(rich_cell(), arith=arith, firmware={"calibration": True}), tmp_path)
+    main = CALIBRATE.replace("CHANGE", f"memset(&mine, {byte}, sizeof mine)")
+    flags = "-O0", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
+    assert 0 <= int(run_c(tmp_path, main, *flags)) <= 10**6
+
+
+def test_a2ltool_accepts_the_a2l_and_finds_each_entry_where_it_says(tmp_path, need):
+    need("powerpc-linux-gnu-gcc")
+    generate(config_for(rich_cell(uneven=True).replace(name='a "b" \\'), **EVERYTHING), tmp_path)
+    a2ltool, given, linked = (
+        Path(sys.executable).with_name("a2ltool"),
+        tmp_path / "bms.a2l",
+        tmp_path / "b.a2l",
+    )
+    assert "No problems found" in run(a2ltool, given, "--strict", "--check", "-v")
+    run(
+        *PPC_FIXED,
+        "-g",
+        "-nostdlib",
+        "-static",
+        "-Wl,-e,bms_step",
+        tmp_path / "bms.c",
+        "-o",
+        tmp_path / "image",
+    )
+    run(
+        a2ltool,
+        given,
+        "--elffile",
+        tmp_path / "image",
+        "--update",
+        "ADDRESSES",
+        "--update-mode",
+        "STRICT",
+        "-o",
+        linked,
+    )
+    before, after = (
+        np.array(
+            [int(a, 16) for a in re.findall(r"(?:VALUE|CURVE|MAP)\s+0x(\w+)", path.read_text())]
+        )
+        for path in (given, linked)
+    )
+    assert len(before) > 15
+    assert len(set(after - before)) == 1 <= after.min()
+
+
+def test_cantools_reads_the_dbc_and_decodes_the_outputs(tmp_path):
+    config = config_for(rich_cell(), 3, filter="dual-ekf", **EVERYTHING)
+    generate(config, tmp_path)
+    database = cantools.database.load_file(tmp_path / "bms.dbc", strict=True)
+    names = [message.signals[0].name for message in database.messages]
+    assert names == list(Twin(config).step(0, 3.7))
+    frame = (654_321).to_bytes(4, "little") + (2).to_bytes(2, "little")
+    assert database.decode_message(0x300, frame) == pytest.approx(
+        {"soc": 0.654321, "cell_index": 2}
+    )
