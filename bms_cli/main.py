@@ -26,6 +26,10 @@ COMMANDS: tuple[str, ...] = (
     "simulate",
     "observe",
     "scenarios",
+    "health",
+    "schema",
+    "import_pybamm",
+    "export_pybamm",
 )
 
 app = typer.Typer(
@@ -55,7 +59,7 @@ def _options(
 
 for _name in COMMANDS:
     _module = importlib.import_module(f"bms_cli.commands.{_name}")
-    app.command(_name)(with_flag_groups(getattr(_module, _name)))
+    app.command(_name.replace("_", "-"))(with_flag_groups(getattr(_module, _name)))
 
 
 class _Notes(logging.Handler):
