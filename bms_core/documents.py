@@ -1,6 +1,8 @@
 """Versioned TOML documents, validated by pydantic, with errors that name the key."""
 
 import difflib
+import logging
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -34,16 +36,32 @@ _S = TypeVar("_S", bound=Section)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    saved = read_bytes(path, MAX_DOCUMENT_MB)
+    text = decode(saved)
+    # No file marks its code page, and a wrong guess garbles names and paths.
+    guessed = 0 not in saved[:8] and "\ufffd" in saved.decode("utf-8", "replace")
+    advice = "it is not UTF-8, so it was read as Windows-1252; save it as UTF-8"
     try:
-        data = tomllib.loads(decode(read_bytes(path, MAX_DOCUMENT_MB)))
+        data = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise BmsError(f"{path}: not valid TOML: {error}") from error
+        cause = f"{error}{_quoted_line(text, str(error))}" + f"; {advice}" * guessed
+        raise BmsError(f"{path}: not valid TOML: {cause}") from error
+    if guessed and not str(data).isascii():
+        logging.getLogger("bms").warning("warning: %s: %s", path, advice)
     version = data.get("format_version")
     if version is None:
         raise BmsError(f"{path}: format_version is missing; add `format_version = 1` at the top")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise BmsError(f"{path}: format_version {version} needs a newer release of bms")
     return data
+
+
+def _quoted_line(text: str, message: str) -> str:
+    """The line that the parser stopped at, in a form that shows invisible characters."""
+    found = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(found[1]) - 1] if found else ""
+    hint = "; retype its no-break space" * ("\xa0" in line)
+    return f": {line[:80]!r}{hint}" if line else ""
 
 
 def validate(model: type[_S], data: Mapping[str, Any], source: object) -> _S:
