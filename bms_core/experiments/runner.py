@@ -19,6 +19,7 @@ from bms_core.scoring import scenarios as scoring
 from bms_core.scoring.runs import Run, run
 
 _Measured = dict[str, dict[Figure, float]]  # by filter
+_BOUNDS = ("settled_max", "late_max", "difference")  # these must hold with every seed
 
 
 @dataclass(frozen=True)
@@ -108,5 +109,6 @@ def _rows(scenario: str, experiment: Experiment, seeds: list[_Measured]) -> Iter
             if theirs is not None or figure in case.figures:
                 values = [measured[name][figure] for measured in seeds]
                 ours = float(np.mean(values))
-                met = None if theirs is None else ours <= theirs
+                judged = max(values) if figure in _BOUNDS else ours
+                met = None if theirs is None else judged <= theirs
                 yield Row(scenario, case.name, name, figure, ours, max(values), theirs, met)

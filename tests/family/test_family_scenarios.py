@@ -1,0 +1,111 @@
+import json
+
+import numpy as np
+import pytest
+
+from bms_core.experiments.runner import drive_of, run_scenarios
+from bms_core.experiments.scenario import load_scenario
+from conftest import ROOT
+
+SHIPPED = ROOT / "examples" / "scenarios"
+SMALL = """\
+format_version = 1
+seeds = [1, 2]
+noise_step = { at_share = 0.5, factor = 3 }
+
+[simulation]
+plant.soc0 = 0.9
+sensors.voltage_v.noise = 0.002
+sensors.current_a = { noise = 0.01, changes = [{ at_s = 1500, bias = 0.5 }] }
+load = [{ kind = "rest", duration_s = 2000 }]
+
+[[case]]
+name = "rest"
+filters = ["cc", "ekf"]
+soc0 = 0.7
+published.rmse = { cc = 0.1, ekf = 0.1 }
+simulation.plant.ambient_c = 20
+"""
+
+
+def rows_of(name):
+    return run_scenarios([load_scenario(SHIPPED / f"{name}.toml")])
+
+
+@pytest.fixture
+def small(tmp_path):
+    path = tmp_path / "small.toml"
+    path.write_text(SMALL)
+    return path
+
+
+def test_the_udds_figures_are_met_and_counting_alone_would_miss_them(data):
+    counting, *rows = rows_of("udds")
+    assert [row.met for row in rows if row.theirs is not None] == [True] * 15
+    assert counting.filter == "cc"
+    assert counting.ours > 0.01
+
+
+def test_the_lfp_figures_are_met_but_for_two_that_hold_once_settled(data):
+    rows = rows_of("lfp")
+    assert sum(row.theirs is not None for row in rows) == 20
+    settled = {(row.case, row.filter): row.ours for row in rows if row.figure == "settled_rmse"}
+    missed = {(row.case, row.filter): row.theirs for row in rows if row.met is False}
+    assert set(missed) <= {("US06 x 7", "dual-ekf"), ("Artemis x 7", "dual-ukf")}
+    assert all(settled[key] < theirs for key, theirs in missed.items())
+
+
+def test_learning_pays_on_a_worn_cell():
+    rmse = {row.filter: row.ours for row in rows_of("worn")}
+    learning = [value for name, value in rmse.items() if name.startswith(("dual", "joint"))]
+    assert len(learning) == 5
+    assert max(learning) < rmse["ekf"] / 2 < rmse["cc"] / 4
+
+
+def test_both_filters_follow_the_polynomial_cell():
+    rows = rows_of("polynomial")
+    assert len(rows) == 8
+    assert max(row.worst_seed for row in rows) < 0.02
+
+
+def test_a_case_merges_into_the_file_and_the_noise_steps(small):
+    scenario = load_scenario(small)
+    drive = drive_of(scenario.experiments[0], 1, scenario.file.noise_step)
+    assert (drive.true_soc[0], drive.temperature_c[0]) == (0.9, 20.0)
+    halves_v = drive.voltage_v.reshape(2, -1)
+    np.testing.assert_allclose(halves_v.std(axis=1), [0.002, 0.006], rtol=0.1)
+    assert drive.current_a[1500:].mean() == pytest.approx(0.5, abs=0.01)
+    assert drive.current_a[1500:].std() == pytest.approx(0.03, rel=0.1)
+
+
+def test_a_missed_figure_is_shown_and_fails_only_a_check(bms, small):
+    counted, filtered = json.loads(bms("scenarios", small, "--json").out)["rows"]
+    assert counted["ours"] == pytest.approx(0.2, abs=0.01)
+    assert (counted["met"], filtered["met"]) == (False, True)
+    plain, checked = bms("scenarios", small), bms("scenarios", small, "--check")
+    assert (plain.code, checked.code) == (0, 1)
+    assert plain.out.splitlines()[1].endswith("10.00 %  missed")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("format_version = 1", "format_version = 2", "needs a newer release"),
+        ("seeds", "seads", "did you mean seeds"),
+        ("[1, 2]", "[]", "seeds"),
+        ("{ cc =", "{ ukf =", "ukf is not among the filters"),
+        ("ambient_c = 20", "ambient = 20", "case[1]: simulation: plant.ambient: unknown key"),
+        ("plant.soc0 = 0.9", "cells = 6", "simulation.cells: not allowed"),
+        ("plant.soc0 = 0.9", "cell = 'none.toml'", "simulation.cell"),
+        ("plant.soc0 = 0.9", "cell = 7", "simulation: cell"),
+        ("soc0 = 0.7", "estimator.bias.current = true", "estimator: filter cc ignores"),
+        ('"rest", duration_s = 2000', '"speed", file = "gone.csv"', "gone.csv"),
+        (", duration_s = 2000", "", "would never end"),
+    ],
+)
+def test_bad_files_are_named(bms, small, old, new, message):
+    small.write_text(SMALL.replace(old, new))
+    finished = bms("scenarios", small)
+    assert finished.code == 2
+    assert "small.toml" in finished.err
+    assert message in finished.err
