@@ -107,9 +107,7 @@ def known_gap(name, damage, reason):
     ("name", "damage"),
     [
         *product(DENSE, [negative_variance, impossible_correlation, negative_last_variance]),
-        *product(["ekf", "dual-ekf", "joint-ekf"], [not_a_number]),
-        known_gap("ukf", not_a_number, "the spike check keeps the NaN, so the repair never ends"),
-        known_gap("sr-spkf", not_a_number, "the spike check keeps the NaN"),
+        *product(DENSE + ROOTED, [not_a_number]),
         known_gap("ukf", slight_excess_correlation, "only negative variances are noticed"),
     ],
 )
