@@ -14,7 +14,8 @@ def _printable(text: str) -> str:
 
 
 def say(text: str) -> None:
-    print(_printable(text))
+    encoding = sys.stdout.encoding or "utf-8"
+    print(_printable(text).encode(encoding, "replace").decode(encoding))
 
 
 def note(text: str) -> None:

@@ -14,19 +14,27 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PART = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
-    said = False
+class _Watcher(event.Listener):  # type: ignore[misc]
+    """Says when compiling starts. Our loops are too short to gain from vector code, so it also
+    turns that off meanwhile, which Numba offers no way to do for one function."""
+
+    def __init__(self) -> None:
+        self._said = False
+        self._settings: list[Any] = []
 
     def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("bms_"):
-            self.said = True
-            logging.getLogger("bms").info("Compiling, on this first run only ...")
+        self._settings.append(numba.config.LOOP_VECTORIZE)
+        if started.data["dispatcher"].py_func.__module__.startswith("bms_"):
+            numba.config.LOOP_VECTORIZE = False
+            if not self._said:
+                self._said = True
+                logging.getLogger("bms").info("Compiling, on this first run only ...")
 
     def on_end(self, ended: Any) -> None:
-        """Numba requires it."""
+        numba.config.LOOP_VECTORIZE = self._settings.pop()
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _Watcher())
 
 
 def _inputs(function: Any, seen: set[str]) -> list[Any]:

@@ -14,7 +14,7 @@ class UkfOptions(Section):
 
     alpha: float = Field(1.0, ge=1e-4, le=2)
     beta: float = Field(2.0, ge=0, le=10)
-    kappa: float = Field(0.0, ge=-20, le=10)
+    kappa: float | None = Field(None, ge=-20, le=10)  # by default 3 less the number of states
 
 
 class BiasOptions(Section):

@@ -2493,37 +2493,43 @@ static void project_covariance(run_filter_t *work)
         + mul_high(work->prior_covariance_soc_rc2, work->by_rc2)
         + mul_high(work->prior_covariance_soc_rc3, work->by_rc3)
         + mul_high(work->prior_covariance_soc_error, work->by_error)
-        + mul_high(work->prior_covariance_soc_resistance, work->by_resistance);
+        + mul_high(work->prior_covariance_soc_resistance, work->by_resistance)
+        + 3 /* 8.9407e-08 */;
     work->cross_rc1 = mul_high(work->prior_covariance_soc_rc1, work->by_soc)
         + mul_high(work->prior_variance_rc1, work->by_rc1)
         + mul_high(work->prior_covariance_rc1_rc2, work->by_rc2)
         + mul_high(work->prior_covariance_rc1_rc3, work->by_rc3)
         + mul_high(work->prior_covariance_rc1_error, work->by_error)
-        + mul_high(work->prior_covariance_rc1_resistance, work->by_resistance);
+        + mul_high(work->prior_covariance_rc1_resistance, work->by_resistance)
+        + 3 /* 8.9407e-08 */;
     work->cross_rc2 = mul_high(work->prior_covariance_soc_rc2, work->by_soc)
         + mul_high(work->prior_covariance_rc1_rc2, work->by_rc1)
         + mul_high(work->prior_variance_rc2, work->by_rc2)
         + mul_high(work->prior_covariance_rc2_rc3, work->by_rc3)
         + mul_high(work->prior_covariance_rc2_error, work->by_error)
-        + mul_high(work->prior_covariance_rc2_resistance, work->by_resistance);
+        + mul_high(work->prior_covariance_rc2_resistance, work->by_resistance)
+        + 3 /* 8.9407e-08 */;
     work->cross_rc3 = mul_high(work->prior_covariance_soc_rc3, work->by_soc)
         + mul_high(work->prior_covariance_rc1_rc3, work->by_rc1)
         + mul_high(work->prior_covariance_rc2_rc3, work->by_rc2)
         + mul_high(work->prior_variance_rc3, work->by_rc3)
         + mul_high(work->prior_covariance_rc3_error, work->by_error)
-        + mul_high(work->prior_covariance_rc3_resistance, work->by_resistance);
+        + mul_high(work->prior_covariance_rc3_resistance, work->by_resistance)
+        + 3 /* 8.9407e-08 */;
     work->cross_error = mul_high(work->prior_covariance_soc_error, work->by_soc)
         + mul_high(work->prior_covariance_rc1_error, work->by_rc1)
         + mul_high(work->prior_covariance_rc2_error, work->by_rc2)
         + mul_high(work->prior_covariance_rc3_error, work->by_rc3)
         + mul_high(work->prior_variance_error, work->by_error)
-        + mul_high(work->prior_covariance_error_resistance, work->by_resistance);
+        + mul_high(work->prior_covariance_error_resistance, work->by_resistance)
+        + 3 /* 8.9407e-08 */;
     work->cross_resistance = mul_high(work->prior_covariance_soc_resistance, work->by_soc)
         + mul_high(work->prior_covariance_rc1_resistance, work->by_rc1)
         + mul_high(work->prior_covariance_rc2_resistance, work->by_rc2)
         + mul_high(work->prior_covariance_rc3_resistance, work->by_rc3)
         + mul_high(work->prior_covariance_error_resistance, work->by_error)
-        + mul_high(work->prior_variance_resistance, work->by_resistance);
+        + mul_high(work->prior_variance_resistance, work->by_resistance)
+        + 3 /* 8.9407e-08 */;
 }
 
 /* S = h P h' + R, and w = P h' / sqrt(S). */
@@ -3060,7 +3066,7 @@ void bms_step(bms_state_t *state, const bms_input_t *in, bms_output_t *out)
  * The pack's state and each cell's follow, and a CRC-32 of all before it. */
 #define RECORD_MAGIC 0x52534D42u
 #define RECORD_VERSION 1u
-#define RECORD_FINGERPRINT 0xF6D611A7u
+#define RECORD_FINGERPRINT 0xE89FE5CCu
 #define HEAD_WORDS 30
 #define PACK_WORDS 5
 #define CELL_WORDS 50

@@ -18,7 +18,9 @@ class Oracle:
         self._b = np.array([-dt_s / 3600 / cell.capacity_ah, *(r_ohm * (1 - kept))])
         self._ukf = config.filter != "ekf"
         if self._ukf:
-            points = MerweScaledSigmaPoints(3, config.ukf.alpha, config.ukf.beta, config.ukf.kappa)
+            points = MerweScaledSigmaPoints(
+                3, config.ukf.alpha, config.ukf.beta, config.ukf.kappa or 0
+            )
             self.filter = UnscentedKalmanFilter(3, 1, dt_s, self._voltage, self._advance, points)
         else:
             self.filter = ExtendedKalmanFilter(3, 1)

@@ -80,7 +80,7 @@ def figure(
                 "xref": "paper",
                 "font": {"size": 15},
             },
-            "xaxis": axis | {"title": {"text": x_title}},
+            "xaxis": axis | {"title": {"text": x_title}, "exponentformat": "none"},
             "yaxis": axis | {"title": {"text": y_title}} | layout.pop("yaxis", {}),
             "margin": {"l": 60, "r": 10, "t": 44, "b": 44},
             "font": {"family": "system-ui, sans-serif", "size": 12},

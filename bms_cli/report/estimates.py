@@ -16,6 +16,12 @@ def estimate_sections(digest: Digest) -> list[Section]:
     def each_cell(curve: str, scale: float) -> list[dict[str, object]]:
         return [peaks(f"cell {cell + 1}", curves[curve], cell, minutes, scale) for cell in cells]
 
+    def settled(curve: str, scale: float) -> dict[str, list[float]]:
+        """A range that a wrong start does not flatten. Double-click shows it all."""
+        _, low, high = curves[curve].buckets()
+        reach = 1.2 * scale * max(-low[len(low) // 20 :].min(), high[len(low) // 20 :].max(), 1e-6)
+        return {"range": [-reach, reach]}
+
     bands = [
         band(f"cell {cell + 1}", curves["lower"], curves["upper"], cell, minutes, 100)
         for cell in cells
@@ -27,7 +33,13 @@ def estimate_sections(digest: Digest) -> list[Section]:
     paragraphs = [f"Warning: {warning}." for warning in digest.warnings()]
     if "error" in curves:
         figures.append(
-            figure("Estimate less the truth", "minutes", "SOC, %", each_cell("error", 100))
+            figure(
+                "Estimate less the truth",
+                "minutes",
+                "SOC, %",
+                each_cell("error", 100),
+                yaxis=settled("error", 100),
+            )
         )
         figures.append(error_histogram(ERROR_BINS, digest.error_counts))
     else:
@@ -38,7 +50,13 @@ def estimate_sections(digest: Digest) -> list[Section]:
         paragraphs.append(f"The plots show the first {PLOTTED_CELLS} cells.")
     current = [peaks("current", Envelope.of(log.current_a), 0, minutes)]
     figures.append(
-        figure("Measured less predicted voltage", "minutes", "mV", each_cell("residual_v", 1000))
+        figure(
+            "Measured less predicted voltage",
+            "minutes",
+            "mV",
+            each_cell("residual_v", 1000),
+            yaxis=settled("residual_v", 1000),
+        )
     )
     figures.append(figure("Current, positive on discharge", "minutes", "A", current))
     return [Section("State of charge", paragraphs, digest.table(), figures)]

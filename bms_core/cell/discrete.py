@@ -102,9 +102,10 @@ def _sigma_points(config: Config, states: int) -> tuple[float, float]:
     if not config.filter.endswith("ukf"):
         return 0.0, 0.0
     ukf = config.ukf
-    if states + ukf.kappa < 1:
+    reach = 3 if ukf.kappa is None else states + ukf.kappa
+    if reach < 1:
         raise BmsError(f"ukf.kappa: must be at least {1 - states} with {states} states")
-    return ukf.alpha * math.sqrt(states + ukf.kappa), 1 - ukf.alpha**2 + ukf.beta
+    return ukf.alpha * math.sqrt(reach), 1 - ukf.alpha**2 + ukf.beta
 
 
 def _constant(voltage_v: float) -> Grid:

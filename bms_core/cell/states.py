@@ -29,7 +29,7 @@ class State:
     @property
     def max_sensitivity(self) -> float:
         """The bound on its derivative by a parameter, in a dual filter."""
-        return min(4 * self.high, 8 * self.max_sigma)
+        return 4 * (self.high if self.unit else min(self.high, 4))
 
 
 def _above(value: float) -> float:

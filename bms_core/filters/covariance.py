@@ -39,6 +39,12 @@ def _triangularise(a: Floats, first: int, last: int, columns: int) -> None:
 def propagate(model: Model, p: Floats, first: int, last: int, work: Work) -> None:
     """P = F P F' + Q."""
     a, jacobian = work.matrix, work.jacobian
+    if not (model.coupled or model.square_root):  # F is diagonal
+        for i in range(first, last):
+            for j in range(first, last):
+                p[i, j] *= jacobian[i, i] * jacobian[j, j]
+            p[i, i] += work.process_variance[i]
+        return
     _multiply(jacobian, p, first, last, a)
     if model.square_root:
         for i in range(first, last):
@@ -85,7 +91,7 @@ def project(model: Model, p: Floats, first: int, last: int, work: Work) -> float
     return variance
 
 
-@inlined
+@part
 def factorise(model: Model, p: Floats, last: int, root: Floats) -> None:
     """The lower Cholesky factor. Unlike LAPACK's, it accepts a frozen state."""
     for j in range(last):
@@ -100,6 +106,19 @@ def factorise(model: Model, p: Floats, last: int, root: Floats) -> None:
                 root[j, j] = np.sqrt(max(rest, 0.0))
             else:
                 root[i, j] = rest / root[j, j] if root[j, j] > 0 else 0.0
+
+
+@part
+def is_positive(model: Model, p: Floats, last: int, root: Floats) -> bool:
+    """Only then does the factor give the matrix back."""
+    factorise(model, p, last, root)
+    for i in range(last):
+        variance = 0.0
+        for j in range(i + 1):
+            variance += root[i, j] ** 2
+        if not variance <= entry(model, p, 0, i, i) * (1 + 1e-9):
+            return False
+    return True
 
 
 @inlined

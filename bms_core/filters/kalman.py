@@ -7,7 +7,7 @@ import numpy as np
 from bms_core.cell.guards import SPIKE_RAMP
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.compiled import inlined, kernel, part
-from bms_core.filters.covariance import entry, project, propagate, settle
+from bms_core.filters.covariance import entry, is_positive, project, propagate, settle
 from bms_core.filters.lookup import clip, look_up, look_up_all
 from bms_core.filters.model import measurement, optional, transition
 from bms_core.filters.packed import OCV, SLOPE, Model, Work
@@ -20,6 +20,7 @@ from bms_core.status import Status
 
 _SPIKE, _RESTARTED = int(Status.VOLTAGE_SPIKE), int(Status.RESTARTED)
 _REPAIRED = int(Status.COVARIANCE_REPAIRED)
+_STEPS_PER_AUDIT = 32
 _RESIDUAL, _OVERPOTENTIAL, ALLOWANCE = range(3)
 
 
@@ -96,6 +97,10 @@ def run_filter(
             voltage_v, temperature_c = samples.voltage_v[k, cell], samples.temperature_c[k, cell]
             trust, late_s, sleep_s = samples.usable[k, cell], samples.late_s[k], samples.sleep_s[k]
 
+            # Each step looks at the variances; this costs more, and finds any other damage.
+            if k % _STEPS_PER_AUDIT == 0 and not is_positive(model, p, n, work.root):
+                reset_covariance(model, p, current_a, temperature_c)
+                samples.status[k, cell] |= _REPAIRED
             if late_s != 0 or sleep_s > 0:
                 load_a = 0.0 if sleep_s > 0 else current_a
                 elapse(model, x, p, late_s, sleep_s, load_a, temperature_c, work)

@@ -8,8 +8,6 @@ from bms_core.cell.tables import Grid
 from bms_core.compiled import inlined
 from bms_core.numeric import Floats
 
-_Place = tuple[int, int, float]
-
 
 class Lookup(NamedTuple):
     soc: Floats
@@ -24,45 +22,43 @@ def lookup(grid: Grid) -> Lookup:
 
 @inlined
 def clip(value: float, low: float, high: float) -> float:
-    return min(max(value, low), high)
+    """`low` for a NaN."""
+    return (value if value < high else high) if value > low else low
 
 
 @inlined
-def _locate(axis: Floats, value: float) -> _Place:
-    low, high = 0, len(axis) - 1
-    if high == 0:
+def _locate(axis: Floats, value: float) -> tuple[int, int, float]:
+    last = len(axis) - 1
+    if last == 0:
         return 0, 0, 0.0
-    while high - low > 1:
-        middle = (low + high) >> 1
-        if value < axis[np.uint64(middle)]:
-            high = middle
-        else:
-            low = middle
-    left, right = axis[np.uint64(low)], axis[np.uint64(high)]
-    return low, high, clip((value - left) / (right - left), 0.0, 1.0)
-
-
-@inlined
-def _blend(values: Floats, row: _Place, place: _Place, column: int) -> float:
-    # Unsigned indices spare Numba its test for negative ones.
-    cold, warm, warmth = np.uint64(row[0]), np.uint64(row[1]), row[2]
-    left, right, along = np.uint64(place[0]), np.uint64(place[1]), place[2]
-    at = np.uint64(column)
-    value: float = values[cold, left, at] * (1 - along) + values[cold, right, at] * along
-    if warmth > 0:
-        upper = values[warm, left, at] * (1 - along) + values[warm, right, at] * along
-        value = value * (1 - warmth) + upper * warmth
-    return value
+    # Most axes are even, and then the first guess is right.
+    low = int(clip((value - axis[0]) / (axis[last] - axis[0]) * last, 0.0, last - 1.0))
+    while low > 0 and value < axis[low]:
+        low -= 1
+    while low < last - 1 and value >= axis[low + 1]:
+        low += 1
+    return low, low + 1, clip((value - axis[low]) / (axis[low + 1] - axis[low]), 0.0, 1.0)
 
 
 @inlined
 def look_up(table: Lookup, column: int, soc: float, temperature_c: float) -> float:
-    row, place = _locate(table.temperature_c, temperature_c), _locate(table.soc, soc)
-    return _blend(table.values, row, place, column)
+    cold, warm, warmth = _locate(table.temperature_c, temperature_c)
+    left, right, along = _locate(table.soc, soc)
+    values = table.values
+    lower = values[cold, left, column] * (1 - along) + values[cold, right, column] * along
+    upper = values[warm, left, column] * (1 - along) + values[warm, right, column] * along
+    return float(lower * (1 - warmth) + upper * warmth)
 
 
 @inlined
 def look_up_all(table: Lookup, soc: float, temperature_c: float, out: Floats) -> None:
-    row, place = _locate(table.temperature_c, temperature_c), _locate(table.soc, soc)
+    cold, warm, warmth = _locate(table.temperature_c, temperature_c)
+    left, right, along = _locate(table.soc, soc)
+    first, second = table.values[cold, left], table.values[cold, right]
     for column in range(len(out)):
-        out[column] = _blend(table.values, row, place, column)
+        out[column] = first[column] * (1 - along) + second[column] * along
+    if warmth > 0:
+        first, second = table.values[warm, left], table.values[warm, right]
+        for column in range(len(out)):
+            upper = first[column] * (1 - along) + second[column] * along
+            out[column] = out[column] * (1 - warmth) + upper * warmth

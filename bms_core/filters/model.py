@@ -53,7 +53,9 @@ def soc_drawn(model: Model, current_a: float) -> float:
 
 @inlined
 def instant_drop_v(model: Model, impedance: Floats, current_a: float, r0_change: float) -> float:
-    kinetic_a = current_a / np.sqrt(1 + (current_a / model.kinetic_current_a) ** 2)
+    kinetic_a = current_a
+    if impedance[R_KINETIC]:
+        kinetic_a /= np.sqrt(1 + (current_a / model.kinetic_current_a) ** 2)
     drop_v: float = (
         impedance[R0] * current_a
         + impedance[R0_CHARGE_EXTRA] * min(current_a, 0.0)
@@ -81,8 +83,7 @@ def relax(x: Floats, work: Work, at: int, decay: float, target: float, sigma: fl
 def begin_transition(model: Model, work: Work, steps: float) -> None:
     """Every state is a random walk until it is told otherwise."""
     for i in range(len(model.low)):
-        for j in range(len(model.low)):
-            work.jacobian[i, j] = i == j
+        work.jacobian[i, i] = 1.0
         work.process_variance[i] = model.walk_sigma[i] ** 2 * steps
 
 

@@ -63,6 +63,7 @@ class Model(NamedTuple):
     centre_weight_extra: float
     every_steps: int
     square_root: bool
+    coupled: bool  # whether one state drives another
     corrects: bool
     sensor_faults: bool
 
@@ -90,6 +91,7 @@ def pack(model: DiscreteModel) -> Model:
         "pair_tau_at": np.array([model.index(f"tau{number}") for number in pairs]),
         "dt_s": config.dt_s,
         "every_steps": config.adapt.every_steps,
+        "coupled": config.bias.current or config.filter.startswith("joint"),
         "corrects": config.filter != "cc",
         "sensor_faults": config.firmware.sensor_faults,
     }

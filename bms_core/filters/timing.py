@@ -46,6 +46,7 @@ def elapse(
     look_up_all(model.noise, x[0], temperature_c, work.noise)
     late_s = max(late_s, 0.0)
     passed_s = late_s + sleep_s
+    work.jacobian[:] = 0.0  # no state drives another here
     begin_transition(model, work, late_s / model.dt_s)
     work.process_variance[0] = min(
         work.noise[SOC_NOISE] ** 2 * late_s / model.dt_s

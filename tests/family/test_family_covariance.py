@@ -99,16 +99,12 @@ def slight_excess_correlation(p):
     p[1, 2] = p[2, 1] = 1.5 * np.sqrt(p[1, 1] * p[2, 2])
 
 
-def known_gap(name, damage, reason):
-    return pytest.param(name, damage, marks=pytest.mark.xfail(reason=reason, strict=True))
-
-
 @pytest.mark.parametrize(
     ("name", "damage"),
     [
         *product(DENSE, [negative_variance, impossible_correlation, negative_last_variance]),
         *product(DENSE + ROOTED, [not_a_number]),
-        known_gap("ukf", slight_excess_correlation, "only negative variances are noticed"),
+        *product(DENSE, [slight_excess_correlation]),
     ],
 )
 def test_a_broken_covariance_is_repaired_and_flagged(log, name, damage):

@@ -9,8 +9,8 @@ from cells import QUIET, config_for, drive, plain_cell, samples
 LEARNERS = ["dual-ekf", "dual-ukf", "dual-sr-spkf", "joint-ekf", "joint-ukf"]
 CYCLING = [{"kind": "dst", "c_rate": 4.0, "at_limit": "reverse", "duration_s": 25_000.0}]
 CELL = plain_cell(voltage_noise_v=0.003, rc_noise_v=0.0005, soc_noise_per_sqrt_h=0.001)
+FINDERS = ["ekf", "ukf", "sr-spkf", "dual-ukf", "joint-ukf"]
 BIASES = [(0.15, 0.0), (0.0, 0.025), (-0.15, 0.025)]
-DUAL_GAP = pytest.mark.xfail(reason="dual filters part a bias from capacity poorly", strict=True)
 
 
 def cycled(cell=CELL, current_bias_a=0.0, voltage_bias_v=0.0, **plant):
@@ -36,11 +36,8 @@ def late_error(out, log):
 @pytest.mark.parametrize(
     ("name", "current_a", "voltage_v"),
     [
-        *((name, *biases) for name in ("ekf", "ukf", "sr-spkf", "joint-ukf") for biases in BIASES),
-        *((name, 0.15, 0.0) for name in ("dual-ekf", "dual-ukf", "joint-ekf")),
-        pytest.param("dual-sr-spkf", 0.15, 0.0, marks=DUAL_GAP),
-        *(pytest.param("dual-ukf", *biases, marks=DUAL_GAP) for biases in BIASES[1:]),
-        pytest.param("dual-ekf", 0.0, 0.025, marks=DUAL_GAP),
+        *((name, *biases) for name in FINDERS for biases in BIASES),
+        *((name, 0.15, 0.0) for name in ("dual-ekf", "dual-sr-spkf", "joint-ekf")),
     ],
 )
 def test_bias_states_find_what_was_planted(name, current_a, voltage_v):

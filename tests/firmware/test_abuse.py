@@ -35,11 +35,13 @@ FUZZ = """
         if (step % 20000 == 0) bms_init_soc(&state, &in, step % 40000 ? words : NULL);
         bms_step(&state, &in, &out);
         for (int cell = 0; cell < BMS_CELL_COUNT; cell++)
-            bad += (uint32_t)out.soc_ppm[cell] > 1000000 || (uint32_t)out.soc_sigma_ppm[cell] > 1000000;
+            bad += (uint32_t)out.soc_ppm[cell] > 1000000 ||
+                   (uint32_t)out.soc_sigma_ppm[cell] > 1000000;
     #ifdef BMS_RECORD_SIZE
         bad += (uint32_t)out.display_soc_ppm > 1000000;
         if (step % 50 == 0) {
-            uint8_t record[BMS_RECORD_SIZE]; bms_save(&state, record); bad += !bms_restore(&state, record);
+            uint8_t record[BMS_RECORD_SIZE]; bms_save(&state, record);
+            bad += !bms_restore(&state, record);
         }
     #endif
     }
@@ -52,7 +54,8 @@ FUZZ = """
         bms_step(&state, &in, &out);
     }
     printf("%d", bad);
-    for (int cell = 0; cell < BMS_CELL_COUNT; cell++) printf(" %d %u", out.soc_ppm[cell], out.status[cell]);
+    for (int cell = 0; cell < BMS_CELL_COUNT; cell++)
+        printf(" %d %u", out.soc_ppm[cell], out.status[cell]);
 """
 
 CONFIGS = {

@@ -160,7 +160,8 @@ class FixedBuilder(Builder):
 
     def let_alike(self, names: list[str], values: list[Expr]) -> list[Expr]:
         frac = self._scaler.cheapest_frac(*filter(None, values)) if any(values) else 0
-        nodes = [self._scaler.narrow(value, frac) for value in values]
+        # Each product is rounded down, and on a flat OCV that bias would show in the SOC.
+        nodes = [self._scaler.narrow(v + len(v.terms) // 2 * 2.0**-frac, frac) for v in values]
         return [self._named(name, "", node, frac) for name, node in zip(names, nodes, strict=True)]
 
     def halved_alike(self, names: list[str], values: list[Expr], times: list[Expr]) -> list[Expr]:
