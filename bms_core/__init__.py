@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from bms_core.logs.options import ReadOptions
     from bms_core.logs.read import read_log
     from bms_core.logs.resample import resample
+    from bms_core.logs.write import write_log
     from bms_core.plant.description import load_simulation
-    from bms_core.plant.simulation import simulate
+    from bms_core.plant.plant import Plant
+    from bms_core.plant.simulation import simulate, simulate_truth
     from bms_core.status import Status
 
 __all__ = [
@@ -25,6 +27,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "Log",
+    "Plant",
     "ReadOptions",
     "Status",
     "load_cell",
@@ -34,6 +37,8 @@ __all__ = [
     "resample",
     "save_cell",
     "simulate",
+    "simulate_truth",
+    "write_log",
 ]
 
 # Each is imported when first asked for, so that `bms --help` does not wait for Numba.
@@ -48,8 +53,10 @@ _MODULES = {
     "logs.options": ["ReadOptions"],
     "logs.read": ["read_log"],
     "logs.resample": ["resample"],
+    "logs.write": ["write_log"],
     "plant.description": ["load_simulation"],
-    "plant.simulation": ["simulate"],
+    "plant.plant": ["Plant"],
+    "plant.simulation": ["simulate", "simulate_truth"],
     "status": ["Status"],
 }
 

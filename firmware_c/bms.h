@@ -77,7 +77,7 @@ typedef struct {
     uint32_t rc3_rest;                    /* 32 more bits */
     int32_t  error;                       /* Q24 */
     uint32_t error_rest;                  /* 32 more bits */
-    int32_t  resistance;                  /* Q26 */
+    int32_t  resistance;                  /* Q24 */
     uint32_t resistance_rest;             /* 32 more bits */
     int32_t  exponent_soc;                /* its unit in the covariance is 1 / 2^exponent */
     int32_t  variance_soc;                /* Q28 */
@@ -99,7 +99,7 @@ typedef struct {
     int32_t  covariance_rc2_error;        /* Q28 */
     int32_t  covariance_rc3_error;        /* Q28 */
     int32_t  variance_error;              /* Q28 */
-    int32_t  exponent_resistance;         /* its unit in the covariance is 0.5 / 2^exponent */
+    int32_t  exponent_resistance;         /* its unit in the covariance is 2 / 2^exponent */
     int32_t  covariance_soc_resistance;   /* Q28 */
     int32_t  covariance_rc1_resistance;   /* Q28 */
     int32_t  covariance_rc2_resistance;   /* Q28 */

@@ -72,7 +72,7 @@ def write_fit_report(
     files: Iterable[Path],
 ) -> None:
     errors_mv = [1000 * log.rmse_v for log in result.logs]
-    verdict = f"The model is within {min(errors_mv):.0f} to {max(errors_mv):.0f} mV RMS of its logs"
+    verdict = f"The model is within {max(errors_mv):.1f} mV RMS of every log"
     verdict += ", with warnings." if result.warnings else "."
     sections = [
         Section("Logs", [f"Warning: {warning}" for warning in result.warnings], table),

@@ -12,7 +12,7 @@ from bms_core.filters.lookup import clip, look_up, look_up_all
 from bms_core.filters.model import measurement, optional, transition
 from bms_core.filters.packed import OCV, SLOPE, Model, Work
 from bms_core.filters.screen import Samples
-from bms_core.filters.start import reset_covariance, restart, soc_from_voltage
+from bms_core.filters.start import restart, soc_from_voltage
 from bms_core.filters.timing import changed_in_sleep, elapse
 from bms_core.filters.update import correct, predict_parameters, sigma_point_moments
 from bms_core.numeric import Floats
@@ -99,7 +99,7 @@ def run_filter(
 
             # Each step looks at the variances; this costs more, and finds any other damage.
             if k % _STEPS_PER_AUDIT == 0 and not is_positive(model, p, n, work.root):
-                reset_covariance(model, p, current_a, temperature_c)
+                restart(model, x, p, x[0], current_a, temperature_c)
                 samples.status[k, cell] |= _REPAIRED
             if late_s != 0 or sleep_s > 0:
                 load_a = 0.0 if sleep_s > 0 else current_a
@@ -141,7 +141,7 @@ def run_filter(
             else:
                 sound = settle(model, p, 0, n)
             if not sound:
-                reset_covariance(model, p, current_a, temperature_c)
+                restart(model, x, p, x[0], current_a, temperature_c)
                 samples.status[k, cell] |= _REPAIRED
 
             _sigmas(model, p, out.sigma[k, cell])

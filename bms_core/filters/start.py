@@ -37,7 +37,7 @@ def soc_from_voltage(
 
 
 @part
-def reset_covariance(model: Model, p: Floats, current_a: float, temperature_c: float) -> None:
+def _reset_covariance(model: Model, p: Floats, current_a: float, temperature_c: float) -> None:
     for i in range(len(p)):
         sigma = model.start_sigma[i]
         if 1 <= i <= model.rc_pairs:
@@ -63,7 +63,7 @@ def restart(
     for at in (model.hysteresis_at, model.error_at, model.resistance_at):
         if at >= 0:
             x[at] = 0.0
-    reset_covariance(model, p, current_a, temperature_c)
+    _reset_covariance(model, p, current_a, temperature_c)
 
 
 @kernel

@@ -52,7 +52,7 @@ def test_five_hundred_cycles_bring_no_drift_and_no_windup():
     later = slice(len(truth.current_a) // 100, None)
     assert truth.true_capacity_ah[-1, 0] < 0.82 * 3
     assert np.abs(found["capacity_ah"] / truth.true_capacity_ah - 1)[later].max() < 0.02
-    assert np.abs(found["soh_resistance"] * truth.true_resistance_scale - 1)[later].max() < 0.1
+    assert np.abs(found["soh_resistance"] * truth.true_resistance_scale - 1)[later].max() < 0.05
     assert np.abs(found.soc - truth.true_soc)[later].max() < 0.01
     assert found["soh_capacity_sigma"][later].max() < 0.02
     assert not found.status.any()

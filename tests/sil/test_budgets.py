@@ -42,6 +42,15 @@ def test_the_default_configuration(cell):
     assert cost(cell=cell, steps=100).mean_instructions <= 12_000
 
 
+@pytest.mark.parametrize(
+    "flash_bytes",
+    [29_000, pytest.param(20_000, marks=pytest.mark.xfail(reason="see docs/cost.md", strict=True))],
+    ids=["today", "target"],
+)
+def test_the_default_configurations_flash(flash_bytes):
+    assert cost(steps=5).flash_bytes <= flash_bytes
+
+
 def test_time_is_linear_in_the_cell_count_and_flash_is_level():
     few, many, most = (cost(BASELINE, 10, cells=cells) for cells in (6, 96, 192))
     per_cell = (many.mean_instructions - few.mean_instructions) / 90

@@ -113,6 +113,12 @@ def test_scalings_follow_the_cell_and_the_step(capacity_ah, dt_s, arith):
     passes(config, *samples(log), soc0=0.6)
 
 
+@pytest.mark.parametrize("name", ["ekf", "ukf", "dual-ekf"])
+def test_a_flat_cell_on_a_measured_drive(name, data):
+    log = resample(read_log(data / "a123-26650/score/A002_UDDS_P25.mat"), 0.2)
+    passes(load_config(cell="a123-26650", filter=name, cells=1), *samples(log), soc0=0.5)
+
+
 def decades(low, high):
     return st.floats(low, high).map(lambda exponent: 10**exponent)
 

@@ -62,8 +62,7 @@ class _Assembly:
         self.filter_seed = (
             c.scratch("mean_seed_soc", False, 0, 1.001, "") if self.delta else self.seed
         )
-        self.reset = start.reset_covariance(f)
-        self.restart = start.restart(f, self.filter_seed, self.reset)
+        self.restart = start.restart(f, self.filter_seed)
         self.find_soc = start.soc_from_voltage(
             f, "find_soc", self.sensors.samples, self.seed, not self.delta
         )
@@ -197,7 +196,7 @@ class _Assembly:
             with b.routine("take_means", "The mean cell's sample.", False) as name:
                 delta.take_means()
             calls.append(Call(name))
-        settle = start.settle(f, self.reset)
+        settle = start.settle(f, self.filter_seed, self.restart)
         if c.config.firmware.timing:
             find = self.find_soc
             if delta:

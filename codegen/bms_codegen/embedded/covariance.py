@@ -228,11 +228,8 @@ class Covariance(ABC):
         for i, sigma in sigmas.items():
             size, exponent = sigma / self.units[i], self.exponents[i]
             if isinstance(b, FixedBuilder) and isinstance(exponent, Field):
-                if size.constant is None:
-                    b.store(exponent, b.doublings_to("", size, 1))
-                else:
-                    b.store(exponent, min(-math.frexp(size.constant)[1], exponent.high))
-                size = b.scale(f"start_{self.names[i]}", size, self.exponent(i), 1.0)
+                size, doublings = b.normalised(f"start_{self.names[i]}", size, exponent.high)
+                b.store(exponent, doublings)
             b.store(self.entries[i, i], size if self.square_root else size * size)
             for j in range(i):
                 b.store(self.entries[i, j], 0)

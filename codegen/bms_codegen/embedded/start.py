@@ -39,7 +39,7 @@ def soc_from_voltage(f: Filter, name: str, samples: Samples, seed: Field, biased
     return Call(c.procedure(name, "Find the SOC from one sample.", calls, samples.per_cell))
 
 
-def reset_covariance(f: Filter) -> Call:
+def _reset_covariance(f: Filter) -> Call:
     c, b, tables = f.c, f.c.b, f.c.tables
     with b.routine("reset_covariance", "Be as unsure as at the start.", f.per_cell) as name:
         current_a, temperature_c = (
@@ -70,7 +70,7 @@ def reset_covariance(f: Filter) -> Call:
     return Call(name)
 
 
-def restart(f: Filter, seed: Field, reset: Call) -> Call:
+def restart(f: Filter, seed: Field) -> Call:
     b, x = f.c.b, f.x
     with b.routine(
         "reset_states", "Keep only the parameters and the sensors' biases.", f.per_cell
@@ -82,12 +82,16 @@ def restart(f: Filter, seed: Field, reset: Call) -> Call:
         f.c.zero([x.fields[state] for state in ("hysteresis", "error", "resistance") if state in x])
     return Call(
         f.c.procedure(
-            "restart", "Start the filter at the seed's SOC.", [Call(name), reset], f.per_cell
+            "restart",
+            "Start the filter at the seed's SOC.",
+            [Call(name), _reset_covariance(f)],
+            f.per_cell,
         )
     )
 
 
-def settle(f: Filter, reset: Call) -> Call:
+def settle(f: Filter, seed: Field, start_again: Call) -> Call:
+    """A broken covariance may have thrown the states, so they start again too, from this SOC."""
     c, b = f.c, f.c.b
     with b.routine(
         "rescale_covariance", "Bring each variance back into its band.", f.per_cell
@@ -96,7 +100,8 @@ def settle(f: Filter, reset: Call) -> Call:
         found = b.any_of("broken", b.read(f.broken), *broken)
         b.write(f.broken, found)
         b.flag(Status.COVARIANCE_REPAIRED, found)
-    calls = [Call(name, rare=len(c.model.states) > 3), Call(reset.name, f.broken, rare=True)]
+        b.store(seed, f.x["soc"])
+    calls = [Call(name, rare=len(c.model.states) > 3), Call(start_again.name, f.broken, rare=True)]
     return Call(
         c.procedure("settle", "Rescale the covariance, or repair it.", calls, f.per_cell),
         f.unsettled,

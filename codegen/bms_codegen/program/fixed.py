@@ -191,6 +191,18 @@ class FixedBuilder(Builder):
         zeros = graph.node(Op.LEADING_ZEROS, Kind.I32, bits, proven=(0, 11))
         return 2 - self.halved("", self._expr(zeros, whole=True), 2)
 
+    def normalised(self, name: str, value: Expr, most: int) -> tuple[Expr, Expr]:
+        """A value from 0 to 1, doubled as often as keeps it below 1, and how often that was."""
+        if value.constant is not None:
+            times = min(-math.frexp(value.constant)[1], most)
+            return value * 2**times, Expr.of(times)
+        held = self.clamp("", self._expr(self._scaler.narrow(value, 30), 30), 0, 1 - 2**-30)
+        node = self._scaler.narrow(self.let(f"{name}_sigma", held), 30)
+        count = self.minimum(f"{name}_doublings", self.doublings_to("", held, 1), most)
+        args = node, self._scaler.narrow(count, 0)
+        doubled = self.graph.node(Op.SHIFT_LEFT, Kind.I32, *args, proven=(0, 2**30 - 1))
+        return self._named(name, "", doubled, 30), count
+
     def doublings_to(self, name: str, value: Expr, limit: float) -> Expr:
         """How often a positive value can double and stay below `limit`, a power of two."""
         node, frac = self.atom(value)
