@@ -14,7 +14,7 @@ from bms_core.numeric import Floats
 
 _START_TAU_S = {1: (60.0,), 2: (15.0, 200.0), 3: (4.0, 30.0, 200.0)}
 # A slower pair or hysteresis fits the voltage better, but a filter mistakes it for SOC.
-_TAU_RANGE_S = (1.5, 200.0)
+_TAU_RANGE_S = (1.5, 250.0)
 _MIN_TAU_RATIO = 3.0
 _KINETIC_RANGE_C = (0.2, 5.0)
 _RATE_RANGE = (60.0, 200.0)

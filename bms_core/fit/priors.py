@@ -1,7 +1,7 @@
 """What is believed of the tables before any data. It also fills what the data leaves empty.
 
 Weights are against one drive whose residuals are as large as its noise. They were chosen by
-the SOC error on held-out drives.
+the SOC error on held-out drives, and on their sustained loads.
 """
 
 from dataclasses import dataclass
@@ -38,9 +38,9 @@ class _Smoothness:
     knee: float  # the share of these that holds near empty, where everything changes fast
 
 
-_OHMIC = _Smoothness(0.15, 0.3, 0.05, knee=1.0)
-_POLARISATION = _Smoothness(0.15, 0.3, 0.05, knee=0.1)
-_OFFSET = _Smoothness(0.07, 0.07, 0.07, knee=0.3)
+_OHMIC = _Smoothness(0.6, 0.6, 0.1, knee=0.25)
+_POLARISATION = _Smoothness(0.6, 0.6, 0.1, knee=0.03)
+_OFFSET = _Smoothness(0.2, 0.2, 0.07, knee=0.1)
 _HYSTERESIS = _Smoothness(0.1, 0.1, 0.1, knee=1.0)
 
 

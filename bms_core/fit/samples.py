@@ -10,8 +10,8 @@ from bms_core.fit.anchoring import Placed, RestCurve
 from bms_core.fit.circuit import Design, Dynamics, Layout, design
 from bms_core.numeric import Floats, Ints
 
-# A slow test is mostly there for the shape of the OCV.
-_KIND_WEIGHT = {"drive": 1.0, "pulse": 1.0, "slow": 0.05}
+# Drives are most like service. A slow test is mostly there for the shape of the OCV.
+_KIND_WEIGHT = {"drive": 1.0, "pulse": 0.3, "slow": 0.05}
 _TRANSIENT_STEPS = 61
 _QUIET_WEIGHT = 0.1
 _TRAVEL_STEPS = 300

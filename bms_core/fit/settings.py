@@ -14,15 +14,15 @@ _RANGES = {
     "rc_noise_v": (2e-4, 0.05),
     "error_noise_gain": (0.5, 30.0),
     "error_state_gain": (0.2, 5.0),
-    "resistance_sigma": (0.2, 1.5),  # no lower: service brings loads and wear that the logs lack
+    "resistance_sigma": (0.1, 1.5),  # no lower: service brings loads and wear that the logs lack
     "error_time_s": (50.0, 5000.0),
-    "resistance_time_s": (100.0, 20_000.0),
+    "resistance_time_s": (30.0, 20_000.0),
     "hysteresis_sigma": (0.05, 1.0),
     "slope_error": (0.3, 10.0),
     "initial_load_c": (0.1, 3.0),
 }
 _SCHEDULED = ("soc_noise_per_sqrt_h", "error_noise_gain", "error_state_gain", "resistance_sigma")
-_MIN_SCHEDULE_SPAN_C = 15.0
+_KNOT_SPANS_C = (15.0, 35.0)  # logs this far apart give a schedule its second and third knot
 # Every standard deviation in a tuning, and the most that it may be.
 _SIGMAS = {
     "soc_noise_per_sqrt_h": 1.0,
@@ -47,13 +47,13 @@ def widened(tuning: Tuning, factor: float) -> Tuning:
 
 
 class Space:
-    """Settings as logarithms. Given cold and warm logs, some get a value for each end."""
+    """Settings as logarithms. Given cold and warm logs, some get a value at each of a few knots."""
 
     def __init__(self, cell: Cell, temperatures_c: Sequence[float]) -> None:
         self._tuning = cell.tuning
         grid = cell.tuning.grid()
-        varied = np.ptp(temperatures_c) >= _MIN_SCHEDULE_SPAN_C
-        self._axis_c = cell.impedance.temperature_c if varied else None
+        knots = 1 + int(np.sum(np.ptp(temperatures_c) >= np.array(_KNOT_SPANS_C)))
+        self._axis_c = cell.impedance.temperature_c if knots > 1 else None
         self._places: dict[str, slice] = {}
         start: list[float] = []
         self.bounds: list[tuple[float, float]] = []
@@ -61,7 +61,7 @@ class Space:
             if name not in grid.columns:
                 values = np.array([getattr(cell.tuning, name)])
             elif self._axis_c and name in _SCHEDULED:
-                values = grid.at(name, 0.5, [self._axis_c[0], self._axis_c[-1]])
+                values = grid.at(name, 0.5, np.linspace(self._axis_c[0], self._axis_c[-1], knots))
             else:
                 values = grid.at(name, 0.5, [np.mean(temperatures_c)])
             if values.any() and (cell.hysteresis or name != "hysteresis_sigma"):
@@ -74,8 +74,9 @@ class Space:
         grid = self._tuning.grid()
         settings: dict[str, Any] = {name: rounded(t.mean()) for name, t in grid.columns.items()}
         for name, place in self._places.items():
-            ends = point[place]
-            if self._axis_c and len(ends) > 1:
-                ends = np.interp(self._axis_c, [self._axis_c[0], self._axis_c[-1]], ends)
-            settings[name] = rounded(np.exp(ends).squeeze(), 3)
+            values = point[place]
+            if self._axis_c and len(values) > 1:
+                knots_c = np.linspace(self._axis_c[0], self._axis_c[-1], len(values))
+                values = np.interp(self._axis_c, knots_c, values)
+            settings[name] = rounded(np.exp(values).squeeze(), 3)
         return self._tuning.replace(temperature_c=self._axis_c, **settings)

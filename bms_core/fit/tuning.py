@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from bms_core.cell.schema import Cell, Tuning
 from bms_core.config import Config
 from bms_core.errors import BmsError
 from bms_core.filters.reference import Estimator
+from bms_core.fit.loads import sustained
 from bms_core.fit.progress import Progress, silent
 from bms_core.fit.settings import Space, widened
 from bms_core.fit.trials import Trial
@@ -27,7 +28,7 @@ _BOUND_WEIGHT = 0.1
 _MAX_BOUND_RMSES = 5.0  # a wider mean 3 sigma would waste usable charge
 _SPREAD_V = 0.002
 _SPREAD_C = 3.0  # about a tenth of the resistance
-_PULL = 0.004  # towards the starting settings, against overfitting
+_PULL = 0.002  # towards the starting settings, against overfitting
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Tuned:
 class _Case(NamedTuple):
     model: Cell
     drive: Drive
-    scenarios: list[Scenario]
+    disturbed: list[tuple[Drive, Scenario]]  # the drive itself, and its sustained loads
     weight: float
 
 
@@ -66,24 +67,29 @@ def tune(
     if config.filter == "cc":
         raise BmsError("the filter cc ignores the voltage, so it has nothing to tune")
     cell, random = config.effective_cell(), np.random.default_rng(seed)
-    cases = [
-        _Case(model or config.cell, drive, _disturbances(random), trial.weight)
-        for trial, model in zip(trials, stand_ins or [None] * len(trials), strict=True)
-        for drive in drives_of([trial], cell, config.dt_s)
-    ]
-    space = Space(cell, [case.drive.temperature_c.mean() for case in cases])
     base = config.replace(cells=1, tuning={})
+    cases: list[_Case] = []
+    for trial, stand_in in zip(trials, stand_ins or [None] * len(trials), strict=True):
+        model = stand_in or config.cell
+        for drive in drives_of([trial], cell, config.dt_s):
+            loads = sustained(base.model_copy(update={"cell": model}), drive)
+            # The loads take turns, so that over the logs each meets every disturbance.
+            turns = cycle(loads[:: -1 if len(cases) % 2 else 1])
+            disturbed = [(drive, scenario) for scenario in _disturbances(random)]
+            disturbed += zip(turns, _disturbances(random), strict=False)
+            cases.append(_Case(model, drive, disturbed, trial.weight))
+    space = Space(cell, [case.drive.temperature_c.mean() for case in cases])
     tried: list[tuple[float, Tuning]] = []
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
 
         def runs_with(tuning: Tuning) -> list[list[Run]]:
             started = []
-            for model, drive, scenarios, _ in cases:
+            for model, _, disturbed, _ in cases:
                 changed = base.model_copy(
                     update={"cell": model.model_copy(update={"tuning": tuning})}
                 )
-                started.append([pool.submit(run, changed, drive, s, Estimator) for s in scenarios])
+                started.append([pool.submit(run, changed, *pair, Estimator) for pair in disturbed])
             return [[future.result() for future in of_log] for of_log in started]
 
         def cost(runs: list[list[Run]]) -> float:
@@ -103,7 +109,7 @@ def tune(
         steps: Any = {"maxfev": tries, "initial_tr_radius": 0.5, "final_tr_radius": 0.02}
         minimize(attempt, space.start, method="COBYQA", bounds=space.bounds, options=steps)
         best = min(tried, key=lambda entry: entry[0])[1]
-        best = widened(best, _widening(runs_with(best)))
+        best = widened(best, _widening(cases, runs_with(best)))
         after = runs_with(best)
     figures = (Figures.over(list(chain.from_iterable(runs))) for runs in (before, after))
     return Tuned(config.cell.replace(tuning=best), *figures)
@@ -139,9 +145,15 @@ def _loss(finished: Run) -> float:
     return float(np.sqrt(np.mean(error**2)) + _BOUND_WEIGHT * interval)
 
 
-def _widening(runs: Sequence[Sequence[Run]]) -> float:
+def _widening(cases: Sequence[_Case], runs: Sequence[Sequence[Run]]) -> float:
     """The search suits the average log. The bounds must also hold on the least typical one."""
-    figures = Figures.over(list(chain.from_iterable(runs)))
+    measured = [
+        each
+        for case, of_log in zip(cases, runs, strict=True)
+        for (drive, _), each in zip(case.disturbed, of_log, strict=True)
+        if drive is case.drive
+    ]
+    figures = Figures.over(measured)
     ratios = (np.concatenate([np.divide(*_misfit(each)) for each in of_log]) for of_log in runs)
     needed = max(float(np.quantile(ratio, 1 - _MISS_SHARE)) for ratio in ratios)
     return max(1.0, min(needed, _MAX_BOUND_RMSES * figures.rmse / figures.mean_3_sigma))

@@ -63,13 +63,13 @@ def default_tuning() -> Tuning:
     """Gains on the error table, so they carry over from cell to cell."""
     return Tuning(
         soc_noise_per_sqrt_h=0.017,
-        rc_noise_v=0.0007,
+        rc_noise_v=0.003,
         voltage_noise_v=0.005,
-        error_noise_gain=5.5,
-        error_state_gain=0.55,
-        error_time_s=250.0,
-        resistance_sigma=0.3,
-        resistance_time_s=1000.0,
+        error_noise_gain=4.0,
+        error_state_gain=0.45,
+        error_time_s=300.0,
+        resistance_sigma=0.25,
+        resistance_time_s=500.0,
         slope_error=1.6,
-        initial_load_c=0.6,
+        initial_load_c=0.35,
     )

@@ -46,7 +46,7 @@ MISSED = pytest.mark.xfail(strict=True, reason="docs/accuracy.md gives the figur
 @pytest.mark.parametrize(
     ("chamber", "target"),
     [
-        pytest.param("25", 0.006, marks=MISSED),
+        ("25", 0.006),
         ("10", 0.009),
         ("0", 0.013),
         ("n10", 0.02),
@@ -57,20 +57,18 @@ def test_the_built_in_nca_cell(data, chamber, target):
     check(PANASONIC, trials(data / PANASONIC / "score", f" {chamber}degC"), target)
 
 
-@pytest.mark.parametrize(
-    ("chamber", "rmse", "outside"), [("25", 0.0067, 0.034), ("n20", 0.024, 0.099)]
-)
-def test_the_figures_that_miss_their_target_are_as_documented(data, chamber, rmse, outside):
-    figures = overall(PANASONIC, trials(data / PANASONIC / "score", f" {chamber}degC"))
-    assert figures.rmse == pytest.approx(rmse, rel=0.03)
-    assert figures.outside_3_sigma == pytest.approx(outside, abs=0.01)
+def test_the_figure_that_misses_its_target_is_as_documented_and_its_bounds_hold(data):
+    figures = overall(PANASONIC, trials(data / PANASONIC / "score", " n20degC"))
+    assert figures.rmse == pytest.approx(0.0224, rel=0.03)
+    assert figures.outside_3_sigma == pytest.approx(0.012, abs=0.01)
+    assert figures.mean_3_sigma <= 5 * 0.02
 
 
 def test_the_built_in_lfp_cell(data):
     check("a123-26650", trials(data / "a123-26650" / "score", "mat"), 0.03)
 
 
-@pytest.mark.parametrize("counter", [True, pytest.param(False, marks=MISSED)])
+@pytest.mark.parametrize("counter", [True, False])
 def test_a_default_fit_from_five_logs(data, counter):
     few = trials(data / PANASONIC / "fit", " (25|0)degC_(5|Cycle_1)")
     few += load_campaign([], (data / PANASONIC / "fit").glob("*C20*")).trials
