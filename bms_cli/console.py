@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +16,10 @@ def _printable(text: str) -> str:
 
 def say(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
-    print(_printable(text).encode(encoding, "replace").decode(encoding))
+    try:
+        print(_printable(text).encode(encoding, "replace").decode(encoding), flush=True)
+    except BrokenPipeError:  # a reader that has seen enough must not change the exit code
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def note(text: str) -> None:
@@ -23,7 +27,7 @@ def note(text: str) -> None:
 
 
 def say_json(result: Any) -> None:
-    print(json.dumps(_finite(result), indent=2, default=str))
+    say(json.dumps(_finite(result), indent=2, default=str))
 
 
 def _finite(value: Any) -> Any:

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from bms_cli.console import note
 from bms_cli.estimator_flags import EstimatorFlags
 from bms_cli.log_flags import LogFlags
@@ -12,6 +14,8 @@ from bms_core.logs.log import Log
 from bms_core.logs.plausible import check_against
 from bms_core.logs.resample import resample
 from bms_core.numeric import Floats
+
+_MOST_CAPACITIES = 1.25
 
 
 def prepare(
@@ -32,6 +36,12 @@ def prepare(
     stepped = resample(log, config.dt_s, "hold" if method == "hold" else "mean")
     for line in stepped.notes[len(log.notes) :]:
         note(f"{path}: {line}")
+    moved_ah = float(np.ptp(np.cumsum(stepped.current_a))) * config.dt_s / 3600
+    if moved_ah > _MOST_CAPACITIES * config.cell.capacity_ah:
+        note(
+            f"warning: {path} moves {moved_ah:.3g} Ah, but {config.cell.name} holds"
+            f" {config.cell.capacity_ah:g}; check --cell, or the current sensor's offset"
+        )
     return config, stepped
 
 

@@ -28,7 +28,9 @@ class EstimatorFlags:
     cells: Annotated[
         int | None, _flag("--cells", "N", "Cells in series: by default the log's, or 6.")
     ] = None
-    dt: Annotated[float | None, _flag("--dt", "SECONDS", "The step; by default 0.2.")] = None
+    dt: Annotated[
+        float | None, _flag("--dt", "SECONDS", "The step; by default 0.2, or 1 for tune.")
+    ] = None
     arith: Annotated[str | None, _flag("--arith", "NAME", "fixed, float32 or float64.")] = None
     filter: Annotated[
         str | None,

@@ -100,6 +100,8 @@ def load_config(path: StrPath | None = None, **overrides: Any) -> Config:
     `cell` may be a built-in name, a path or a `Cell`.
     """
     data = read_toml(Path(path)) if path else {}
+    if "ocv" in data:
+        raise BmsError(f"{path}: is a cell file, not an estimator config; give it as --cell")
     overrides = {key: value for key, value in overrides.items() if value is not None}
     cell = overrides.pop("cell", None)
     if not isinstance(cell, Cell):

@@ -26,6 +26,11 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
+    def differences(self, other: Self) -> list[str]:
+        """The keys whose values differ."""
+        mine, theirs = self.model_dump(), other.model_dump()
+        return [key for key in mine if mine[key] != theirs[key]]
+
     def replace(self, **changes: Any) -> Self:
         """Return a validated copy with the given keys changed."""
         given = {key: value for key, value in self if key in self.model_fields_set}

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.config import Config
+from bms_core.errors import BmsError
 from bms_core.inputs import Inputs, checked_inputs, starting_soc
 from bms_core.numeric import Floats, Ints
 
@@ -53,6 +54,8 @@ class BaseEstimator(ABC):
     """An estimator keeps its state between calls. Without `soc0` it starts from the voltage."""
 
     def __init__(self, config: Config, soc0: ArrayLike | None = None) -> None:
+        if not isinstance(config, Config):
+            raise BmsError("config: expected a Config; for a cell, use load_config(cell=cell)")
         self.config = config
         self._soc0 = starting_soc(soc0, config.cells)
 

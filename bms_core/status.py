@@ -22,7 +22,7 @@ MEANINGS = {
     Status.VOLTAGE_SPIKE: "the voltage jumped further than the current explains",
     Status.VOLTAGE_STUCK: "the voltage has not moved, though the load says it must",
     Status.TEMPERATURE_MISSING: "the temperature was missing or beyond its range",
-    Status.RESTARTED: "the cell changed during sleep, and started again from its voltage",
+    Status.RESTARTED: "the cell changed while unseen, and started again from its voltage",
     Status.SATURATED: "an internal value did not fit its scaling, and was clipped",
     Status.COVARIANCE_REPAIRED: "the covariance was not positive, and was reset",
 }

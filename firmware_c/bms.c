@@ -926,8 +926,10 @@ static void clear_filter(bms_cell_t *cell)
     cell->error_rest = 0u;
     cell->resistance = 0;
     cell->resistance_rest = 0u;
+    cell->slept = 0;
     cell->last_residual = 0;
     cell->last_overpotential = 0;
+    cell->blind_steps = 0;
     cell->spike_allowance = 1073741824 /* 16 */;
 }
 
@@ -1343,150 +1345,6 @@ static RARE void rescale_covariance(bms_cell_t *cell, scratch_t *scratch)
         scratch->status |= BMS_STATUS_COVARIANCE_REPAIRED;
     }
     scratch->seed_soc = cell->soc * 32;
-}
-
-typedef struct {
-    int32_t  temperature_segment;
-    int32_t  temperature_after;   /* Q31 */
-    int32_t  temperature_before;  /* Q31 */
-    int32_t  rest_voltage;        /* V, Q26 */
-    int32_t  margin;              /* V, Q27 */
-    bool     above;
-    int32_t  far_soc;             /* Q28 */
-} check_wake_t;
-
-/* Whether no SOC within three sigma explains the voltage. */
-static void begin_check_wake(bms_cell_t *cell)
-{
-    cell->spike_allowance = 1073741824 /* 16 */;
-}
-
-/* The voltage at rest, and how far it may be off. */
-static void check_wake_remove_load(const bms_cell_t *cell, const shared_t *shared,
-    const scratch_t *scratch, check_wake_t *work)
-{
-    const int32_t soc_position = lesser(cell->soc * 32, 1073741823); /* segments, Q26 */
-    const int32_t soc_segment = soc_position >> 26;
-    const int32_t soc_after = fraction(soc_position, 26); /* Q31 */
-    const int32_t soc_before = 2147483647 - soc_after; /* Q31 */
-    const int32_t temperature_position = clamp(mul_shift(scratch->temperature_mdegC,
-            1759218604 /* 0.0001 */, 18) + 134217728 /* 2 */, 0, 335544319); /* segments, Q26 */
-    work->temperature_segment = temperature_position >> 26;
-    work->temperature_after = fraction(temperature_position, 26);
-    work->temperature_before = 2147483647 - work->temperature_after;
-    const int32_t impedance_row = (work->temperature_segment * 17) + soc_segment;
-    const int32_t weight_cold_low = mul_high(work->temperature_before, soc_before); /* Q30 */
-    const int32_t weight_cold_high = mul_high(work->temperature_before, soc_after); /* Q30 */
-    const int32_t weight_warm_low = mul_high(work->temperature_after, soc_before); /* Q30 */
-    const int32_t weight_warm_high = mul_high(work->temperature_after, soc_after); /* Q30 */
-    const int32_t r0_ohm = mul_high(impedance_by_soc_temperature[impedance_row].r0_ohm,
-            weight_cold_low)
-        + mul_high((&impedance_by_soc_temperature[impedance_row])[1].r0_ohm, weight_cold_high)
-        + mul_high((&impedance_by_soc_temperature[impedance_row])[17].r0_ohm, weight_warm_low)
-        + mul_high((&impedance_by_soc_temperature[impedance_row])[18].r0_ohm,
-            weight_warm_high); /* ohm, Q32 */
-    const int32_t r0_charge_extra_ohm =
-            mul_high(impedance_by_soc_temperature[impedance_row].r0_charge_extra_ohm,
-            weight_cold_low)
-        + mul_high((&impedance_by_soc_temperature[impedance_row])[1].r0_charge_extra_ohm,
-            weight_cold_high)
-        + mul_high((&impedance_by_soc_temperature[impedance_row])[17].r0_charge_extra_ohm,
-            weight_warm_low)
-        + mul_high((&impedance_by_soc_temperature[impedance_row])[18].r0_charge_extra_ohm,
-            weight_warm_high); /* ohm, Q34 */
-    const int32_t r_kinetic_ohm =
-            mul_high(impedance_by_soc_temperature[impedance_row].r_kinetic_ohm, weight_cold_low)
-        + mul_high((&impedance_by_soc_temperature[impedance_row])[1].r_kinetic_ohm,
-            weight_cold_high)
-        + mul_high((&impedance_by_soc_temperature[impedance_row])[17].r_kinetic_ohm,
-            weight_warm_low)
-        + mul_high((&impedance_by_soc_temperature[impedance_row])[18].r_kinetic_ohm,
-            weight_warm_high); /* ohm, Q30 */
-    const int32_t overpotential = mul_high(shared->current, r0_ohm * 2)
-        + (mul_high(shared->charging, r0_charge_extra_ohm) >> 1)
-        + mul_high(shared->kinetic, r_kinetic_ohm)
-        + (cell->rc1 * 8)
-        + (cell->rc2 * 8)
-        + (cell->rc3 * 8); /* V, Q27 */
-    work->rest_voltage = mul_high(scratch->voltage_uV * 256, 1125899907 /* 1e-06 */)
-        + (overpotential >> 1);
-    const int32_t model_error_v = mul_high(error_by_soc_temperature[impedance_row].model_error_v,
-            weight_cold_low)
-        + mul_high((&error_by_soc_temperature[impedance_row])[1].model_error_v, weight_cold_high)
-        + mul_high((&error_by_soc_temperature[impedance_row])[17].model_error_v, weight_warm_low)
-        + mul_high((&error_by_soc_temperature[impedance_row])[18].model_error_v,
-            weight_warm_high); /* V, Q31 */
-    work->margin = magnitude(overpotential) + (model_error_v >> 4) + 2818572 /* 0.021 */;
-}
-
-/* The OCV three sigma from the estimate, on the voltage's side. */
-static void reach_three_sigma(const bms_cell_t *cell, check_wake_t *work)
-{
-    const int32_t soc_position_v2 = lesser(cell->soc * 40, 1342177279); /* segments, Q25 */
-    const int32_t soc_segment_v2 = soc_position_v2 >> 25;
-    const int32_t soc_after_v2 = fraction(soc_position_v2, 25); /* Q31 */
-    const int32_t soc_before_v2 = 2147483647 - soc_after_v2; /* Q31 */
-    const int32_t ocv_row = (work->temperature_segment * 41) + soc_segment_v2;
-    const int32_t weight_cold_low_v2 = mul_high(work->temperature_before, soc_before_v2); /* Q30 */
-    const int32_t weight_cold_high_v2 = mul_high(work->temperature_before, soc_after_v2); /* Q30 */
-    const int32_t weight_warm_low_v2 = mul_high(work->temperature_after, soc_before_v2); /* Q30 */
-    const int32_t weight_warm_high_v2 = mul_high(work->temperature_after, soc_after_v2); /* Q30 */
-    const int32_t ocv_v = mul_high(ocv_by_soc_temperature[ocv_row].ocv_v, weight_cold_low_v2)
-        + mul_high((&ocv_by_soc_temperature[ocv_row])[1].ocv_v, weight_cold_high_v2)
-        + mul_high((&ocv_by_soc_temperature[ocv_row])[41].ocv_v, weight_warm_low_v2)
-        + mul_high((&ocv_by_soc_temperature[ocv_row])[42].ocv_v, weight_warm_high_v2); /* V, Q29 */
-    work->above = (ocv_v >> 3) < work->rest_voltage;
-    const int32_t soc_sigma_square = cell->variance_soc * 2; /* Q29 */
-    const int32_t soc_sigma_floored = greater(soc_sigma_square, 1);
-    const int32_t soc_sigma_exponent = (leading_zeros(as_bits(soc_sigma_floored)) - 1) >> 1;
-    const int32_t soc_sigma_mantissa = shift_left(soc_sigma_floored, soc_sigma_exponent *
-            2); /* Q31 */
-    const int32_t soc_sigma_inverse = inverse_root(soc_sigma_mantissa); /* Q30 */
-    const int32_t soc_sigma_root = mul_high(soc_sigma_mantissa, soc_sigma_inverse); /* Q29 */
-    const int32_t soc_sigma = soc_sigma_root >> (soc_sigma_exponent + cell->exponent_soc); /* Q28 */
-    const int32_t reach = soc_sigma * 3; /* Q28 */
-    work->far_soc = clamp((cell->soc * 8) + ((work->above) ? reach : (-reach)), 0,
-            268435456 /* 1 */);
-}
-
-/* The cell has changed if the voltage lies beyond that. */
-static void judge_wake(scratch_t *scratch, const check_wake_t *work)
-{
-    const int32_t far_soc_position = lesser(work->far_soc * 5, 1342177279); /* segments, Q25 */
-    const int32_t far_soc_segment = far_soc_position >> 25;
-    const int32_t far_soc_after = fraction(far_soc_position, 25); /* Q31 */
-    const int32_t far_soc_before = 2147483647 - far_soc_after; /* Q31 */
-    const int32_t far_ocv_row = (work->temperature_segment * 41) + far_soc_segment;
-    const int32_t far_weight_cold_low = mul_high(work->temperature_before,
-            far_soc_before); /* Q30 */
-    const int32_t far_weight_cold_high = mul_high(work->temperature_before,
-            far_soc_after); /* Q30 */
-    const int32_t far_weight_warm_low = mul_high(work->temperature_after, far_soc_before); /* Q30 */
-    const int32_t far_weight_warm_high = mul_high(work->temperature_after, far_soc_after); /* Q30 */
-    const int32_t far_ocv_v = mul_high(ocv_by_soc_temperature[far_ocv_row].ocv_v,
-            far_weight_cold_low)
-        + mul_high((&ocv_by_soc_temperature[far_ocv_row])[1].ocv_v, far_weight_cold_high)
-        + mul_high((&ocv_by_soc_temperature[far_ocv_row])[41].ocv_v, far_weight_warm_low)
-        + mul_high((&ocv_by_soc_temperature[far_ocv_row])[42].ocv_v,
-            far_weight_warm_high); /* V, Q29 */
-    const int32_t beyond = work->rest_voltage - (far_ocv_v >> 3); /* V, Q26 */
-    const bool changed = scratch->usable
-        && ((work->margin >> 1) < ((work->above) ? beyond : (-beyond)));
-    scratch->changed = changed;
-    if (changed) {
-        scratch->status |= BMS_STATUS_RESTARTED;
-    }
-}
-
-/* Whether no SOC within three sigma explains the voltage. */
-static void check_wake(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch)
-{
-    check_wake_t work;
-
-    begin_check_wake(cell);
-    check_wake_remove_load(cell, shared, scratch, &work);
-    reach_three_sigma(cell, &work);
-    judge_wake(scratch, &work);
 }
 
 typedef struct {
@@ -2006,7 +1864,8 @@ static void propagate_error(bms_cell_t *cell, const elapse_t *work)
 }
 
 /* P = F P F' + Q, for the row of resistance. */
-static void propagate_resistance(bms_cell_t *cell, scratch_t *scratch, const elapse_t *work)
+static void propagate_resistance(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch,
+    const elapse_t *work)
 {
     const int32_t prior_covariance_soc_resistance = work->coarser_covariance_soc_resistance
         - mul_high(work->resistance_decay * 8, work->coarser_covariance_soc_resistance *
@@ -2043,6 +1902,9 @@ static void propagate_resistance(bms_cell_t *cell, scratch_t *scratch, const ela
             28); /* Q28 */
     cell->variance_resistance = prior_variance_resistance;
     scratch->broken = false;
+    if (shared->woke) {
+        cell->slept = 1;
+    }
 }
 
 /* Pass the extra time under load, or the sleep at rest. An early sample gives charge back. */
@@ -2061,7 +1923,154 @@ static void elapse(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch)
     propagate_rc2(cell, &work);
     propagate_rc3(cell, &work);
     propagate_error(cell, &work);
-    propagate_resistance(cell, scratch, &work);
+    propagate_resistance(cell, shared, scratch, &work);
+}
+
+typedef struct {
+    int32_t  temperature_segment;
+    int32_t  temperature_after;   /* Q31 */
+    int32_t  temperature_before;  /* Q31 */
+    int32_t  rest_voltage;        /* V, Q26 */
+    int32_t  margin;              /* V, Q27 */
+    bool     above;
+    int32_t  far_soc;             /* Q28 */
+} check_wake_t;
+
+/* Whether no SOC within three sigma explains the voltage. */
+static void begin_check_wake(bms_cell_t *cell)
+{
+    cell->spike_allowance = 1073741824 /* 16 */;
+}
+
+/* The voltage at rest, and how far it may be off. */
+static void check_wake_remove_load(const bms_cell_t *cell, const shared_t *shared,
+    const scratch_t *scratch, check_wake_t *work)
+{
+    const int32_t soc_position = lesser(cell->soc * 32, 1073741823); /* segments, Q26 */
+    const int32_t soc_segment = soc_position >> 26;
+    const int32_t soc_after = fraction(soc_position, 26); /* Q31 */
+    const int32_t soc_before = 2147483647 - soc_after; /* Q31 */
+    const int32_t temperature_position = clamp(mul_shift(scratch->temperature_mdegC,
+            1759218604 /* 0.0001 */, 18) + 134217728 /* 2 */, 0, 335544319); /* segments, Q26 */
+    work->temperature_segment = temperature_position >> 26;
+    work->temperature_after = fraction(temperature_position, 26);
+    work->temperature_before = 2147483647 - work->temperature_after;
+    const int32_t impedance_row = (work->temperature_segment * 17) + soc_segment;
+    const int32_t weight_cold_low = mul_high(work->temperature_before, soc_before); /* Q30 */
+    const int32_t weight_cold_high = mul_high(work->temperature_before, soc_after); /* Q30 */
+    const int32_t weight_warm_low = mul_high(work->temperature_after, soc_before); /* Q30 */
+    const int32_t weight_warm_high = mul_high(work->temperature_after, soc_after); /* Q30 */
+    const int32_t r0_ohm = mul_high(impedance_by_soc_temperature[impedance_row].r0_ohm,
+            weight_cold_low)
+        + mul_high((&impedance_by_soc_temperature[impedance_row])[1].r0_ohm, weight_cold_high)
+        + mul_high((&impedance_by_soc_temperature[impedance_row])[17].r0_ohm, weight_warm_low)
+        + mul_high((&impedance_by_soc_temperature[impedance_row])[18].r0_ohm,
+            weight_warm_high); /* ohm, Q32 */
+    const int32_t r0_charge_extra_ohm =
+            mul_high(impedance_by_soc_temperature[impedance_row].r0_charge_extra_ohm,
+            weight_cold_low)
+        + mul_high((&impedance_by_soc_temperature[impedance_row])[1].r0_charge_extra_ohm,
+            weight_cold_high)
+        + mul_high((&impedance_by_soc_temperature[impedance_row])[17].r0_charge_extra_ohm,
+            weight_warm_low)
+        + mul_high((&impedance_by_soc_temperature[impedance_row])[18].r0_charge_extra_ohm,
+            weight_warm_high); /* ohm, Q34 */
+    const int32_t r_kinetic_ohm =
+            mul_high(impedance_by_soc_temperature[impedance_row].r_kinetic_ohm, weight_cold_low)
+        + mul_high((&impedance_by_soc_temperature[impedance_row])[1].r_kinetic_ohm,
+            weight_cold_high)
+        + mul_high((&impedance_by_soc_temperature[impedance_row])[17].r_kinetic_ohm,
+            weight_warm_low)
+        + mul_high((&impedance_by_soc_temperature[impedance_row])[18].r_kinetic_ohm,
+            weight_warm_high); /* ohm, Q30 */
+    const int32_t overpotential = mul_high(shared->current, r0_ohm * 2)
+        + (mul_high(shared->charging, r0_charge_extra_ohm) >> 1)
+        + mul_high(shared->kinetic, r_kinetic_ohm)
+        + (cell->rc1 * 8)
+        + (cell->rc2 * 8)
+        + (cell->rc3 * 8); /* V, Q27 */
+    work->rest_voltage = mul_high(scratch->voltage_uV * 256, 1125899907 /* 1e-06 */)
+        + (overpotential >> 1);
+    const int32_t model_error_v = mul_high(error_by_soc_temperature[impedance_row].model_error_v,
+            weight_cold_low)
+        + mul_high((&error_by_soc_temperature[impedance_row])[1].model_error_v, weight_cold_high)
+        + mul_high((&error_by_soc_temperature[impedance_row])[17].model_error_v, weight_warm_low)
+        + mul_high((&error_by_soc_temperature[impedance_row])[18].model_error_v,
+            weight_warm_high); /* V, Q31 */
+    work->margin = magnitude(overpotential) + (model_error_v >> 4) + 2818572 /* 0.021 */;
+}
+
+/* The OCV three sigma from the estimate, on the voltage's side. */
+static void reach_three_sigma(const bms_cell_t *cell, check_wake_t *work)
+{
+    const int32_t soc_position_v2 = lesser(cell->soc * 40, 1342177279); /* segments, Q25 */
+    const int32_t soc_segment_v2 = soc_position_v2 >> 25;
+    const int32_t soc_after_v2 = fraction(soc_position_v2, 25); /* Q31 */
+    const int32_t soc_before_v2 = 2147483647 - soc_after_v2; /* Q31 */
+    const int32_t ocv_row = (work->temperature_segment * 41) + soc_segment_v2;
+    const int32_t weight_cold_low_v2 = mul_high(work->temperature_before, soc_before_v2); /* Q30 */
+    const int32_t weight_cold_high_v2 = mul_high(work->temperature_before, soc_after_v2); /* Q30 */
+    const int32_t weight_warm_low_v2 = mul_high(work->temperature_after, soc_before_v2); /* Q30 */
+    const int32_t weight_warm_high_v2 = mul_high(work->temperature_after, soc_after_v2); /* Q30 */
+    const int32_t ocv_v = mul_high(ocv_by_soc_temperature[ocv_row].ocv_v, weight_cold_low_v2)
+        + mul_high((&ocv_by_soc_temperature[ocv_row])[1].ocv_v, weight_cold_high_v2)
+        + mul_high((&ocv_by_soc_temperature[ocv_row])[41].ocv_v, weight_warm_low_v2)
+        + mul_high((&ocv_by_soc_temperature[ocv_row])[42].ocv_v, weight_warm_high_v2); /* V, Q29 */
+    work->above = (ocv_v >> 3) < work->rest_voltage;
+    const int32_t soc_sigma_square = cell->variance_soc * 2; /* Q29 */
+    const int32_t soc_sigma_floored = greater(soc_sigma_square, 1);
+    const int32_t soc_sigma_exponent = (leading_zeros(as_bits(soc_sigma_floored)) - 1) >> 1;
+    const int32_t soc_sigma_mantissa = shift_left(soc_sigma_floored, soc_sigma_exponent *
+            2); /* Q31 */
+    const int32_t soc_sigma_inverse = inverse_root(soc_sigma_mantissa); /* Q30 */
+    const int32_t soc_sigma_root = mul_high(soc_sigma_mantissa, soc_sigma_inverse); /* Q29 */
+    const int32_t soc_sigma = soc_sigma_root >> (soc_sigma_exponent + cell->exponent_soc); /* Q28 */
+    const int32_t reach = soc_sigma * 3; /* Q28 */
+    work->far_soc = clamp((cell->soc * 8) + ((work->above) ? reach : (-reach)), 0,
+            268435456 /* 1 */);
+}
+
+/* The cell has changed if the voltage lies beyond that. */
+static void judge_wake(bms_cell_t *cell, scratch_t *scratch, const check_wake_t *work)
+{
+    const int32_t far_soc_position = lesser(work->far_soc * 5, 1342177279); /* segments, Q25 */
+    const int32_t far_soc_segment = far_soc_position >> 25;
+    const int32_t far_soc_after = fraction(far_soc_position, 25); /* Q31 */
+    const int32_t far_soc_before = 2147483647 - far_soc_after; /* Q31 */
+    const int32_t far_ocv_row = (work->temperature_segment * 41) + far_soc_segment;
+    const int32_t far_weight_cold_low = mul_high(work->temperature_before,
+            far_soc_before); /* Q30 */
+    const int32_t far_weight_cold_high = mul_high(work->temperature_before,
+            far_soc_after); /* Q30 */
+    const int32_t far_weight_warm_low = mul_high(work->temperature_after, far_soc_before); /* Q30 */
+    const int32_t far_weight_warm_high = mul_high(work->temperature_after, far_soc_after); /* Q30 */
+    const int32_t far_ocv_v = mul_high(ocv_by_soc_temperature[far_ocv_row].ocv_v,
+            far_weight_cold_low)
+        + mul_high((&ocv_by_soc_temperature[far_ocv_row])[1].ocv_v, far_weight_cold_high)
+        + mul_high((&ocv_by_soc_temperature[far_ocv_row])[41].ocv_v, far_weight_warm_low)
+        + mul_high((&ocv_by_soc_temperature[far_ocv_row])[42].ocv_v,
+            far_weight_warm_high); /* V, Q29 */
+    const int32_t beyond = work->rest_voltage - (far_ocv_v >> 3); /* V, Q26 */
+    const bool changed = scratch->usable
+        && ((work->margin >> 1) < ((work->above) ? beyond : (-beyond)));
+    scratch->changed = changed;
+    if (scratch->usable) {
+        cell->slept = 0;
+    }
+    if (changed) {
+        scratch->status |= BMS_STATUS_RESTARTED;
+    }
+}
+
+/* Whether no SOC within three sigma explains the voltage. */
+static void check_wake(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch)
+{
+    check_wake_t work;
+
+    begin_check_wake(cell);
+    check_wake_remove_load(cell, shared, scratch, &work);
+    reach_three_sigma(cell, &work);
+    judge_wake(cell, scratch, &work);
 }
 
 typedef struct {
@@ -2454,9 +2463,16 @@ static void check_spike(bms_cell_t *cell, scratch_t *scratch, run_filter_t *work
     const int32_t excess = clamp((magnitude(jump) >> 1) - allowance - 11274289 /* 0.168 */, 0,
             2818572 /* 0.042 */); /* V, Q26 */
     const int32_t doubt = mul_shift(excess, 1597830095 /* 23.8095 */, 22); /* Q30 */
-    if (scratch->usable && (536870912 /* 0.5 */ < doubt)) {
+    const bool doubted = 536870912 /* 0.5 */ < doubt;
+    if (scratch->usable && doubted) {
         scratch->status |= BMS_STATUS_VOLTAGE_SPIKE;
     }
+    const bool trusted = scratch->usable && (!doubted);
+    if (trusted && (cell->blind_steps == 5)) {
+        cell->slept = 1;
+    }
+    const int32_t choice_if_not = cell->blind_steps + 1;
+    cell->blind_steps = lesser((trusted) ? 0 : choice_if_not, 5);
     if (scratch->usable) {
         cell->spike_allowance = allowance;
     }
@@ -2997,6 +3013,13 @@ static void settle(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch)
     }
 }
 
+/* Account for time outside the regular step. */
+static RARE void catch_up(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch)
+{
+    elapse(cell, shared, scratch);
+    settle(cell, shared, scratch);
+}
+
 /* Start from the voltage. */
 static void start_again(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch)
 {
@@ -3005,21 +3028,11 @@ static void start_again(bms_cell_t *cell, const shared_t *shared, scratch_t *scr
 }
 
 /* Start again if the cell is not as it was left. */
-static void wake(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch)
+static RARE void wake(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch)
 {
     check_wake(cell, shared, scratch);
     if (scratch->changed) {
         start_again(cell, shared, scratch);
-    }
-}
-
-/* Account for time outside the regular step. */
-static RARE void catch_up(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch)
-{
-    elapse(cell, shared, scratch);
-    settle(cell, shared, scratch);
-    if (shared->woke) {
-        wake(cell, shared, scratch);
     }
 }
 
@@ -3038,6 +3051,9 @@ static void step(bms_state_t *state, const bms_input_t *in, bms_output_t *out)
         read_cell(cell, in, shared, scratch, cell_index);
         if (shared->untimely) {
             catch_up(cell, shared, scratch);
+        }
+        if (cell->slept != 0) {
+            wake(cell, shared, scratch);
         }
         run_filter(cell, shared, scratch);
         if (scratch->unsettled) {
@@ -3069,10 +3085,10 @@ void bms_step(bms_state_t *state, const bms_input_t *in, bms_output_t *out)
  * The pack's state and each cell's follow, and a CRC-32 of all before it. */
 #define RECORD_MAGIC 0x52534D42u
 #define RECORD_VERSION 1u
-#define RECORD_FINGERPRINT 0x80DF48A1u
+#define RECORD_FINGERPRINT 0x33C905D2u
 #define HEAD_WORDS 30
 #define PACK_WORDS 5
-#define CELL_WORDS 50
+#define CELL_WORDS 52
 #define FIRST_WORD (HEAD_WORDS + 1)
 #define FIRST_CELL_WORD (FIRST_WORD + PACK_WORDS)
 #define LAST_WORD ((BMS_RECORD_SIZE / 4) - 1)
@@ -3134,7 +3150,7 @@ static RARE bool within(const uint8_t *record, int32_t at, const range_t *ranges
 }
 
 /* Every member of the state is one word, so it can be moved a word at a time. */
-typedef char state_has_no_padding[(sizeof(bms_state_t) == 1220u) ? 1 : -1];
+typedef char state_has_no_padding[(sizeof(bms_state_t) == 1268u) ? 1 : -1];
 
 static void copy_word(uint8_t *to, const uint8_t *from)
 {
@@ -3147,7 +3163,7 @@ static RARE void put_state(const bms_state_t *state, uint8_t *record)
 {
     const uint8_t *const bytes = (const uint8_t *)state;
 
-    for (int32_t at = 0; at < 305; at++) {
+    for (int32_t at = 0; at < 317; at++) {
         uint32_t word;
 
         copy_word((uint8_t *)&word, &bytes[4 * at]);
@@ -3159,7 +3175,7 @@ static RARE void get_state(bms_state_t *state, const uint8_t *record)
 {
     uint8_t *const bytes = (uint8_t *)state;
 
-    for (int32_t at = 0; at < 305; at++) {
+    for (int32_t at = 0; at < 317; at++) {
         const uint32_t word = get_word(record, FIRST_WORD + at);
 
         copy_word(&bytes[4 * at], (const uint8_t *)&word);
@@ -3171,7 +3187,7 @@ void bms_save(const bms_state_t *state, uint8_t record[BMS_RECORD_SIZE])
     put_word(record, 0, RECORD_MAGIC);
     put_word(record, 1, RECORD_VERSION);
     put_word(record, 2, 6u);
-    put_word(record, 3, 1348u);
+    put_word(record, 3, 1396u);
     put_word(record, 4, RECORD_FINGERPRINT);
     put_word(record, 5, (uint32_t)state->carried_display_ppm);
     for (int32_t at = 0; at < BMS_CELL_COUNT; at++) {
@@ -3194,7 +3210,7 @@ static RARE bool is_sound(const uint8_t *record)
     sound = sound && (get_word(record, 2) == 6u);
     sound = sound && (checksum(record, HEAD_WORDS) == get_word(record, HEAD_WORDS));
     sound = sound && ((size & 3u) == 0u) && (size > 124u);
-    if (sound && (size <= 1348u)) {
+    if (sound && (size <= 1396u)) {
         const int32_t last = ((int32_t)size / 4) - 1;
 
         sound = last_checksum(record, last) == get_word(record, last);
@@ -3213,7 +3229,7 @@ static RARE bool is_in_range(const uint8_t *record, bool ours)
     static const range_t pack_ranges[5] = {
         {0xFFFFFFFFu, 0xF4241u}, {0u, 0x20000000u}, {0u, 0xFFFFFFFFu}, {0u, 1u}, {0u, 0x3E8u},
     };
-    static const range_t cell_ranges[50] = {
+    static const range_t cell_ranges[52] = {
         {0xFFFF15A0u, 0x2D2A8u}, {0u, 0x602160u}, {0xFFFFF22Bu, 0x1BAAu}, {0u, 0x184EBAu},
         {0u, 0x2000000u}, {0u, 0xFFFFFFFFu}, {0xFC000000u, 0x8000000u}, {0u, 0xFFFFFFFFu},
         {0xFC000000u, 0x8000000u}, {0u, 0xFFFFFFFFu}, {0xFC000000u, 0x8000000u}, {0u, 0xFFFFFFFFu},
@@ -3225,8 +3241,8 @@ static RARE bool is_in_range(const uint8_t *record, bool ours)
         {0xEFFBE76Cu, 0x20083128u}, {0xEFFBE76Cu, 0x20083128u}, {0xEFFBE76Cu, 0x20083128u},
         {0u, 0x10041894u}, {0u, 5u}, {0xEFFBE76Cu, 0x20083128u}, {0xEFFBE76Cu, 0x20083128u},
         {0xEFFBE76Cu, 0x20083128u}, {0xEFFBE76Cu, 0x20083128u}, {0xEFFBE76Cu, 0x20083128u},
-        {0u, 0x10041894u}, {0x9B19652Bu, 0xC9CD35AAu}, {0xC0000000u, 0x80000000u},
-        {0u, 0x40000000u}, {0u, 0xF4240u}, {0u, 0xF4240u}, {0x30D40u, 0x493E00u},
+        {0u, 0x10041894u}, {0u, 1u}, {0x9B19652Bu, 0xC9CD35AAu}, {0xC0000000u, 0x80000000u},
+        {0u, 0x40000000u}, {0u, 5u}, {0u, 0xF4240u}, {0u, 0xF4240u}, {0x30D40u, 0x493E00u},
         {0x30D40u, 0x493E00u},
     };
     bool all = within(record, 5, display_ranges, 1);
@@ -3243,7 +3259,7 @@ static RARE bool is_in_range(const uint8_t *record, bool ours)
 
 bool bms_restore(bms_state_t *state, const uint8_t record[BMS_RECORD_SIZE])
 {
-    const bool ours = (get_word(record, 3) == 1348u) && (get_word(record, 4) == RECORD_FINGERPRINT);
+    const bool ours = (get_word(record, 3) == 1396u) && (get_word(record, 4) == RECORD_FINGERPRINT);
     const bool usable = is_sound(record) && is_in_range(record, ours);
 
     if (usable && ours) {

@@ -21,7 +21,7 @@ extern "C" {
 
 #define BMS_CELL_COUNT 6
 #define BMS_STEP_US 200000
-#define BMS_RECORD_SIZE 1348
+#define BMS_RECORD_SIZE 1396
 
 /* Flags in each cell's status. They describe the latest step only. */
 /* The current was beyond its range, and was clipped. */
@@ -34,14 +34,15 @@ extern "C" {
 #define BMS_STATUS_VOLTAGE_STUCK 0x08u
 /* The temperature was missing or beyond its range. */
 #define BMS_STATUS_TEMPERATURE_MISSING 0x10u
-/* The cell changed during sleep, and started again from its voltage. */
+/* The cell changed while unseen, and started again from its voltage. */
 #define BMS_STATUS_RESTARTED 0x20u
 /* An internal value did not fit its scaling, and was clipped. */
 #define BMS_STATUS_SATURATED 0x40u
 /* The covariance was not positive, and was reset. */
 #define BMS_STATUS_COVARIANCE_REPAIRED 0x80u
 
-/* Zero the whole struct first: a field that is zero is not used. */
+/* Zero the whole struct first. The first three fields are always read; any other that is zero is
+ * not used. */
 typedef struct {
     int32_t  current_uA;                        /* through the string; positive on discharge */
     int32_t  voltage_uV[BMS_CELL_COUNT];        /* each cell's terminal voltage */
@@ -106,9 +107,11 @@ typedef struct {
     int32_t  covariance_rc3_resistance;   /* Q28 */
     int32_t  covariance_error_resistance; /* Q28 */
     int32_t  variance_resistance;         /* Q28 */
+    int32_t  slept;                       /* 1 from a sleep, or the end of a fault, until the next usable sample */
     int32_t  last_residual;               /* V, Q28 */
     int32_t  last_overpotential;          /* V, Q28 */
     int32_t  spike_allowance;             /* V, for a voltage that lags the load, Q26 */
+    int32_t  blind_steps;                 /* in a row */
     int32_t  carried_soc_ppm;             /* kept across firmware updates */
     int32_t  carried_sigma_ppm;           /* kept across firmware updates */
     int32_t  carried_capacity_ppm;        /* kept across firmware updates */

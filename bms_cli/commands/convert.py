@@ -38,12 +38,14 @@ def convert(
     each_c = read.temperature_c
     if each_c is not None and not cell_temperatures and (each_c != each_c[:, :1]).any():
         notes.append("output: temperature_c is the cells' mean; --cell-temperatures writes each")
+    if read.drawn_ah is not None and not counter:
+        notes.append("output: the charge counter is left out; for bms fit, keep it with --counter")
     signals = {
         "time_s": read.time_s,
         "current_a": read.current_a,
         "voltage_v": read.voltage_v,
         "temperature_c": each_c,
-        "drawn_ah": read.drawn_ah,
+        "drawn_ah": read.drawn_ah if counter else None,
     }
     ranges = {
         name: [float(values.min()) + 0.0, float(values.max()) + 0.0]

@@ -46,4 +46,5 @@ def estimate(
         say_json({"output": output, "steps": steps, "cells": digest.per_cell(), "flagged": flagged})
     elif output.is_file() and output != Path("/dev/stdout"):  # a pipe is kept clean
         say_table(*digest.table())
-        say(f"Wrote {output}: {steps:,} steps of {config.dt_s:g} s, by the {config.filter} {by}")
+        what = f"{config.cell.name}, by the {config.filter} {by}"
+        say(f"Wrote {output}: {steps:,} steps of {config.dt_s:g} s; {what}")

@@ -1,13 +1,18 @@
 """`bms generate`."""
 
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
 from bms_cli.console import note, say, say_json
 from bms_cli.estimator_flags import EstimatorFlags
 from bms_cli.flags import JsonFlag
+from bms_core.errors import BmsError
+
+if TYPE_CHECKING:
+    from bms_core.config import Config
 
 
 def generate(
@@ -28,6 +33,7 @@ def generate(
     from bms_core.observability.findings import observe
 
     config = estimator.load(prefix=prefix)
+    _warn_of_another_config(config, output / f"{config.prefix}_config.toml")
     changed = (bms_codegen.stale_files if check else bms_codegen.generate)(config, output)
     for warning in observe(config).warnings:
         note(f"warning: {warning}")
@@ -41,6 +47,14 @@ def generate(
         say("Run the same command without --check to update it.")
     else:
         what = f"{config.filter}, {config.arith}, {config.cells} in series, every {config.dt_s:g} s"
-        say(f"Updated {', '.join(path.name for path in changed)} in {output}: {what}")
+        say(f"Updated {', '.join(path.name for path in changed)} in {output}")
+        say(f"  {config.cell.name}: {what}")
     if check and changed:
         raise Exit(1)
+
+
+def _warn_of_another_config(config: "Config", earlier: Path) -> None:
+    """A forgotten flag would otherwise swap the folder's cell without a word."""
+    with suppress(BmsError):
+        if differing := config.differences(EstimatorFlags(earlier).load()):
+            note(f"warning: {earlier} has another {', '.join(differing)}; --config would keep it")

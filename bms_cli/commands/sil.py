@@ -39,10 +39,18 @@ def sil(
 
     if code and not estimator.config:
         estimator = replace(estimator, config=_config_in(code))
+        if differing := estimator.load().differences(EstimatorFlags(estimator.config).load()):
+            raise BmsError(
+                f"{code}: was generated with another {', '.join(differing)}; drop the flag"
+            )
     sources = list(code.glob("*.[ch]")) if code else []
     check_outputs([junit, report], [log, *estimator.files(), *machine.files(), *sources])
     start, target = numbers("--soc0", soc0), machine.load("host")
     config, stepped = prepare(log, reading, estimator, resample)
+    if code and config.cells != estimator.load().cells:
+        raise BmsError(
+            f"{log}: has {config.cells} cells, but {code} is for {estimator.load().cells}"
+        )
     with progress() as show:
         result = run_sil(
             config, *samples(stepped), soc0=start, target=target, code=code, progress=show
@@ -55,12 +63,14 @@ def sil(
         write_sil_report(report, config, result, log)
     if result.saturated_steps:
         note(f"warning: the C saturated a value in {result.saturated_steps:,} steps")
+    if result.faulty_steps:
+        note(f"warning: the C flagged a sensor fault in {result.faulty_steps:,} steps")
     if as_json:
         figures = asdict(replace(result, soc_difference=None))  # type: ignore[arg-type]
         del figures["soc_difference"]
         say_json({"passed": result.passed, "failure": result.failure, **figures})
     else:
-        say_result(result, f"{config.filter}, {config.arith}")
+        say_result(result, f"{config.cell.name}, {config.filter}, {config.arith}")
     if not result.passed:
         raise Exit(1)
 

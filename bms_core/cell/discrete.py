@@ -49,6 +49,9 @@ class DiscreteModel:
     sigma_spread: float  # sigma points lie this many standard deviations out; 0 if there are none
     centre_weight_extra: float  # added to the centre point's weight in covariances
     square_root: bool
+    # Learnt alone, r0 would see no growth that all resistances share: the resistance state would
+    # take it. That state is then kept to the RC pairs.
+    r0_is_learnt_alone: bool
 
     def index(self, state: str) -> int:
         """The position of a state in the vector, or -1 if its option is off."""
@@ -93,6 +96,7 @@ def discretise(config: Config) -> DiscreteModel:
         sigma_spread=sigma_spread,
         centre_weight_extra=centre_weight_extra,
         square_root="sr-" in config.filter,
+        r0_is_learnt_alone=[name for name in adapted(config) if name[0] == "r"] == ["r0"],
     )
 
 

@@ -51,6 +51,7 @@ class Guards(NamedTuple):
     spike_v: float
     spike_decay: float
     wake_margin_v: float
+    blind_steps: int  # after so many without a trusted voltage, a cell is checked as after sleep
     dt_us: int
 
 
@@ -89,5 +90,6 @@ def guards(config: Config, cell: Cell) -> Guards:
         spike_v=float(max(0.04 * top_v, 6 * np.max(cell.tuning.voltage_noise_v))),
         spike_decay=-math.expm1(-dt_s / 5),
         wake_margin_v=float(0.005 * top_v),
+        blind_steps=max(math.ceil(1 / dt_s), 2),
         dt_us=round(dt_s * 1e6),
     )

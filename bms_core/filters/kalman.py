@@ -21,7 +21,7 @@ from bms_core.status import Status
 _SPIKE, _RESTARTED = int(Status.VOLTAGE_SPIKE), int(Status.RESTARTED)
 _REPAIRED = int(Status.COVARIANCE_REPAIRED)
 _STEPS_PER_AUDIT = 32
-_RESIDUAL, _OVERPOTENTIAL, ALLOWANCE = range(3)
+_RESIDUAL, _OVERPOTENTIAL, ALLOWANCE, _BLIND_STEPS = range(4)
 
 
 class Memory(NamedTuple):
@@ -30,6 +30,7 @@ class Memory(NamedTuple):
     x: Floats
     p: Floats
     spike_check: Floats
+    slept: Floats  # 1 from a sleep, or the end of a fault, until the next usable sample
 
 
 class History(NamedTuple):
@@ -105,7 +106,9 @@ def run_filter(
                 load_a = 0.0 if sleep_s > 0 else current_a
                 elapse(model, x, p, late_s, sleep_s, load_a, temperature_c, work)
             if sleep_s > 0:
-                spike_check[ALLOWANCE] = 4 * model.high[1]
+                memory.slept[cell] = 1
+            if memory.slept[cell]:
+                memory.slept[cell], spike_check[ALLOWANCE] = 1 - trust, 4 * model.high[1]
                 if trust and changed_in_sleep(
                     model, x, p, current_a, voltage_v, temperature_c, work
                 ):
@@ -134,6 +137,10 @@ def run_filter(
                 if model.sensor_faults and trust:
                     trust = _spike_trust(model, spike_check, innovation_v, overpotential_v)
                     samples.status[k, cell] |= _SPIKE * (trust < 0.5)
+                if model.sensor_faults and model.timing:
+                    if trust >= 0.5 and spike_check[_BLIND_STEPS] >= model.guards.blind_steps:
+                        memory.slept[cell] = 1
+                    spike_check[_BLIND_STEPS] = (spike_check[_BLIND_STEPS] + 1) * (trust < 0.5)
                 adapts = n < m and (first_step + k) % model.every_steps == 0
                 sound = correct(model, x, p, innovation_v, variance, noise, trust, adapts, work)
                 if sound and model.anchor_noise_v:

@@ -152,7 +152,7 @@ def measurement(
         weights[model.error_at] = work.noise[ERROR_STATE_GAIN] * error_v
     if model.resistance_at >= 0:
         weights[model.resistance_at] = -overpotential_v
-        if model.r0_at >= 0:  # or this state would hide the ageing that r0 is there to find
+        if model.r0_is_learnt_alone:
             weights[model.resistance_at] = -clip(x[1 : 1 + model.rc_pairs].sum(), -limit_v, limit_v)
     if model.voltage_bias_at >= 0:
         weights[model.voltage_bias_at] = 1.0

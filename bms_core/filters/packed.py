@@ -63,9 +63,11 @@ class Model(NamedTuple):
     centre_weight_extra: float
     every_steps: int
     square_root: bool
+    r0_is_learnt_alone: bool
     coupled: bool  # whether one state drives another
     corrects: bool
     sensor_faults: bool
+    timing: bool
 
 
 class Work(NamedTuple):
@@ -93,6 +95,7 @@ def pack(model: DiscreteModel) -> Model:
         "every_steps": config.adapt.every_steps,
         "coupled": config.bias.current or config.filter.startswith("joint"),
         "corrects": config.filter != "cc",
+        "timing": config.firmware.timing,
         "sensor_faults": config.firmware.sensor_faults,
     }
     for name in set(Model._fields) - set(fields):

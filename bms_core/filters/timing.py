@@ -85,7 +85,8 @@ def changed_in_sleep(
     temperature_c: float,
     work: Work,
 ) -> bool:
-    """Whether no SOC within three sigma explains the first voltage after `elapse`."""
+    """Whether no SOC within three sigma explains the first voltage after a sleep."""
+    look_up_all(model.impedance, x[0], temperature_c, work.impedance)
     overpotential_v = instant_drop_v(model, work.impedance, current_a, optional(x, model.r0_at))
     for at in range(1, 1 + model.rc_pairs):
         overpotential_v += x[at]

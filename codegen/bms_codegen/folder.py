@@ -38,7 +38,7 @@ def _changes(config: Config, folder: Path) -> dict[Path, str | None]:
 def _says(path: Path, config: Config) -> bool:
     """A config that the user has edited is kept as it is, if it means the same."""
     try:
-        return path.suffix == ".toml" and load_config(path).model_dump() == config.model_dump()
+        return path.suffix == ".toml" and not load_config(path).differences(config)
     except BmsError:
         return False
 

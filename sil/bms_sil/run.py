@@ -24,7 +24,7 @@ from bms_core.files import StrPath
 from bms_core.filters.reference import Estimator
 from bms_core.inputs import Inputs, checked_inputs, starting_soc
 from bms_core.numeric import Floats
-from bms_core.status import Status
+from bms_core.status import SENSOR_FAULTS, Status
 from bms_sil.compare import Comparison, Mismatch, Pair, first_difference, measure
 from bms_sil.harness import Answer, CrashError, Harness
 from bms_sil.target import Target, load_target
@@ -47,6 +47,7 @@ class SilResult:
     steps: int = 0
     words_per_step: int = 0
     saturated_steps: int = 0
+    faulty_steps: int = 0  # in which some cell ignored its voltage
     deviations: dict[str, Deviation] = field(default_factory=dict)
     twin_mismatch: Mismatch | None = None
     reference_mismatch: Mismatch | None = None
@@ -134,6 +135,7 @@ class _Run:
                         self._check(pair, start)
                 result.twin_mismatch = self._against_twin(answer, twin.result(), start)
                 result.saturated_steps += int((in_c["status"] & Status.SATURATED).any(axis=1).sum())
+                result.faulty_steps += int((in_c["status"] & SENSOR_FAULTS).any(axis=1).sum())
                 result.steps += len(words)
                 if not result.passed:
                     return

@@ -60,6 +60,16 @@ def test_bad_input_exits_2_and_loses_nothing(flags, message, log, bms, tmp_path)
     assert (tmp_path / "out.csv").read_text() == "earlier"
 
 
+def test_a_log_that_moves_more_than_the_cell_holds_is_warned_of(bms, tmp_path):
+    (tmp_path / "big.csv").write_text("time_s,current_a,voltage_v\n0,5,4.1\n3000,5,3.4\n")
+    assert "moves 4.17 Ah" in bms("estimate", "big.csv", "--dt", 10, "-o", "out.csv").err
+
+
+def test_a_closed_pipe_does_not_change_the_exit_code():
+    script = "from bms_cli.main import main; main(['schema', 'cell'])"
+    run("bash", "-o", "pipefail", "-c", '"$0" -c "$1" | true', sys.executable, script)
+
+
 def test_help_imports_nothing_heavy():
     heavy = {"numpy", "numba", "polars", "pydantic"}
     script = f"import sys, bms_cli.main; print(*{heavy} & set(sys.modules))"

@@ -109,6 +109,11 @@ def test_check_names_what_is_stale_and_writes_nothing(bms, tmp_path):
     assert source.read_text().endswith("edited */\n")
 
 
+def test_a_change_of_the_folders_config_is_announced(bms):
+    assert "has another" not in bms("generate", "-o", "fw", "--dt", 1, "--filter", "cc").err
+    assert "has another dt_s, filter;" in bms("generate", "-o", "fw").err
+
+
 def test_generating_touches_only_what_it_wrote(tmp_path):
     (tmp_path / "bms.c").write_text("int mine;")
     with pytest.raises(BmsError, match=r"bms\.c: was not written by bms generate"):

@@ -60,6 +60,14 @@ def test_a_cell_charged_during_sleep_is_noticed(cell):
     assert found["display_soc"][1000] == pytest.approx(true_soc[1000, 0], abs=0.025)
 
 
+def test_the_wake_check_waits_for_a_sensor_that_is_not_ready():
+    voltage_v, sleep_s = np.repeat([3.5, 0.0, 4.1], [600, 5, 10]), np.zeros(615)
+    sleep_s[600] = 8 * 3600
+    found = in_c_too(config_for(CELL), np.zeros(615), voltage_v, sleep_s=sleep_s)
+    assert found.status[600:607, 0].tolist() == [Status.VOLTAGE_RANGE] * 5 + [Status.RESTARTED, 0]
+    assert CELL.ocv.grid().at("voltage_v", found.soc[605, 0], 25) == pytest.approx(4.1, abs=0.002)
+
+
 def test_a_cold_start_allows_for_the_load_and_is_unsure():
     config, sigmas = config_for(load_cell("panasonic-18650pf")), []
     for c_rate in (1e-3, 2.0, -1.0):
@@ -132,8 +140,8 @@ def test_rejecting_samples_never_locks_a_cell_out(name):
     found = twin.run(*samples(swapped))
     assert found.status[0, 0] == Status.VOLTAGE_SPIKE
     assert not found.status[30:].any()
-    # A plateau's slope does not lead to the knee beyond it.
-    assert found.soc[-1, 0] < (0.7 if config.cell.hysteresis else swapped.true_soc[-1, 0] + 0.05)
+    assert (found.status == Status.RESTARTED).sum() == 1
+    assert found.soc[-1] == pytest.approx(swapped.true_soc[-1], abs=0.05)
 
 
 def test_no_measured_drive_raises_a_flag(data):

@@ -107,6 +107,7 @@ def test_a_target_is_a_file(bench, bms):
         (["--cc", "no-such-cc"], "no-such-cc: not found"),
         (["--target", "pcp"], "no such target"),
         (["--cflags", "-no-such-flag"], "failed"),
+        (["--code", "fw", "--filter", "ukf"], "generated with another filter"),
         (["--code", "."], "holds 0 generated configs"),
         (["--code", "fw", "--junit", "fw/bms.c"], "is also an input"),
     ],

@@ -6,7 +6,18 @@ from dataclasses import dataclass, field
 from itertools import groupby
 
 from bms_codegen.c.expressions import Expressions
-from bms_codegen.program.ir import Call, Node, Op, Procedure, Program, Routine, Stage, Write
+from bms_codegen.program.ir import (
+    Call,
+    Field,
+    Kind,
+    Node,
+    Op,
+    Procedure,
+    Program,
+    Routine,
+    Stage,
+    Write,
+)
 
 WIDTH = 100
 _ASSIGNMENTS: dict[Op | None, str] = {Op.ADD: "+=", Op.BIT_OR: "|="}
@@ -197,6 +208,9 @@ class Functions:
             return wrapped(line)
         return [*wrapped(f"if ({text.use(write.when)}) {{"), *_indented(wrapped(line, 8)), "}"]
 
+    def _test(self, guard: Field) -> str:
+        return self.text.place(guard) + " != 0" * (guard.kind is not Kind.BOOL)
+
     def _per_cell(self, call: Call) -> bool:
         program = self._program
         return (program.routines.get(call.name) or program.procedures[call.name]).per_cell
@@ -210,7 +224,7 @@ class Functions:
             for call in calls:
                 line = f"{call.name}({', '.join(self.needs[call.name])});"
                 body += (
-                    [f"if ({self.text.place(call.guard)}) {{", f"    {line}", "}"]
+                    [f"if ({self._test(call.guard)}) {{", f"    {line}", "}"]
                     if call.guard
                     else [line]
                 )

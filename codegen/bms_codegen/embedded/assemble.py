@@ -90,7 +90,7 @@ class _Assembly:
                 self.delta.clear_means()
                 b.store(self.filter_seed, 0)
         with b.routine("clear_filter", "A new cell, with true sensors.", f.per_cell) as states:
-            c.zero(list(f.x.fields.values()))
+            c.zero([*f.x.fields.values(), *filter(None, [f.slept])])
             if f.spikes:
                 f.spikes.clear()
         with b.routine("clear_sensors", "Nothing has been read yet.", True) as sensors:
@@ -197,11 +197,11 @@ class _Assembly:
                 delta.take_means()
             calls.append(Call(name))
         settle = start.settle(f, self.filter_seed, self.restart)
-        if c.config.firmware.timing:
+        if f.slept:
             find = self.find_soc
             if delta:
                 find = start.soc_from_voltage(f, "find_mean_soc", f.samples, self.filter_seed, True)
-            calls.append(catch_up(f, self.sensors, settle, [find, self.restart]))
+            calls += catch_up(f, self.sensors, f.slept, settle, [find, self.restart])
         calls += [*f.step_calls(settle, self.turn), *self._publish(), *self.pack.calls()]
         with b.routine("finish_step", "What is done once, after the cells.", False) as name:
             if delta:

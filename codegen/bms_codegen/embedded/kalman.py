@@ -11,7 +11,7 @@ from bms_codegen.embedded.sensors import Samples
 from bms_codegen.embedded.spikes import SpikeCheck
 from bms_codegen.embedded.square_root import SquareRootCovariance
 from bms_codegen.program.expr import ZERO, Expr
-from bms_codegen.program.ir import Call, Field, Node
+from bms_codegen.program.ir import Call, Field, Node, Place
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 
 _SLOW = 2e-5  # of a variance in one step: some 300 counts at the bottom of its band
@@ -69,7 +69,13 @@ class Filter:
         if model.split < len(members):
             self.learner = Learner(c, self.x, form(c.b, members[model.split :], per_cell))
         self.blocks = [self.covariance, *([self.learner.covariance] if self.learner else [])]
-        self.spikes = SpikeCheck(c, per_cell) if samples.usable and self.corrects else None
+        self.slept = None
+        if c.config.firmware.timing:
+            note = "1 from a sleep, or the end of a fault, until the next usable sample"
+            self.slept = c.b.field("slept", Place.STATE, per_cell, (0, 1), note)
+        self.spikes = (
+            SpikeCheck(c, per_cell, self.slept) if samples.usable and self.corrects else None
+        )
         self.unsettled = c.condition("unsettled", per_cell, "a variance has left its band")
         self.broken = c.condition("broken", per_cell, "the covariance is not positive")
         self._shared_load: dict[str, Field | Expr] = {}

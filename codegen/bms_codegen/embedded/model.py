@@ -207,7 +207,7 @@ class StateVector:
             "resistance": -overpotential_v,
             "voltage_bias": Expr.of(1),
         }
-        if "r0" in self:  # or this state would hide the ageing that r0 is there to find
+        if self.c.model.r0_is_learnt_alone:
             weights["resistance"] = -self.held_v("rc_sum", self.rc_sum_v())
         offset_v = sum((weight * self[name] for name, weight in weights.items()), -overpotential_v)
         weights |= {f"rc{pair}": Expr.of(-1) for pair in self.pairs}

@@ -2,13 +2,14 @@
 
 from bms_codegen.embedded.context import Context
 from bms_codegen.program.expr import Expr
-from bms_codegen.program.ir import Node, Place
+from bms_codegen.program.ir import Field, Node, Place
 from bms_core.cell.guards import SPIKE_RAMP
 from bms_core.status import Status
 
 
 class SpikeCheck:
-    def __init__(self, c: Context, per_cell: bool) -> None:
+    def __init__(self, c: Context, per_cell: bool, slept: Field | None) -> None:
+        """`slept` is set when trust returns after a while, so that the cell is checked."""
         self._c, range_v = c, 1.001 * c.guards.voltage_range_uv / 1e6
         self._residual, self._overpotential, self._allowance = (
             c.b.real_field(name, Place.STATE, per_cell, low, high, note)
@@ -18,9 +19,11 @@ class SpikeCheck:
                 ("spike_allowance", 0, 4 * c.limit_v, "V, for a voltage that lags the load"),
             )
         )
+        self._slept, span = slept, (0, c.guards.blind_steps)
+        self._blind = slept and c.b.field("blind_steps", Place.STATE, per_cell, span, "in a row")
 
     def clear(self) -> None:
-        self._c.zero([self._residual, self._overpotential])
+        self._c.zero([self._residual, self._overpotential, *filter(None, [self._blind])])
         self.allow_anything()
 
     def allow_anything(self) -> None:
@@ -40,7 +43,12 @@ class SpikeCheck:
             "excess", b.size("", jump_v) - allowance_v - guards.spike_v, 0, ramp_v, "V"
         )
         doubt = b.let("doubt", excess_v / ramp_v)
-        b.flag(Status.VOLTAGE_SPIKE, b.all_of("", usable, b.less(0.5, doubt)))
+        doubted = b.all_of("doubted", b.less(0.5, doubt))
+        b.flag(Status.VOLTAGE_SPIKE, b.all_of("", usable, doubted))
+        if self._slept and self._blind:
+            trusted, blind = b.all_of("trusted", usable, b.negate(doubted)), b.load(self._blind)
+            b.store(self._slept, 1, when=b.all_of("", trusted, b.equal(blind, guards.blind_steps)))
+            b.store(self._blind, b.select("", trusted, 0, blind + 1))
         b.store(self._allowance, allowance_v, when=usable)
         b.store(self._overpotential, overpotential_v, when=usable)
         ignored = b.let("ignored", doubt * (1 - guards.spike_decay))

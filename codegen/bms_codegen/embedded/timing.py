@@ -11,18 +11,20 @@ from bms_codegen.program.ir import Call, Field
 from bms_core.status import Status
 
 
-def catch_up(f: Filter, sensors: Sensors, settle: Call, start_again: list[Call]) -> Call:
+def catch_up(
+    f: Filter, sensors: Sensors, slept: Field, settle: Call, start_again: list[Call]
+) -> list[Call]:
     c = f.c
+    calls = [Call(_elapse(f, sensors, slept)), Call(settle.name)]
+    late = c.procedure("catch_up", "Account for time outside the regular step.", calls, f.per_cell)
     changed = c.condition("changed", f.per_cell, "the cell was charged or swapped during sleep")
     again = c.procedure("start_again", "Start from the voltage.", start_again, f.per_cell)
-    calls = [Call(_check_wake(f, changed)), Call(again, changed)]
+    calls = [Call(_check_wake(f, slept, changed)), Call(again, changed)]
     wake = c.procedure("wake", "Start again if the cell is not as it was left.", calls, f.per_cell)
-    calls = [Call(_elapse(f, sensors)), Call(settle.name), Call(wake, sensors.woke)]
-    note = "Account for time outside the regular step."
-    return Call(c.procedure("catch_up", note, calls, f.per_cell), sensors.untimely, rare=True)
+    return [Call(late, sensors.untimely, rare=True), Call(wake, slept, rare=True)]
 
 
-def _elapse(f: Filter, sensors: Sensors) -> str:
+def _elapse(f: Filter, sensors: Sensors, slept: Field) -> str:
     c, b, x, model, tables = f.c, f.c.b, f.x, f.c.model, f.c.tables
     tuning, dt_us = model.cell.tuning, c.guards.dt_us
     note = (
@@ -81,10 +83,11 @@ def _elapse(f: Filter, sensors: Sensors) -> str:
             b.add(field, "", 0)
         f.propagate(step)
         b.write(f.broken, b.truth(False))
+        b.store(slept, 1, when=b.read(sensors.woke))
     return name
 
 
-def _check_wake(f: Filter, changed: Field) -> str:
+def _check_wake(f: Filter, slept: Field, changed: Field) -> str:
     c, b, x, tables = f.c, f.c.b, f.x, f.c.tables
     with b.routine(
         "check_wake", "Whether no SOC within three sigma explains the voltage.", f.per_cell
@@ -119,5 +122,6 @@ def _check_wake(f: Filter, changed: Field) -> str:
             b.less(margin_v, b.select("", above, beyond_v, -beyond_v)),
         )
         b.write(changed, found)
+        b.store(slept, 0, when=f.samples.is_usable)
         b.flag(Status.RESTARTED, found)
     return name
