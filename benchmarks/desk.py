@@ -19,7 +19,7 @@ BASELINE = ROOT / "examples/baseline.toml"
 sys.path.insert(0, str(ROOT / "tests"))
 
 
-def best_s(work, rounds=3):
+def best_s(work, rounds=9):
     def once():
         start = time.perf_counter()
         work()

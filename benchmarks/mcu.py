@@ -1,6 +1,7 @@
-"""The tables of docs/cost.md: python benchmarks/mcu.py"""
+"""The tables of docs/cost.md: python benchmarks/mcu.py [PART...]"""
 
 import shutil
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -35,7 +36,11 @@ def model_header(config):
         noise["soc_noise"] ** 2,
         *(noise["rc_noise_v"] ** 2 * d * (2 - d) for d in decays),
     ]
-    arrays["p0"] = [0.09, *(model.start.columns[f"rc{n}_start_v"].item() ** 2 for n in (1, 2))]
+    unseen_v = [model.start.columns[f"rc{n}_start_v"].item() for n in (1, 2)]
+    arrays["p0"] = [
+        model.states[0].start_sigma ** 2,
+        *(v**2 + noise["rc_noise_v"] ** 2 for v in unseen_v),
+    ]
     numbers = {"R": noise["voltage_noise_v"] ** 2, "SOC_PER_A": model.soc_per_discharge_a}
     numbers |= {"DECAY_1": decays[0], "DECAY_2": decays[1]}
     lines = [f"#define POINTS {len(arrays['ocv_v'])}"]
@@ -73,7 +78,7 @@ def row(name, found):
     )
 
 
-def main():
+def configurations():
     cases = {
         "baseline, EKF": load_config(BASELINE),
         "baseline, UKF": load_config(BASELINE, filter="ukf"),
@@ -91,18 +96,25 @@ def main():
     with ThreadPoolExecutor(2) as pool:
         print(*map(row, cases, pool.map(cost, cases.values())), sep="\n")
         print(row("baseline, EKF, on `cortex-m`", cost(cases["baseline, EKF"], "cortex-m")))
-        print(f"\ntextbook float EKF, with an FPU: {textbook().mean_instructions:,.0f}\n")
+
+
+def filters():
+    print(f"textbook float EKF, with an FPU: {textbook().mean_instructions:,.0f}")
+    arithmetics = "fixed", "float32", "float64"
+    with ThreadPoolExecutor(2) as pool:
         for name in get_args(Filter):
-            arithmetics = "fixed", "float32", "float64"
             configs = [
                 load_config(path, filter=name, arith=a)
                 for path in (BASELINE, None)
                 for a in arithmetics
             ]
             print(
-                f"| `{name}` |", *(f"{c.mean_instructions:,.0f} |" for c in pool.map(cost, configs))
+                f"| `{name}` |",
+                *(f"{c.mean_instructions:,.0f} |" for c in pool.map(cost, configs)),
+                flush=True,
             )
 
 
 if __name__ == "__main__":
-    main()
+    for part in sys.argv[1:] or ("configurations", "filters"):
+        globals()[part]()

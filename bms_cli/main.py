@@ -1,5 +1,7 @@
 """The `bms` command. Exits 0 on success, 1 when a check fails, 2 on bad input or a missing tool."""
 
+import atexit
+import gc
 import importlib
 import logging
 import sys
@@ -71,6 +73,9 @@ def main(arguments: list[str] | None = None) -> None:
     logger = logging.getLogger("bms")
     logger.handlers, logger.propagate = [_Notes()], False
     logger.setLevel(logging.INFO)
+    if arguments is None:  # the process is ours, and most of what imports make is never freed
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="bms")
     except BmsError as error:

@@ -84,8 +84,12 @@ def project(model: Model, p: Floats, first: int, last: int, work: Work) -> float
     variance = 0.0
     for i in range(first, last):
         cross = 0.0
-        for j in range(first, last):
-            cross += entry(model, p, first, i, j) * work.weights[j]
+        if model.square_root:
+            for j in range(first, last):
+                cross += entry(model, p, first, i, j) * work.weights[j]
+        else:
+            for j in range(first, last):
+                cross += p[i, j] * work.weights[j]
         work.cross[i] = cross
         variance += work.weights[i] * cross
     return variance
@@ -124,12 +128,13 @@ def is_positive(model: Model, p: Floats, last: int, root: Floats) -> bool:
 @inlined
 def downdate(model: Model, p: Floats, first: int, last: int, w: Floats) -> None:
     """P = P - w w'. The square-root form overwrites `w`, and fails with a NaN."""
-    for j in range(first, last):
-        if not model.square_root:
-            for i in range(j, last):
+    if not model.square_root:
+        for i in range(first, last):
+            for j in range(first, last):
                 p[i, j] -= w[i] * w[j]
-                p[j, i] = p[i, j]
-        elif p[j, j] != 0:
+        return
+    for j in range(first, last):
+        if p[j, j] != 0:
             sin = w[j] / p[j, j]
             cos = np.sqrt(1 - sin**2)
             p[j, j] *= cos

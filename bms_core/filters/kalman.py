@@ -91,9 +91,9 @@ def run_filter(
 ) -> None:
     """Advance `memory` over the samples, and add to their status."""
     n, m = model.split, len(model.low)
-    for cell in range(len(memory.x)):
-        x, p, spike_check = memory.x[cell], memory.p[cell], memory.spike_check[cell]
-        for k in range(len(samples.late_s)):
+    for k in range(len(samples.late_s)):
+        for cell in range(len(memory.x)):  # innermost, so that the processor overlaps the cells
+            x, p, spike_check = memory.x[cell], memory.p[cell], memory.spike_check[cell]
             current_a = samples.current_a[k, cell] - optional(x, model.current_bias_at)
             voltage_v, temperature_c = samples.voltage_v[k, cell], samples.temperature_c[k, cell]
             trust, late_s, sleep_s = samples.usable[k, cell], samples.late_s[k], samples.sleep_s[k]
@@ -156,5 +156,6 @@ def run_filter(
             out.overpotential_v[k, cell] = overpotential_v
             for i in range(m):
                 out.x[k, cell, i] = x[i]
-                for j in range(m if len(out.p) else 0):
+            for i in range(m if len(out.p) else 0):
+                for j in range(m):
                     out.p[k, cell, i, j] = p[i, j]

@@ -32,7 +32,7 @@ def _locate(axis: Floats, value: float) -> tuple[int, int, float]:
     if last == 0:
         return 0, 0, 0.0
     # Most axes are even, and then the first guess is right.
-    low = int(clip((value - axis[0]) / (axis[last] - axis[0]) * last, 0.0, last - 1.0))
+    low = int(clip((value - axis[0]) * (last / (axis[last] - axis[0])), 0.0, last - 1.0))
     while low > 0 and value < axis[low]:
         low -= 1
     while low < last - 1 and value >= axis[low + 1]:
@@ -42,6 +42,8 @@ def _locate(axis: Floats, value: float) -> tuple[int, int, float]:
 
 @inlined
 def look_up(table: Lookup, column: int, soc: float, temperature_c: float) -> float:
+    if table.values.size == 1:
+        return float(table.values[0, 0, 0])
     cold, warm, warmth = _locate(table.temperature_c, temperature_c)
     left, right, along = _locate(table.soc, soc)
     values = table.values
@@ -52,6 +54,10 @@ def look_up(table: Lookup, column: int, soc: float, temperature_c: float) -> flo
 
 @inlined
 def look_up_all(table: Lookup, soc: float, temperature_c: float, out: Floats) -> None:
+    if table.values.size == len(out):
+        for column in range(len(out)):
+            out[column] = table.values[0, 0, column]
+        return
     cold, warm, warmth = _locate(table.temperature_c, temperature_c)
     left, right, along = _locate(table.soc, soc)
     first, second = table.values[cold, left], table.values[cold, right]
