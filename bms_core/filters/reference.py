@@ -32,7 +32,7 @@ class Estimator(BaseEstimator):
         self._display = Display(self._model)
         self._delta = BarDelta(self._model, self._packed) if config.pack.bar_delta else None
         filters, states = 1 if self._delta else config.cells, len(self._model.states)
-        shapes = (filters, states), (filters, states, states), (filters, 4), filters
+        shapes = (filters, states), (filters, states, states), (filters, 4), (filters,)
         self._memory = Memory(*map(np.zeros, shapes))
         self._steps = 0
 
