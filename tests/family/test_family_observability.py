@@ -108,7 +108,7 @@ def test_observe_and_generate_give_the_same_warning(bms, tmp_path):
     assert line in bms("observe", "--config", "bias.toml").out
     generated = bms("generate", "--config", "bias.toml", "-o", "c")
     assert (generated.code, generated.err) == (0, line)
-    assert bms("generate", "-o", "c").err == ""
+    assert bms("generate", "-o", "plain").err == ""
 
 
 def test_an_impossible_temperature_is_refused(bms):
