@@ -67,15 +67,9 @@ def textbook():
 
 
 def row(name, found):
-    figures = (
-        found.mean_instructions,
-        found.worst_instructions,
-        found.flash_bytes,
-        found.state_bytes,
-    )
-    return (
-        f"| {name} | " + " | ".join(f"{n:,.0f}" for n in (*figures, found.step_stack_bytes)) + " |"
-    )
+    steps = f"{found.mean_instructions:,.0f} | {found.worst_instructions:,}"
+    memory = f"{found.flash_bytes / 1000:.1f} | {found.state_bytes:,} | {found.step_stack_bytes:,}"
+    return f"| {name} | {steps} | {memory} |"
 
 
 def configurations():

@@ -133,7 +133,7 @@ static RARE int32_t scale(int32_t value, int32_t count, int32_t limit, uint32_t 
     } else {
         scaled = shift_left(value, count);
         if ((scaled >> count) != value) {
-            scaled = (value >> 31) ^ INT32_MAX; /* as far out as there is, on its side */
+            scaled = (value < 0) ? -2147483647 : 2147483647;
         }
     }
     return saturate(scaled, limit, status);
