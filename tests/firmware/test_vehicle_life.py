@@ -192,7 +192,7 @@ def test_the_display_ends_full_or_empty_on_measured_cells(pattern, end, data):
 @pytest.mark.parametrize("arith", ARITHMETICS)
 def test_a_drain_of_c_over_ten_thousand_is_counted(arith):
     config = config_for(dt_s=0.01, arith=arith, filter="cc")
-    found = Twin(config, 0.9).run(np.full(360_000, 3e-4), 3.9)
+    found = in_c_too(config, np.full(360_000, 3e-4), 3.9, soc0=0.9)
     assert found.soc[-1, 0] == pytest.approx(0.9 - 1e-4, abs=1.5e-6)
 
 
@@ -208,7 +208,7 @@ def test_a_year_with_a_biased_current_sensor(arith):
     ]
     sensors = {"current_a": {"bias": 0.029, "noise": 0.01}, "voltage_v": {"noise": 0.001}}
     log = simulate(simulation_for(config, day, 0.85, sensors).replace(repeat=365))
-    found = Twin(config).run(*samples(log))
+    found = in_c_too(config, *samples(log))
     error, month = (found.soc - log.true_soc)[:, 0], len(found.soc) // 12
     first, last = slice(month // 10, month), slice(-month, None)
     assert np.abs(error[first.start :]).max() < 0.02
