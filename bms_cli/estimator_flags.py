@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
-
+from bms_cli.flags import flags_in_panel
 from bms_core.errors import BmsError
 
 if TYPE_CHECKING:
@@ -13,8 +12,7 @@ if TYPE_CHECKING:
     from bms_core.estimation import BaseEstimator
 
 
-def _flag(name: str, metavar: str, text: str) -> Any:
-    return Option(name, metavar=metavar, help=text, rich_help_panel="Estimator")
+_flag = flags_in_panel("Estimator")
 
 
 @dataclass(frozen=True)

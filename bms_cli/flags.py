@@ -16,6 +16,13 @@ ReportFlag = Annotated[
 ]
 
 
+def flags_in_panel(panel: str) -> Callable[[str, str, str], Any]:
+    """A maker of flags, from name, metavar and help, that `--help` lists together."""
+    return lambda name, metavar, text: Option(
+        name, metavar=metavar, help=text, rich_help_panel=panel
+    )
+
+
 def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Spread each dataclass parameter into one flag per field, which Typer cannot do itself."""
     flags: list[inspect.Parameter] = []

@@ -2,11 +2,10 @@
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-from typer import Option
+from typing import TYPE_CHECKING, Annotated
 
 from bms_cli.console import note
+from bms_cli.flags import flags_in_panel
 from bms_core.errors import BmsError
 
 if TYPE_CHECKING:
@@ -17,8 +16,7 @@ _LISTS = ("columns", "voltage_columns", "temperature_columns")
 _WORTH_A_LINE = ("part:", "sign:", "warning:")
 
 
-def _flag(name: str, metavar: str, text: str) -> Any:
-    return Option(name, metavar=metavar, help=text, rich_help_panel="Reading the log")
+_flag = flags_in_panel("Reading the log")
 
 
 @dataclass(frozen=True)

@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from bms_cli.flags import flags_in_panel
 
 if TYPE_CHECKING:
     from bms_sil.target import Target
 
 
-def _flag(name: str, metavar: str, text: str) -> Any:
-    return Option(name, metavar=metavar, help=text, rich_help_panel="Target")
+_flag = flags_in_panel("Target")
 
 
 @dataclass(frozen=True)

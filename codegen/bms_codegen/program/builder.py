@@ -341,11 +341,15 @@ class Builder(ABC):
         self._draft.writes.append(write)
 
     def _within(self, field: Field, node: Node) -> Node:
-        if field.loose or (field.low <= node.low and node.high <= field.high):
+        return node if field.loose else self._between(node, field.low, field.high)
+
+    def _between(self, node: Node, least: Any, most: Any) -> Node:
+        """A clamp in raw counts, of only the sides that the node can pass."""
+        if least <= node.low and node.high <= most:
             return node
-        low, high = (self.graph.constant(limit, node.kind) for limit in (field.low, field.high))
-        if node.kind is not Kind.REAL and (node.low >= field.low or node.high <= field.high):
-            op, limit = (Op.MIN, high) if node.low >= field.low else (Op.MAX, low)
+        low, high = (self.graph.constant(limit, node.kind) for limit in (least, most))
+        if node.kind is not Kind.REAL and (node.low >= least or node.high <= most):
+            op, limit = (Op.MIN, high) if node.low >= least else (Op.MAX, low)
             return self.graph.node(op, node.kind, node, limit)
         return self.graph.node(Op.CLAMP, node.kind, node, low, high)
 

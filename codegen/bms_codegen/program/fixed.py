@@ -237,16 +237,7 @@ class FixedBuilder(Builder):
             scaled = (value - axis[0]) * (segments / reach)
             frac = min(sum_frac(scaled), finest_frac(segments))
             position = self._scaler.narrow(scaled, frac)
-            end = Field(
-                "",
-                Place.SCRATCH,
-                False,
-                Kind.I32,
-                frac,
-                0,
-                min((segments << frac) - 1, ALMOST_ONE),
-            )
-            position = self._within(end, position)
+            position = self._between(position, 0, min((segments << frac) - 1, ALMOST_ONE))
             self._named(f"{name}_position", "segments", position, frac)
             row = self._scaler.shifted(position, -frac)
             after = graph.node(Op.FRACTION, Kind.I32, position, detail=frac, proven=(0, ALMOST_ONE))
@@ -285,9 +276,7 @@ class FixedBuilder(Builder):
                 "",
             )
         )
-        held = self._within(
-            Field("", Place.SCRATCH, False, Kind.I32, frac, points[0], points[-1]), node
-        )
+        held = self._between(node, points[0], points[-1])
         self._named(f"{name}_held", "", held, frac)
         row = graph.node(Op.SEARCH, Kind.I32, held, detail=starts, proven=(0, len(widths) - 1))
         past = graph.node(
