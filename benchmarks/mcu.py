@@ -9,8 +9,8 @@ from typing import get_args
 
 from bms_codegen import generate
 from bms_core import load_config
-from bms_core.cell.discrete import discretise
-from bms_core.config import Filter
+from bms_core.estimator.config import Filter
+from bms_core.estimator.discrete import discretise
 from bms_sil import load_target, run_sil
 from bms_sil.cost import measure_cost, typical_drive
 

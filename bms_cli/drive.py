@@ -8,12 +8,12 @@ from bms_cli.console import note
 from bms_cli.estimator_flags import EstimatorFlags
 from bms_cli.log_flags import LogFlags
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.config import Config
-from bms_core.errors import BmsError
+from bms_core.estimator.config import Config
 from bms_core.logs.log import Log
 from bms_core.logs.plausible import check_against
 from bms_core.logs.resample import resample
-from bms_core.numeric import Floats
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats
 
 _MOST_CAPACITIES = 1.25
 

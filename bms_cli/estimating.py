@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_cli.drive import samples
-from bms_core.envelope import Envelope
-from bms_core.estimation import BaseEstimator, Estimate
+from bms_core.estimator.base import BaseEstimator, Estimate
+from bms_core.estimator.outputs import outputs
+from bms_core.estimator.status import MEANINGS, Status
 from bms_core.logs.log import Log
 from bms_core.logs.write import write_columns
-from bms_core.signals import outputs
-from bms_core.status import MEANINGS, Status
+from bms_core.support.envelope import Envelope
 
 PLOTTED_CELLS = 12
 ERROR_BINS = np.linspace(-6, 6, 61)

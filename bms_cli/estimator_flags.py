@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from bms_cli.flags import flags_in_panel
-from bms_core.errors import BmsError
+from bms_core.support.errors import BmsError
 
 if TYPE_CHECKING:
-    from bms_core.config import Config
-    from bms_core.estimation import BaseEstimator
+    from bms_core.estimator.base import BaseEstimator
+    from bms_core.estimator.config import Config
 
 
 _flag = flags_in_panel("Estimator")
@@ -42,7 +42,7 @@ class EstimatorFlags:
 
     def load(self, log_cells: int | None = None, prefix: str | None = None) -> "Config":
         """With a log the cell count is the log's; only a one-cell log can be repeated."""
-        from bms_core.config import load_config
+        from bms_core.estimator.config import load_config
 
         given = {"cell": self.cell, "dt_s": self.dt, "arith": self.arith, "filter": self.filter}
         config = load_config(self.config, cells=self.cells, prefix=prefix, **given)
@@ -54,7 +54,7 @@ class EstimatorFlags:
 
     def files(self) -> list[Path]:
         """The files that `load` reads, which no output may replace."""
-        from bms_core.config import cell_file
+        from bms_core.estimator.config import cell_file
 
         return [path for path in (self.config, cell_file(self.config, self.cell)) if path]
 

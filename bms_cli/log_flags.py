@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from bms_cli.console import note
 from bms_cli.flags import flags_in_panel
-from bms_core.errors import BmsError
+from bms_core.support.errors import BmsError
 
 if TYPE_CHECKING:
     from bms_core.logs.log import Log
@@ -66,8 +66,8 @@ class LogFlags:
     ] = None
 
     def options(self) -> "ReadOptions":
-        from bms_core.documents import validate
         from bms_core.logs.options import ReadOptions
+        from bms_core.support.documents import validate
 
         given = {key: value for key, value in asdict(self).items() if value is not None}
         for key in given.keys() & _LISTS:

@@ -11,7 +11,7 @@ import typer
 
 from bms_cli.console import note, say
 from bms_cli.flags import with_flag_groups
-from bms_core.errors import BmsError
+from bms_core.support.errors import BmsError
 
 COMMANDS: tuple[str, ...] = (
     # one per line, in the order of `bms --help`

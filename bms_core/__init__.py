@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bms_core.cell.schema import Cell
     from bms_core.cell.store import load_cell, save_cell
-    from bms_core.config import Config, load_config
-    from bms_core.errors import BmsError
-    from bms_core.estimation import Estimate
-    from bms_core.filters.reference import Estimator
+    from bms_core.estimator.base import Estimate
+    from bms_core.estimator.config import Config, load_config
+    from bms_core.estimator.status import Status
     from bms_core.logs.log import Log
     from bms_core.logs.options import ReadOptions
     from bms_core.logs.read import read_log
@@ -18,7 +17,8 @@ if TYPE_CHECKING:
     from bms_core.plant.description import load_simulation
     from bms_core.plant.plant import Plant
     from bms_core.plant.simulation import simulate, simulate_truth
-    from bms_core.status import Status
+    from bms_core.reference.estimator import Estimator
+    from bms_core.support.errors import BmsError
 
 __all__ = [
     "BmsError",
@@ -43,12 +43,12 @@ __all__ = [
 
 # Each is imported when first asked for, so that `bms --help` does not wait for Numba.
 _MODULES = {
-    "errors": ["BmsError"],
+    "support.errors": ["BmsError"],
     "cell.schema": ["Cell"],
     "cell.store": ["load_cell", "save_cell"],
-    "config": ["Config", "load_config"],
-    "estimation": ["Estimate"],
-    "filters.reference": ["Estimator"],
+    "estimator.config": ["Config", "load_config"],
+    "estimator.base": ["Estimate"],
+    "reference.estimator": ["Estimator"],
     "logs.log": ["Log"],
     "logs.options": ["ReadOptions"],
     "logs.read": ["read_log"],
@@ -57,7 +57,7 @@ _MODULES = {
     "plant.description": ["load_simulation"],
     "plant.plant": ["Plant"],
     "plant.simulation": ["simulate", "simulate_truth"],
-    "status": ["Status"],
+    "estimator.status": ["Status"],
 }
 
 

@@ -8,8 +8,8 @@ from typer import Argument, Option
 from bms_cli.console import note, say, say_json
 from bms_cli.flags import JsonFlag
 from bms_cli.log_flags import LogFlags
-from bms_core.errors import BmsError
-from bms_core.files import check_output
+from bms_core.support.errors import BmsError
+from bms_core.support.files import check_output
 
 
 def convert(

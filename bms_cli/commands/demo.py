@@ -7,7 +7,7 @@ from typer import Exit, Option
 
 from bms_cli.commands.sil import say_result
 from bms_cli.console import progress, say, say_table
-from bms_core.errors import BmsError
+from bms_core.support.errors import BmsError
 
 _MARK = "Written by bms demo, which may replace the files in this folder.\n"
 _FILES = "module.csv", "estimate.csv", "report.html"
@@ -60,7 +60,7 @@ def demo(
 
 
 def _claim(folder: Path) -> None:
-    from bms_core.files import write_text
+    from bms_core.support.files import write_text
 
     mark = folder / ".bms-demo"
     for path in (folder / name for name in _FILES if not mark.exists()):

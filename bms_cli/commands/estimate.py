@@ -9,7 +9,7 @@ from bms_cli.console import note, progress, say, say_json, say_table
 from bms_cli.estimator_flags import EstimatorFlags, ResampleFlag, Soc0Flag, estimator_class, numbers
 from bms_cli.flags import JsonFlag, LogArgument, ReportFlag
 from bms_cli.log_flags import LogFlags
-from bms_core.files import check_outputs
+from bms_core.support.files import check_outputs
 
 
 def estimate(

@@ -13,10 +13,10 @@ from bms_cli.console import note, progress, say, say_json, say_table
 from bms_cli.estimator_flags import EstimatorFlags, estimator_class
 from bms_cli.flags import JsonFlag, ReportFlag
 from bms_cli.log_flags import LogFlags
-from bms_core.files import check_outputs
+from bms_core.support.files import check_outputs
 
 if TYPE_CHECKING:
-    from bms_core.scoring.evaluation import Row
+    from bms_core.evaluation.comparison import Row
 
 _HEADS = (
     "RMSE %",
@@ -42,8 +42,8 @@ def evaluate(
     as_json: JsonFlag = False,
 ) -> None:
     """Score filters on logs of known SOC. Give several as --filter ekf,ukf."""
-    from bms_core.scoring import evaluation
-    from bms_core.scoring.scenarios import scenario_named
+    from bms_core.evaluation import comparison
+    from bms_core.evaluation.disturbances import scenario_named
 
     names = _names(estimator.filter) if estimator.filter else [None]
     configs = [replace(estimator, filter=name).load() for name in names]
@@ -52,7 +52,7 @@ def evaluate(
     check_outputs([report], [*campaign.files, *estimator.files()])
     filters = [config.filter for config in configs]
     with progress() as show:
-        result = evaluation.evaluate(
+        result = comparison.evaluate(
             configs[0], campaign.trials, filters, scenarios, estimator_class(configs[0]), show
         )
     if report:

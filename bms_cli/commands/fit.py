@@ -61,10 +61,10 @@ def fit(
 ) -> None:
     """Fit a cell to slow tests, pulse tests and drive cycles."""
     from bms_core.cell.store import save_cell
-    from bms_core.documents import validate
-    from bms_core.files import check_outputs
     from bms_core.fit.fitting import fit_cell
     from bms_core.fit.options import FitOptions
+    from bms_core.support.documents import validate
+    from bms_core.support.files import check_outputs
 
     campaign = read_campaign(logs, reading, ocv)
     check_outputs([output, report], campaign.files)

@@ -9,10 +9,10 @@ from typer import Exit, Option
 from bms_cli.console import note, say, say_json
 from bms_cli.estimator_flags import EstimatorFlags
 from bms_cli.flags import JsonFlag
-from bms_core.errors import BmsError
+from bms_core.support.errors import BmsError
 
 if TYPE_CHECKING:
-    from bms_core.config import Config
+    from bms_core.estimator.config import Config
 
 
 def generate(
@@ -30,7 +30,7 @@ def generate(
 ) -> None:
     """Write the estimator as freestanding C99."""
     import bms_codegen
-    from bms_core.observability.findings import observe
+    from bms_core.analysis.observability.findings import observe
 
     config = estimator.load(prefix=prefix)
     _warn_of_another_config(config, output / f"{config.prefix}_config.toml")

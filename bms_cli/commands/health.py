@@ -11,12 +11,12 @@ from typer import Argument, Option
 from bms_cli.console import note, say, say_json, say_table
 from bms_cli.flags import JsonFlag, ReportFlag
 from bms_cli.log_flags import LogFlags
-from bms_core.errors import BmsError
-from bms_core.files import check_outputs
+from bms_core.support.errors import BmsError
+from bms_core.support.files import check_outputs
 
 if TYPE_CHECKING:
-    from bms_core.ageing.life import Health
-    from bms_core.ageing.regression import Regression
+    from bms_core.analysis.ageing.life import Health
+    from bms_core.analysis.ageing.regression import Regression
 
 _PRINTED_ROWS = 20
 
@@ -48,9 +48,9 @@ def health(
     as_json: JsonFlag = False,
 ) -> None:
     """Measure capacity and rested voltage per cycle, and project the end of life."""
-    from bms_core.ageing.cycles import HealthOptions
-    from bms_core.ageing.life import assess_health
-    from bms_core.documents import validate
+    from bms_core.analysis.ageing.cycles import HealthOptions
+    from bms_core.analysis.ageing.life import assess_health
+    from bms_core.support.documents import validate
 
     check_outputs([output, report], logs)
     given = {"threshold": threshold, "rated_ah": rated_ah, "cutoff_v": cutoff_v, "rest_s": rest_s}
@@ -152,7 +152,7 @@ def _summary(found: "Health") -> dict[str, Any]:
 def _write_csv(found: "Health", path: Path) -> None:
     import polars as pl
 
-    from bms_core.files import write_text
+    from bms_core.support.files import write_text
 
     # A spreadsheet would run a file name that starts like a formula.
     as_text = pl.col("log").str.replace(r"^([=+\-@\t\r])", "'${1}")

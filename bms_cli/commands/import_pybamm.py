@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from bms_cli.commands.fit import CellOutput
 from bms_cli.console import note, say
-from bms_core.files import check_output
+from bms_core.support.files import check_output
 
 
 def import_pybamm(
@@ -32,7 +32,7 @@ def import_pybamm(
     """Make a cell file from the CSV tables of PyBaMM's equivalent-circuit model."""
     from bms_core.cell import pybamm_import
     from bms_core.cell.store import save_cell
-    from bms_core.documents import validate
+    from bms_core.support.documents import validate
 
     check_output(output, pybamm_import.table_files(tables))
     flags = {

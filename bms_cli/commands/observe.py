@@ -10,7 +10,7 @@ from bms_cli.estimator_flags import EstimatorFlags
 from bms_cli.flags import JsonFlag
 
 if TYPE_CHECKING:
-    from bms_core.observability.matrix import Rank
+    from bms_core.analysis.observability.matrix import Rank
 
 _HEADS = ("SOC %", "OCV mV/%", "linear rank", "condition", "curved rank", "condition")
 
@@ -23,7 +23,7 @@ def observe(
     as_json: JsonFlag = False,
 ) -> None:
     """Say whether the voltage can reveal the chosen states, along SOC."""
-    from bms_core.observability import findings
+    from bms_core.analysis.observability import findings
 
     result = findings.observe(estimator.load(), temperature_c)
     if as_json:

@@ -19,7 +19,7 @@ def scale(
     """Scale a cell to another capacity, such as that of a parallel group."""
     from bms_core.cell.scale import scale_cell
     from bms_core.cell.store import cell_path, load_cell, save_cell
-    from bms_core.files import check_output
+    from bms_core.support.files import check_output
 
     check_output(output, [cell_path(cell)])
     original = load_cell(cell)

@@ -12,7 +12,7 @@ from bms_cli.console import progress, say, say_json, say_table
 from bms_cli.flags import JsonFlag
 
 if TYPE_CHECKING:
-    from bms_core.experiments.runner import Row
+    from bms_core.evaluation.experiments.runner import Row
 
 _HEADS = ("scenario", "case", "filter", "figure", "ours", "worst seed", "theirs", "")
 _VERDICTS = {None: "", True: "met", False: "missed"}
@@ -26,8 +26,8 @@ def scenarios(
     as_json: JsonFlag = False,
 ) -> None:
     """Run simulated experiments, and set our figures beside the published ones."""
-    from bms_core.experiments.runner import run_scenarios
-    from bms_core.experiments.scenario import load_scenario
+    from bms_core.evaluation.experiments.runner import run_scenarios
+    from bms_core.evaluation.experiments.scenario import load_scenario
 
     loaded = [load_scenario(path) for path in files]
     with progress() as show:

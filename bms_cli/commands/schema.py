@@ -8,15 +8,15 @@ from typing import Annotated
 from typer import Argument, Option
 
 from bms_cli.console import say
-from bms_core.errors import BmsError
-from bms_core.files import check_output, write_text
+from bms_core.support.errors import BmsError
+from bms_core.support.files import check_output, write_text
 
 _DOCUMENTS = {
     "cell": ("bms_core.cell.schema", "Cell"),
-    "config": ("bms_core.config", "Config"),
+    "config": ("bms_core.estimator.config", "Config"),
     "logs": ("bms_core.fit.log_list", "LogList"),
     "simulation": ("bms_core.plant.description", "Simulation"),
-    "scenario": ("bms_core.experiments.scenario", "ScenarioFile"),
+    "scenario": ("bms_core.evaluation.experiments.scenario", "ScenarioFile"),
     "target": ("bms_sil.target", "Target"),
 }
 
@@ -28,8 +28,8 @@ def schema(
     ] = None,
 ) -> None:
     """Give the JSON Schema of a TOML format, for checks and completion in an editor."""
-    from bms_core.documents import suggestion
-    from bms_core.json_schema import json_schema
+    from bms_cli.json_schema import json_schema
+    from bms_core.support.documents import suggestion
 
     if kind not in _DOCUMENTS:
         known = list(_DOCUMENTS)

@@ -11,8 +11,8 @@ from bms_cli.estimator_flags import EstimatorFlags, ResampleFlag, Soc0Flag, numb
 from bms_cli.flags import JsonFlag, LogArgument, ReportFlag
 from bms_cli.log_flags import LogFlags
 from bms_cli.target_flags import TargetFlags
-from bms_core.errors import BmsError
-from bms_core.files import check_outputs
+from bms_core.support.errors import BmsError
+from bms_core.support.files import check_outputs
 
 if TYPE_CHECKING:
     from bms_sil import SilResult

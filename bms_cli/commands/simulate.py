@@ -10,12 +10,12 @@ from typer import Argument, Option
 from bms_cli.console import note, progress, say, say_json
 from bms_cli.estimator_flags import numbers
 from bms_cli.flags import JsonFlag
-from bms_core.errors import BmsError
-from bms_core.files import check_output
+from bms_core.support.errors import BmsError
+from bms_core.support.files import check_output
 
 if TYPE_CHECKING:
-    from bms_core.numeric import Floats
     from bms_core.plant.simulation import Run
+    from bms_core.support.numeric import Floats
 
 _SUMMARISED = ("true_current_a", "true_voltage_v", "true_soc", "true_core_c", "true_capacity_ah")
 
@@ -103,7 +103,7 @@ def simulate(
     json: JsonFlag = False,
 ) -> None:
     """Simulate a module under load, and write its log with the true SOC."""
-    from bms_core.config import cell_file
+    from bms_core.estimator.config import cell_file
     from bms_core.plant.description import load_simulation
     from bms_core.plant.simulation import Run
 

@@ -24,9 +24,9 @@ def tune(
 ) -> None:
     """Search a cell's noise settings for a small error and bounds that hold."""
     from bms_core.cell.store import save_cell
-    from bms_core.files import check_output
-    from bms_core.fit import tuning
-    from bms_core.scoring.evaluation import Row
+    from bms_core.evaluation.comparison import Row
+    from bms_core.evaluation.tuning import search
+    from bms_core.support.files import check_output
 
     config = estimator.load()
     if "dt_s" not in config.model_fields_set:
@@ -36,7 +36,7 @@ def tune(
     if config.tuning:
         note("note: the config's [tuning] is the starting point; remove it to use the result")
     with progress() as show:
-        result = tuning.tune(config, campaign.trials, tries, seed, progress=show)
+        result = search.tune(config, campaign.trials, tries, seed, progress=show)
     save_cell(result.cell, output)
     figures = {"before": result.before, "after": result.after}
     if as_json:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bms_core.envelope import Envelope
+from bms_core.support.envelope import Envelope
 
 Trace = dict[str, Any]
 _COLOURS = ("#1f6fb2", "#d9731a", "#2a9450", "#c43c3c", "#7e57b5", "#8a6d3b", "#c7509a", "#5c6b78")

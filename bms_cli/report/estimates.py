@@ -5,8 +5,8 @@ from pathlib import Path
 from bms_cli.estimating import ERROR_BINS, PLOTTED_CELLS, Digest
 from bms_cli.report.charts import band, error_histogram, figure, peaks
 from bms_cli.report.page import Section, evidence, write_page
-from bms_core.config import Config
-from bms_core.envelope import Envelope
+from bms_core.estimator.config import Config
+from bms_core.support.envelope import Envelope
 
 
 def estimate_sections(digest: Digest) -> list[Section]:

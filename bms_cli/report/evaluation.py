@@ -10,10 +10,10 @@ import numpy as np
 from bms_cli.estimating import ERROR_BINS
 from bms_cli.report.charts import band, error_histogram, figure, peaks
 from bms_cli.report.page import Section, evidence, write_page
-from bms_core.config import Config
-from bms_core.envelope import Envelope
-from bms_core.scoring.evaluation import Evaluation
-from bms_core.scoring.runs import Run
+from bms_core.estimator.config import Config
+from bms_core.evaluation.comparison import Evaluation
+from bms_core.evaluation.metrics import Run
+from bms_core.support.envelope import Envelope
 
 _BUCKETS = 400
 _MOST_OUTSIDE = 0.05

@@ -8,10 +8,10 @@ import numpy as np
 
 from bms_cli.report.charts import Trace, colour, figure, line
 from bms_cli.report.page import Section, evidence, write_page
-from bms_core.ageing.cycles import Cycle
-from bms_core.ageing.life import Health
-from bms_core.ageing.regression import Regression
-from bms_core.numeric import Floats
+from bms_core.analysis.ageing.cycles import Cycle
+from bms_core.analysis.ageing.life import Health
+from bms_core.analysis.ageing.regression import Regression
+from bms_core.support.numeric import Floats
 
 _GREY, _RED = 7, 3
 

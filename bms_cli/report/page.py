@@ -11,9 +11,9 @@ from typing import Any
 from plotly.offline import get_plotlyjs
 
 from bms_codegen.templating import environment
-from bms_core.documents import Section as Document
-from bms_core.documents import to_toml
-from bms_core.files import write_text
+from bms_core.support.documents import Section as Document
+from bms_core.support.documents import to_toml
+from bms_core.support.files import write_text
 
 
 @dataclass

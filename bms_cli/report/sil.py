@@ -5,7 +5,7 @@ from pathlib import Path
 from bms_cli.estimating import PLOTTED_CELLS
 from bms_cli.report.charts import figure, peaks
 from bms_cli.report.page import Section, evidence, write_page
-from bms_core.config import Config
+from bms_core.estimator.config import Config
 from bms_sil import SilResult
 
 

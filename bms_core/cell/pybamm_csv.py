@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from bms_core.errors import BmsError
-from bms_core.files import decode, read_bytes
-from bms_core.numeric import Floats
+from bms_core.support.errors import BmsError
+from bms_core.support.files import decode, read_bytes
+from bms_core.support.numeric import Floats
 
 MAX_TABLE_MB = 20
 MAX_AXIS_POINTS = 5000

@@ -11,9 +11,9 @@ import numpy as np
 from bms_core.cell.pybamm_csv import CAPACITY, MAX_VOLTAGE, MIN_VOLTAGE, SCALARS_FILE, PybammTable
 from bms_core.cell.schema import Cell
 from bms_core.cell.tables import ROOM_TEMPERATURE_C, Grid
-from bms_core.errors import BmsError
-from bms_core.files import StrPath, write_text
-from bms_core.numeric import Floats
+from bms_core.support.errors import BmsError
+from bms_core.support.files import StrPath, write_text
+from bms_core.support.numeric import Floats
 
 _WIDEST_C = (-60.0, 125.0)
 _RATIO_PER_STEP = 1.2  # between neighbours of a table that is not linear between its points

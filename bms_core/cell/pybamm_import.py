@@ -18,10 +18,10 @@ from bms_core.cell.pybamm_csv import (
 )
 from bms_core.cell.schema import Cell
 from bms_core.cell.tables import MAX_SOC_POINTS, MAX_TEMPERATURE_POINTS
-from bms_core.documents import MAX_DOCUMENT_MB, Section, validate
-from bms_core.errors import BmsError
-from bms_core.files import decode, read_bytes
-from bms_core.numeric import Floats
+from bms_core.support.documents import MAX_DOCUMENT_MB, Section, validate
+from bms_core.support.errors import BmsError
+from bms_core.support.files import decode, read_bytes
+from bms_core.support.numeric import Floats
 
 _MAX_FILES = 100
 _MAX_GRID_POINTS = 1_000_000

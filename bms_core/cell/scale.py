@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bms_core.cell.schema import Cell
-from bms_core.documents import validate
-from bms_core.errors import BmsError
+from bms_core.support.documents import validate
+from bms_core.support.errors import BmsError
 
 
 def scale_cell(cell: Cell, capacity_ah: float, resistance_factor: float = 1.0) -> Cell:

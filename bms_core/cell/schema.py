@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from bms_core.cell.tables import Grid, Table, TableSection, TemperatureAxis, within
-from bms_core.documents import Section
+from bms_core.support.documents import Section
 
 _POLYNOMIAL_POINTS = 101
 _OCV_LIMITS_V = (0.1, 1000.0)

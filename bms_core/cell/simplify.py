@@ -7,7 +7,7 @@ from pydantic import Field
 
 from bms_core.cell.schema import Cell
 from bms_core.cell.tables import MAX_SOC_POINTS, Grid, Table, TableSection
-from bms_core.documents import Section, validate
+from bms_core.support.documents import Section, validate
 
 
 class ModelOptions(Section):

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from bms_core.cell.schema import Cell
-from bms_core.documents import read_toml, suggestion, to_toml, validate
-from bms_core.errors import BmsError
-from bms_core.files import StrPath, write_text
+from bms_core.support.documents import read_toml, suggestion, to_toml, validate
+from bms_core.support.errors import BmsError
+from bms_core.support.files import StrPath, write_text
 
 _BUILTIN = Path(__file__).with_name("builtin")
 _HEADING = """\

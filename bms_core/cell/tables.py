@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from bms_core.documents import Section
-from bms_core.numeric import Floats
+from bms_core.support.documents import Section
+from bms_core.support.numeric import Floats
 
 ROOM_TEMPERATURE_C = 25.0
 MAX_SOC_POINTS = 1001

@@ -4,18 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bms_core.cell.schema import Limits
 from bms_core.cell.tables import hat_weights
 from bms_core.fit.circuit import Dynamics, Layout
-from bms_core.fit.trials import Record
-from bms_core.numeric import Floats
-
-
-def rounded(values: ArrayLike, digits: int = 4) -> Any:
-    """As plain numbers that a person can read."""
-    return np.vectorize(lambda value: float(f"{value:.{digits}g}"))(values).tolist()
+from bms_core.logs.trials import Record
+from bms_core.support.numeric import Floats, rounded
 
 
 def _section(layout: Layout, soc: Floats) -> dict[str, Any]:

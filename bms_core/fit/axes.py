@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bms_core.fit.anchoring import RestCurve
 from bms_core.fit.circuit import Layout
 from bms_core.fit.samples import Samples
-from bms_core.numeric import Floats
+from bms_core.logs.true_soc import RestCurve
+from bms_core.support.numeric import Floats
 
 _OCV_POINTS = 41
 _MAX_TEMPERATURES = 7

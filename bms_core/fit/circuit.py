@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from bms_core.cell.tables import hat_weights
-from bms_core.compiled import jit
-from bms_core.fit.anchoring import Placed
-from bms_core.numeric import Floats, Ints
+from bms_core.logs.true_soc import Placed
+from bms_core.support.compiled import jit
+from bms_core.support.numeric import Floats, Ints
 
 _FORGOTTEN = 1e-30  # flushed to zero, because subnormal numbers are slow
 

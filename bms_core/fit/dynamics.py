@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bms_core.fit.anchoring import RestCurve
 from bms_core.fit.circuit import Dynamics, Layout
 from bms_core.fit.priors import make_prior
 from bms_core.fit.samples import Samples
 from bms_core.fit.solver import solve
-from bms_core.numeric import Floats
+from bms_core.logs.true_soc import RestCurve
+from bms_core.support.numeric import Floats
 
 _START_TAU_S = {1: (60.0,), 2: (15.0, 200.0), 3: (4.0, 30.0, 200.0)}
 # A slower pair or hysteresis fits the voltage better, but a filter mistakes it for SOC.

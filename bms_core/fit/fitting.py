@@ -6,24 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bms_core.cell.schema import Cell
-from bms_core.config import Config
-from bms_core.documents import validate
-from bms_core.errors import BmsError
-from bms_core.fit import tuning
-from bms_core.fit.anchoring import measure_capacity, place, resistance_ohm, rest_curve
-from bms_core.fit.assembly import limits_seen, model_sections, rounded
+from bms_core.estimator.config import Config
+from bms_core.evaluation.tuning import search
+from bms_core.fit.assembly import limits_seen, model_sections
 from bms_core.fit.axes import choose_layout
 from bms_core.fit.circuit import Dynamics, Layout
 from bms_core.fit.coverage import coverage_warnings
 from bms_core.fit.dynamics import choose_dynamics, first_guess
 from bms_core.fit.options import FitOptions
 from bms_core.fit.priors import Prior, arrhenius, make_prior
-from bms_core.fit.progress import Progress, silent
 from bms_core.fit.samples import Normal, Samples, select
 from bms_core.fit.solver import solve
-from bms_core.fit.trials import Kind, Record, Trial, record
 from bms_core.fit.uncertainty import default_tuning, error_table
-from bms_core.numeric import Floats
+from bms_core.logs.trials import Kind, Record, Trial, record
+from bms_core.logs.true_soc import measure_capacity, place, resistance_ohm, rest_curve
+from bms_core.support.documents import validate
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats, rounded
+from bms_core.support.progress import Progress, silent
 
 _ROWS_PER_LOG = 8000
 _COMPANION_C = 6.0
@@ -74,7 +74,7 @@ def fit_cell(
     if not tune:
         return fit
     drives = [pair for pair in zip(trials, fit.logs, strict=True) if pair[1].kind == "drive"]
-    tuned = tuning.tune(
+    tuned = search.tune(
         Config(cell=fit.cell, dt_s=1.0),
         [trial for trial, _ in drives],
         stand_ins=[log.held_out_cell for _, log in drives],

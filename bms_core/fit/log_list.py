@@ -8,14 +8,14 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from bms_core.documents import Section, read_toml, validate
-from bms_core.errors import BmsError
-from bms_core.files import StrPath
 from bms_core.fit.options import FitOptions
-from bms_core.fit.trials import Trial
 from bms_core.logs.log import Log
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.read import log_parts, read_log
+from bms_core.logs.trials import Trial
+from bms_core.support.documents import Section, read_toml, validate
+from bms_core.support.errors import BmsError
+from bms_core.support.files import StrPath
 
 
 class Entry(ReadOptions):

@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from bms_core.cell.schema import Limits
-from bms_core.documents import Section
+from bms_core.support.documents import Section
 
 
 class FitOptions(Section):

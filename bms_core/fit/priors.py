@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.fit.anchoring import RestCurve
 from bms_core.fit.circuit import Layout
-from bms_core.numeric import Floats
+from bms_core.logs.true_soc import RestCurve
+from bms_core.support.numeric import Floats
 
 _ACTIVATION_K = 3500.0
 _KELVIN = 273.15

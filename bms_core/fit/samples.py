@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from bms_core.errors import BmsError
-from bms_core.fit.anchoring import Placed, RestCurve
 from bms_core.fit.circuit import Design, Dynamics, Layout, design
-from bms_core.numeric import Floats, Ints
+from bms_core.logs.true_soc import Placed, RestCurve
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats, Ints
 
 # Drives are most like service. A slow test is mostly there for the shape of the OCV.
 _KIND_WEIGHT = {"drive": 1.0, "pulse": 0.3, "slow": 0.05}

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from bms_core.fit.priors import Prior
 from bms_core.fit.samples import Normal
-from bms_core.numeric import Floats
+from bms_core.support.numeric import Floats
 
 
 def solve(prior: Prior, normals: Iterable[Normal]) -> tuple[Floats, float]:

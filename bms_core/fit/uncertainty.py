@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from bms_core.cell.schema import Tuning
-from bms_core.fit.anchoring import RestCurve
 from bms_core.fit.circuit import Layout
 from bms_core.fit.samples import Samples
-from bms_core.numeric import Floats
+from bms_core.logs.true_soc import RestCurve
+from bms_core.support.numeric import Floats
 
 _FLOOR_V = 0.004
 _KNEE_RISE = 0.012  # of the voltage, over 2 % of SOC

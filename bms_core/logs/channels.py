@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bms_core.errors import BmsError
 from bms_core.logs.headings import AMBIENT_RANK, Role
 from bms_core.logs.layout import Column, Layout
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.samples import Samples, scaled
-from bms_core.numeric import Floats
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats
 
 _HIGHEST_V = 1000.0
 _PACK_MISMATCH = 0.1

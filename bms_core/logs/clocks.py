@@ -7,7 +7,7 @@ import polars as pl
 
 from bms_core.logs.numbers import as_text, to_numbers
 from bms_core.logs.options import DateOrder, Decimal
-from bms_core.numeric import Floats
+from bms_core.support.numeric import Floats
 
 Spelling = Literal["number", "duration", "date"]
 DAY_S = 86400

@@ -10,7 +10,7 @@ from bms_core.logs.headings import Role
 from bms_core.logs.layout import Layout
 from bms_core.logs.samples import Samples, scaled
 from bms_core.logs.sign import States
-from bms_core.numeric import Floats
+from bms_core.support.numeric import Floats
 
 _MISMATCH = 0.03  # of the charge that passed
 _FEWEST_ROWS = 100  # in fewer, a single row is a large share of the charge

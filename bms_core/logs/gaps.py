@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bms_core.numeric import Floats, Ints
+from bms_core.support.numeric import Floats, Ints
 
 _SHORTEST_GAP_S = 10.0
 _ALWAYS_A_GAP_S = 3600.5

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bms_core.documents import suggestion
-from bms_core.errors import BmsError
 from bms_core.logs.headings import (
     UNITS,
     Meaning,
@@ -17,6 +15,8 @@ from bms_core.logs.headings import (
     unit_named,
 )
 from bms_core.logs.options import ReadOptions
+from bms_core.support.documents import suggestion
+from bms_core.support.errors import BmsError
 
 _FLAGS = {
     Role.TIME: "--time-column",

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bms_core.numeric import Floats
+from bms_core.support.numeric import Floats
 
 
 @dataclass(frozen=True, eq=False)

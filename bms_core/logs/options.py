@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from bms_core.documents import Section
+from bms_core.support.documents import Section
 
 Sign = Literal["discharge-positive", "charge-positive"]
 Decimal = Literal["point", "comma"]

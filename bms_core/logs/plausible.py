@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bms_core.errors import BmsError
 from bms_core.logs.log import Log
+from bms_core.support.errors import BmsError
 
 if TYPE_CHECKING:
     from bms_core.cell.schema import Cell

@@ -4,8 +4,6 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from bms_core.errors import BmsError
-from bms_core.files import StrPath
 from bms_core.logs.channels import read_temperature, read_true_soc, read_voltage, required
 from bms_core.logs.counter import counted_states, drawn_charge, read_counters
 from bms_core.logs.formats.parquet import parquet_table
@@ -20,6 +18,8 @@ from bms_core.logs.samples import read_samples
 from bms_core.logs.sign import Evidence, settle_sign
 from bms_core.logs.table import Table
 from bms_core.logs.timeline import RunsBackwardsError, read_time
+from bms_core.support.errors import BmsError
+from bms_core.support.files import StrPath
 
 _MATLAB = (b"MATLAB 5", b"MATLAB 7")
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from bms_core.errors import BmsError
 from bms_core.logs.gaps import gap_notes
 from bms_core.logs.log import Log
-from bms_core.numeric import Floats
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats
 
 MAX_STEPS = 50_000_000
 MAX_CELL_STEPS = 400_000_000

@@ -9,14 +9,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from bms_core.errors import BmsError
 from bms_core.logs.clocks import DAY_S, Spelling, dates_s, durations_s, spelling_of
 from bms_core.logs.headings import TIME_OF_DAY_RANK, Role
 from bms_core.logs.layout import Column, Layout
 from bms_core.logs.numbers import as_text, decimal_mark, to_numbers
 from bms_core.logs.options import Decimal, ReadOptions
 from bms_core.logs.table import FLAW, PLACE, Table, check_size
-from bms_core.numeric import Floats, Mask
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats, Mask
 
 _LARGEST = 1e30
 _CLOCK_ROWS = 2000  # enough to check the unit of time against

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_core.errors import BmsError
 from bms_core.logs.options import Sign
-from bms_core.numeric import Floats
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats
 
 States = NDArray[np.int8]  # +1 on discharge, -1 on charge, 0 where the file says neither
 

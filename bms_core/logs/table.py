@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from bms_core.errors import BmsError
+from bms_core.support.errors import BmsError
 
 MAX_FILE_MB = 4000
 MAX_IN_MEMORY_MB = 1000  # for formats that cannot be read a block at a time

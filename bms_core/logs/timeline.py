@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bms_core.errors import BmsError
 from bms_core.logs.clocks import DAY_S, choose_order
 from bms_core.logs.headings import UNITS, Role, Unit, unit_named
 from bms_core.logs.layout import Column
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.samples import Samples, scaled
-from bms_core.numeric import Floats, Ints
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats, Ints
 
 _LONGEST_STRAY_ROWS = 2
 _MOST_STRAYS = 0.02  # of the rows

@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from bms_core.files import StrPath, atomic_writer
 from bms_core.logs.log import Log
-from bms_core.numeric import Floats
+from bms_core.support.files import StrPath, atomic_writer
+from bms_core.support.numeric import Floats
 
 _BLOCK_VALUES = 1 << 20
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_core.compiled import inlined, kernel, part
-from bms_core.numeric import Floats
 from bms_core.plant.physics import RECORDED, SOC, VOLTAGE_V, Module, advance
+from bms_core.support.compiled import inlined, kernel, part
+from bms_core.support.numeric import Floats
 
 AT_LIMIT = ("stop", "reverse", "hold", "ignore")
 _STOP, _REVERSE, _HOLD, _IGNORE = range(4)

@@ -8,11 +8,11 @@ from pydantic import Field, model_validator
 
 from bms_core.cell.schema import Cell
 from bms_core.cell.store import load_cell
-from bms_core.config import MAX_CELLS, cell_file
-from bms_core.documents import Section, read_toml, validate
-from bms_core.files import StrPath
+from bms_core.estimator.config import MAX_CELLS, cell_file
 from bms_core.plant.loads import Load
 from bms_core.plant.options import PlantOptions, Sensors
+from bms_core.support.documents import Section, read_toml, validate
+from bms_core.support.files import StrPath
 
 
 class Simulation(Section):

@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from bms_core.documents import Section
 from bms_core.logs.options import ReadOptions
+from bms_core.support.documents import Section
 
 Kind = Literal["rest", "constant", "cccv", "square", "pulse", "dst", "log", "profile", "speed"]
 Unit = Literal["A", "mA", "W", "kW", "m/s", "km/h", "mph"]

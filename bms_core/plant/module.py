@@ -6,10 +6,10 @@ import numpy as np
 
 from bms_core.cell.schema import Cell
 from bms_core.cell.tables import Grid
-from bms_core.numeric import Floats
 from bms_core.plant import physics
 from bms_core.plant.description import Simulation
 from bms_core.plant.options import Thermal
+from bms_core.support.numeric import Floats
 
 _MAX_SIGMAS = 3.0
 

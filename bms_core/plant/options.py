@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C, Table, TableSection, within
-from bms_core.documents import Section
+from bms_core.support.documents import Section
 
 PerCell = float | list[float]
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.compiled import inlined, kernel
-from bms_core.numeric import Floats
+from bms_core.support.compiled import inlined, kernel
+from bms_core.support.numeric import Floats
 
 # A cell's state. The columns before RECORDED are the truth that a run reports.
 SOC, VOLTAGE_V, CORE_C, SURFACE_C, CAPACITY_AH, RESISTANCE_SCALE = range(6)

@@ -6,12 +6,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bms_core.errors import BmsError
-from bms_core.numeric import Floats
 from bms_core.plant import physics
 from bms_core.plant.description import Simulation
 from bms_core.plant.module import build_module
 from bms_core.plant.sensing import measure
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats
 
 
 class Samples(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_core.errors import BmsError
-from bms_core.numeric import Floats
 from bms_core.plant.description import Simulation
 from bms_core.plant.loads import Load, Vehicle
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats
 
 _GRAVITY_M_PER_S2 = 9.81
 _AIR_KG_PER_M3 = 1.2

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_core.errors import BmsError
 from bms_core.logs.resample import MAX_CELL_STEPS, MAX_STEPS
 from bms_core.plant.cycler import AT_LIMIT, Program, Stage
 from bms_core.plant.description import Simulation
 from bms_core.plant.loads import Load
 from bms_core.plant.profiles import Profile, nominal_voltage_v, profile
+from bms_core.support.errors import BmsError
 
 _MAX_STAGES = 10**6
 

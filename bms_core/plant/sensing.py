@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from bms_core.numeric import Floats
 from bms_core.plant.options import Sensor
+from bms_core.support.numeric import Floats
 
 
 def measure(sensor: Sensor, random: np.random.Generator, time_s: Floats, true: Floats) -> Floats:

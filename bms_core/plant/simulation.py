@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bms_core.errors import BmsError
 from bms_core.logs.log import Log
-from bms_core.numeric import Floats
 from bms_core.plant.cycler import CURSOR_SIZE, play
 from bms_core.plant.description import Simulation
 from bms_core.plant.physics import RECORDED
 from bms_core.plant.plant import Plant, Samples
 from bms_core.plant.program import plan, step_limit, too_long
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats
 
 _CELL_STEPS_PER_BLOCK = 1 << 17
 _LOGGED = ("time_s", "current_a", "voltage_v", "temperature_c", "true_soc")

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from bms_core.errors import BmsError
-from bms_core.files import decode, read_bytes
 from bms_core.logs.numbers import as_text, decimal_mark, to_numbers
-from bms_core.numeric import Floats, Mask
+from bms_core.support.errors import BmsError
+from bms_core.support.files import decode, read_bytes
+from bms_core.support.numeric import Floats, Mask
 
 MAX_TRACE_MB = 20
 _HEADER_LINES = 50

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from bms_codegen.c.render import MARK, SUFFIXES, render
 from bms_codegen.embedded.assemble import build
-from bms_core.config import Config, load_config
-from bms_core.errors import BmsError
-from bms_core.files import StrPath, decode, read_bytes, write_text
+from bms_core.estimator.config import Config, load_config
+from bms_core.support.errors import BmsError
+from bms_core.support.files import StrPath, decode, read_bytes, write_text
 
 _MAX_FILE_MB = 100
 

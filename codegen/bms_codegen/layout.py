@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_codegen.program.ir import Field, Kind, Place, Program
-from bms_core.inputs import Inputs
-from bms_core.numeric import Floats
+from bms_core.estimator.inputs import Inputs
+from bms_core.support.numeric import Floats
 
 Words = NDArray[np.int32]
 

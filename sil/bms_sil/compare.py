@@ -10,12 +10,12 @@ from bms_codegen.embedded.assemble import Embedded
 from bms_codegen.embedded.covariance import Covariance
 from bms_codegen.layout import Layout, Words
 from bms_codegen.program.ir import Field, Place
-from bms_core.compiled import kernel
-from bms_core.estimation import Outputs
-from bms_core.filters.kalman import History
-from bms_core.numeric import Floats
-from bms_core.signals import Signal, outputs
-from bms_core.status import SENSOR_FAULTS, Status
+from bms_core.estimator.base import Outputs
+from bms_core.estimator.outputs import Signal, outputs
+from bms_core.estimator.status import SENSOR_FAULTS, Status
+from bms_core.reference.kalman import History
+from bms_core.support.compiled import kernel
+from bms_core.support.numeric import Floats
 
 SOC_TOLERANCE = {"fixed": 1e-4, "float32": 1e-4, "float64": 1e-9}
 SIGMA_TOLERANCE = {"fixed": 0.01, "float32": 0.01, "float64": 1e-6}

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from bms_codegen.embedded.assemble import build
 from bms_codegen.folder import generate
 from bms_codegen.twin.machine import seed_words
-from bms_core.config import Config
-from bms_core.errors import BmsError
-from bms_core.estimation import chunks
-from bms_core.inputs import checked_inputs, starting_soc
+from bms_core.estimator.base import chunks
+from bms_core.estimator.config import Config
+from bms_core.estimator.inputs import checked_inputs, starting_soc
 from bms_core.logs.log import Log
 from bms_core.plant.description import load_simulation
 from bms_core.plant.simulation import simulate
+from bms_core.support.errors import BmsError
 from bms_sil.harness import CrashError, Harness, run_tool
 from bms_sil.target import Target
 from bms_sil.tracing import Trace, binutil, trace_flags

@@ -16,8 +16,8 @@ from bms_codegen.layout import Layout, Words
 from bms_codegen.program.ir import Place
 from bms_codegen.record import RecordFormat
 from bms_codegen.templating import environment
-from bms_core.errors import BmsError
-from bms_core.estimation import chunk_steps
+from bms_core.estimator.base import chunk_steps
+from bms_core.support.errors import BmsError
 from bms_sil.target import Target
 
 _PATIENCE_S = 120  # for one request, which takes qemu a few seconds at most

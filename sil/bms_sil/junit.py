@@ -3,7 +3,7 @@
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from bms_core.files import write_text
+from bms_core.support.files import write_text
 from bms_sil.run import SilResult
 
 

@@ -16,15 +16,15 @@ from bms_codegen.layout import Words
 from bms_codegen.twin.estimator import decode_outputs
 from bms_codegen.twin.machine import Machine, seed_words
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.config import Config
-from bms_core.envelope import Envelope
-from bms_core.errors import BmsError
-from bms_core.estimation import chunks
-from bms_core.files import StrPath
-from bms_core.filters.reference import Estimator
-from bms_core.inputs import Inputs, checked_inputs, starting_soc
-from bms_core.numeric import Floats
-from bms_core.status import SENSOR_FAULTS, Status
+from bms_core.estimator.base import chunks
+from bms_core.estimator.config import Config
+from bms_core.estimator.inputs import Inputs, checked_inputs, starting_soc
+from bms_core.estimator.status import SENSOR_FAULTS, Status
+from bms_core.reference.estimator import Estimator
+from bms_core.support.envelope import Envelope
+from bms_core.support.errors import BmsError
+from bms_core.support.files import StrPath
+from bms_core.support.numeric import Floats
 from bms_sil.compare import Comparison, Mismatch, Pair, first_difference, measure
 from bms_sil.harness import Answer, CrashError, Harness
 from bms_sil.target import Target, load_target

@@ -8,9 +8,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from bms_core.documents import Section, read_toml, suggestion, validate
-from bms_core.errors import BmsError
-from bms_core.files import StrPath
+from bms_core.support.documents import Section, read_toml, suggestion, validate
+from bms_core.support.errors import BmsError
+from bms_core.support.files import StrPath
 
 _BUILTIN = Path(__file__).with_name("targets")
 

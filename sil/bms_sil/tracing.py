@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from bms_core.errors import BmsError
+from bms_core.support.errors import BmsError
 from bms_sil.harness import run_tool
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from bms_core import Log, load_simulation, simulate
-from bms_core.ageing.cycles import HealthOptions
-from bms_core.ageing.life import assess_health
+from bms_core.analysis.ageing.cycles import HealthOptions
+from bms_core.analysis.ageing.life import assess_health
 from bms_core.logs.write import write_log
 
 LIFE = Path(__file__).parents[2] / "examples" / "simulate-life.toml"

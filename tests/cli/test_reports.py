@@ -7,8 +7,8 @@ import pytest
 from bms_cli.report.charts import peaks
 from bms_codegen import generate
 from bms_core import save_cell
-from bms_core.envelope import Envelope
 from bms_core.logs.write import write_log
+from bms_core.support.envelope import Envelope
 from c_tools import run
 from cells import config_for, drive
 

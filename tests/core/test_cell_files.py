@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bms_core import BmsError, load_cell, load_config, save_cell
-from bms_core.cell.discrete import discretise
+from bms_core.estimator.discrete import discretise
 from cells import config_for, plain_cell, rich_cell
 
 BY_HAND = """\

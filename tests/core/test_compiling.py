@@ -4,14 +4,14 @@ import sys
 from c_tools import run
 
 KERNEL = """
-from bms_core.compiled import kernel
+from bms_core.support.compiled import kernel
 from piece import factor
 
 @kernel
 def scaled(x):
     return x * factor()
 """
-PIECE = "from bms_core.compiled import part\n\n@part\ndef factor():\n    return {}\n"
+PIECE = "from bms_core.support.compiled import part\n\n@part\ndef factor():\n    return {}\n"
 SCRIPT = """
 import logging, sys
 logging.basicConfig(stream=sys.stdout, level="INFO", format="%(message)s")

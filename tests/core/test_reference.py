@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bms_core import BmsError, Estimator
-from bms_core.config import Filter
+from bms_core.estimator.config import Filter
 from cells import QUIET, config_for, drive, plain_cell, rich_cell, samples
 from oracle import Oracle
 

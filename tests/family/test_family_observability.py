@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 
 from bms_core import load_config
-from bms_core.cell.discrete import discretise
-from bms_core.observability.findings import observe
-from bms_core.observability.matrix import examined_states, load_samples, observability_matrix
+from bms_core.analysis.observability.findings import observe
+from bms_core.analysis.observability.matrix import (
+    examined_states,
+    load_samples,
+    observability_matrix,
+)
+from bms_core.estimator.discrete import discretise
 from cells import config_for, drive, plain_cell, rich_cell
 from conftest import ROOT
 

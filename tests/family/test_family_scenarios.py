@@ -3,8 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from bms_core.experiments.runner import drive_of, run_scenarios
-from bms_core.experiments.scenario import load_scenario
+from bms_core.evaluation.experiments.runner import drive_of, run_scenarios
+from bms_core.evaluation.experiments.scenario import load_scenario
 from conftest import ROOT
 
 SHIPPED = ROOT / "examples" / "scenarios"

@@ -5,7 +5,7 @@ import pytest
 
 from bms_codegen import generate
 from bms_core import load_config
-from bms_core.inputs import C_INPUTS
+from bms_core.estimator.inputs import C_INPUTS
 from bms_sil import run_sil
 from c_tools import EVERYTHING, run_c
 from cells import config_for, rich_cell

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from bms_core.fit.trials import Trial
 from bms_core.logs.log import Log
+from bms_core.logs.trials import Trial
 
 CAPACITY_AH = 5.0
 R0_OHM = 0.02

@@ -9,10 +9,10 @@ import pytest
 
 from bms_core.cell.scale import scale_cell
 from bms_core.cell.store import load_cell
-from bms_core.config import Config
-from bms_core.errors import BmsError
-from bms_core.filters.reference import Estimator
+from bms_core.estimator.config import Config
 from bms_core.fit.log_list import load_campaign
+from bms_core.reference.estimator import Estimator
+from bms_core.support.errors import BmsError
 
 
 @pytest.fixture(scope="module")

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bms_core.config import load_config
-from bms_core.filters.reference import Estimator
-from bms_core.fit.loads import sustained
-from bms_core.scoring.scenarios import Drive
+from bms_core.estimator.config import load_config
+from bms_core.evaluation.disturbances import Drive
+from bms_core.evaluation.tuning.loads import sustained
+from bms_core.reference.estimator import Estimator
 
 CONFIG = load_config(cells=1, dt_s=1.0, filter="cc")
 CHOPPY_A, HEAVY_A, STEADY_A = (np.resize(pair, 900) for pair in ([0, 1.0], [1, 7.0], [1.5, 1.5]))

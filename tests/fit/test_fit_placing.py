@@ -6,8 +6,8 @@ import known_cell as known
 import numpy as np
 import pytest
 
-from bms_core.fit.anchoring import RestCurve, place
-from bms_core.fit.trials import Trial, record
+from bms_core.logs.trials import Trial, record
+from bms_core.logs.true_soc import RestCurve, place
 
 AXIS = np.linspace(0, 1, 101)
 CURVE = RestCurve(AXIS, known.ocv_v(AXIS))

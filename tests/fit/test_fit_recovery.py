@@ -6,14 +6,14 @@ import known_cell as known
 import numpy as np
 import pytest
 
-from bms_core.config import Config
-from bms_core.errors import BmsError
-from bms_core.filters.reference import Estimator
+from bms_core.estimator.config import Config
+from bms_core.evaluation.comparison import evaluate
+from bms_core.evaluation.tuning.search import tune
 from bms_core.fit.fitting import fit_cell
 from bms_core.fit.options import FitOptions
-from bms_core.fit.trials import Trial
-from bms_core.fit.tuning import tune
-from bms_core.scoring.evaluation import evaluate
+from bms_core.logs.trials import Trial
+from bms_core.reference.estimator import Estimator
+from bms_core.support.errors import BmsError
 
 SOC = np.linspace(0.2, 0.95, 16)
 RATED = FitOptions(capacity_ah=known.CAPACITY_AH)

@@ -11,9 +11,9 @@ import pytest
 from log_reading import read
 from scipy.io import savemat
 
-from bms_core.errors import BmsError
 from bms_core.logs.formats import stream
 from bms_core.logs.read import log_parts
+from bms_core.support.errors import BmsError
 
 SIGNALS = {"time": [0.0, 1, 2, 3], "current": [0, -2e-9, -2e-9, 0], "voltage": [3.7, 3.6, 3.6, 3.7]}
 HEADINGS = ["Test_Time(s)", "Current(A)", "Voltage(V)", "Remark"]

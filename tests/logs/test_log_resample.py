@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bms_core.cell.schema import Limits
-from bms_core.errors import BmsError
 from bms_core.logs import resample as resampling
 from bms_core.logs.log import Log
 from bms_core.logs.plausible import check_against
 from bms_core.logs.resample import resample
+from bms_core.support.errors import BmsError
 
 
 def log_of(time_s, current_a, **more):

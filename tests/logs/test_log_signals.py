@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from log_reading import read
 
-from bms_core.errors import BmsError
 from bms_core.logs.headings import Role, meaning_of
+from bms_core.support.errors import BmsError
 
 
 def csv(**columns):

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from log_reading import read
 
-from bms_core.errors import BmsError
 from bms_core.logs import table
 from bms_core.logs.formats import stream
+from bms_core.support.errors import BmsError
 
 HEAD = "time_s,current_a,voltage_v\n"
 ROWS = "0,0,3.75\n1.5,2.5,3.625\n3,2.5,3.5\n4.5,0,3.7\n"
@@ -33,7 +33,7 @@ SAME_LOG = {
     "legacy preamble": ("Prüfling: Zelle 7 bei 25 °C\n\0\n" + PLAIN).encode("cp1252"),
     "crlf": PLAIN.replace("\n", "\r\n") + "\x1a",
     "cr": PLAIN.replace("\n", "\r"),
-    "gzip": gzip.compress(PLAIN.encode()),
+    "gzip": gzip.compress(PLAIN.encode(), mtime=0),
     "tabs": PLAIN.replace(",", "\t"),
     "spaces": PLAIN.replace(",", "   "),
     "decimal comma": PLAIN.replace(",", ";").replace(".", ","),
@@ -92,7 +92,7 @@ def test_a_clean_plain_log_has_no_notes_and_needs_no_heavy_import(tmp_path):
         (HEAD + "0,1,\n1,1,\n", "no numbers under 'voltage_v'"),
         (HEAD + '1,"1,500","3,700"\n', "--decimal"),
         (bytes(range(256)) * 9, "not a log|not text"),
-        (gzip.compress(PLAIN.encode())[:-12], "gzip data is damaged"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-12], "gzip data is damaged"),
         (b"PK\x03\x04 nothing", "not a readable workbook"),
         (b"PAR1 nothing", "Parquet data is damaged"),
         (b"MATLAB 5.0" + b"x" * 300, "damaged"),

@@ -8,9 +8,9 @@ import sys
 import numpy as np
 
 from bms_core import load_config, read_log
-from bms_core.cell.discrete import discretise
-from bms_core.filters.packed import new_work, pack
-from bms_core.pack.power import end_voltage_v
+from bms_core.estimator.discrete import discretise
+from bms_core.reference.pack.power import end_voltage_v
+from bms_core.reference.packed import new_work, pack
 
 
 def pulse_errors_v(path):

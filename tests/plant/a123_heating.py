@@ -13,11 +13,11 @@ from scipy.signal import lfilter, ss2tf
 from bms_core.cell.store import load_cell
 from bms_core.logs.read import read_log
 from bms_core.logs.resample import resample
-from bms_core.numeric import rms
 from bms_core.plant.description import load_simulation
 from bms_core.plant.module import thermal_step
 from bms_core.plant.options import Thermal
 from bms_core.plant.simulation import simulate
+from bms_core.support.numeric import rms
 
 # Taken as given, from the literature on this cell type: no log has a core temperature.
 INSIDE = {"core_to_surface_k_per_w": 1.94, "surface_j_per_k": 4.5}

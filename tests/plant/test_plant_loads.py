@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from plant_helpers import constant, rest, run, small_cell
 
-from bms_core.errors import BmsError
 from bms_core.plant.loads import Vehicle
 from bms_core.plant.profiles import battery_power_w
 from bms_core.plant.traces import read_trace
+from bms_core.support.errors import BmsError
 
 approx = pytest.approx
 HALF = {"soc0": 0.5}

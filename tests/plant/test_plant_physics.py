@@ -4,10 +4,10 @@ from a123_heating import replays
 from plant_helpers import IMPEDANCE, constant, described, rest, run, small_cell
 from scipy.integrate import solve_ivp
 
-from bms_core.errors import BmsError
-from bms_core.numeric import rms
 from bms_core.plant.description import load_simulation
 from bms_core.plant.plant import Plant
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import rms
 
 approx = pytest.approx
 LUMP = {"core_j_per_k": 40.0, "surface_to_air_k_per_w": 10.0}

@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bms_core.cell.discrete import discretise
 from bms_core.cell.scale import scale_cell
-from bms_core.config import load_config
-from bms_core.filters.reference import Estimator
+from bms_core.estimator.config import load_config
+from bms_core.estimator.discrete import discretise
+from bms_core.evaluation.comparison import evaluate
+from bms_core.evaluation.disturbances import Scenario
 from bms_core.fit.fitting import fit_cell
 from bms_core.fit.log_list import load_campaign
 from bms_core.fit.options import FitOptions
 from bms_core.logs.read import read_log
 from bms_core.logs.resample import resample
-from bms_core.scoring.evaluation import evaluate
-from bms_core.scoring.scenarios import Scenario
+from bms_core.reference.estimator import Estimator
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PANASONIC = "panasonic-18650pf"

@@ -7,11 +7,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from bms_core.config import load_config
-from bms_core.fit.trials import Trial
+from bms_core.estimator.config import load_config
+from bms_core.evaluation.comparison import evaluate
+from bms_core.evaluation.disturbances import CLEAN, DISTURBED, Scenario, drives_of
 from bms_core.logs.log import Log
-from bms_core.scoring.evaluation import evaluate
-from bms_core.scoring.scenarios import CLEAN, DISTURBED, Scenario, drives_of
+from bms_core.logs.trials import Trial
 
 STEPS = 2000
 TIME_S = np.arange(STEPS + 1.0)

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from bms_core.errors import BmsError
 from bms_core.logs.headings import Role, is_unit, meaning_of
 from bms_core.logs.layout import NEEDED, choose_layout, given_columns, missing_roles
 from bms_core.logs.options import ReadOptions
+from bms_core.support.errors import BmsError
 
 SEARCHED_ROWS = 2000
 MAX_COLUMNS = 5000

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import polars as pl
 
-from bms_core.errors import BmsError
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.table import Table, check_size, numbered
+from bms_core.support.errors import BmsError
 
 
 @contextmanager

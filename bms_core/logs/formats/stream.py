@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from bms_core.errors import BmsError
-from bms_core.files import read_bytes
 from bms_core.logs.table import MAX_FILE_MB, MAX_IN_MEMORY_MB, too_large
+from bms_core.support.errors import BmsError
+from bms_core.support.files import read_bytes
 
 PIECE_BYTES = 1 << 22
 MAX_PACKING = 200  # measured logs pack about tenfold

@@ -12,8 +12,6 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from bms_core.errors import BmsError
-from bms_core.files import decode
 from bms_core.logs.formats.header import (
     SEARCHED_ROWS,
     Header,
@@ -25,6 +23,8 @@ from bms_core.logs.formats.header import (
 from bms_core.logs.formats.stream import PIECE_BYTES, Stream
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.table import FLAW, PLACE, Table
+from bms_core.support.errors import BmsError
+from bms_core.support.files import decode
 
 _SAMPLED_ROWS = 100
 _HEAD_BYTES = 1 << 20

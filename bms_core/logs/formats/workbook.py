@@ -10,11 +10,11 @@ from collections.abc import Iterator, Sequence
 import fastexcel
 import polars as pl
 
-from bms_core.errors import BmsError
 from bms_core.logs.formats.header import SEARCHED_ROWS, Header, find_header, no_header
 from bms_core.logs.formats.stream import check_packing
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.table import MAX_IN_MEMORY_MB, Table, numbered, too_large
+from bms_core.support.errors import BmsError
 
 _MAX_SHEET_CELLS = 50_000_000
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place
-from bms_core.status import Status
+from bms_core.estimator.status import Status
 
 _INFIX = {
     Op.ADD: "+",

@@ -9,7 +9,7 @@ from bms_codegen.layout import Layout
 from bms_codegen.program.ir import Field, Place
 from bms_codegen.record import RecordFormat
 from bms_codegen.twin.machine import Machine, seed_words
-from bms_core.inputs import checked_inputs
+from bms_core.estimator.inputs import checked_inputs
 
 _VECTORS, _STEPS_EACH = 12, 8
 HASH_START, HASH_FACTOR = 2166136261, 16777619

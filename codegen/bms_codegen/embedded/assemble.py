@@ -19,10 +19,10 @@ from bms_codegen.program.fixed import FixedBuilder
 from bms_codegen.program.floating import FloatBuilder
 from bms_codegen.program.ir import Call, Field, Op, Place, Program
 from bms_codegen.program.link import link
-from bms_core.cell.discrete import DiscreteModel, discretise
-from bms_core.cell.guards import ROOM_TEMPERATURE_MDEGC
-from bms_core.config import Config
-from bms_core.status import Status
+from bms_core.estimator.config import Config
+from bms_core.estimator.discrete import DiscreteModel, discretise
+from bms_core.estimator.guards import ROOM_TEMPERATURE_MDEGC
+from bms_core.estimator.status import Status
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from bms_codegen.embedded.context import Context
 from bms_codegen.embedded.maths import quotient
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.ir import Place
-from bms_core.cell.guards import CARRIED_SOC_SIGMA
+from bms_core.estimator.guards import CARRIED_SOC_SIGMA
 
 # Part of the record's format: by the output that each copies, with its range.
 CELL_FIELDS = {

@@ -4,8 +4,8 @@ from bms_codegen.embedded.tables import Tables
 from bms_codegen.program.builder import Builder
 from bms_codegen.program.expr import Expr, Number
 from bms_codegen.program.ir import Call, Field, Kind, Place, Procedure
-from bms_core.cell.discrete import DiscreteModel
-from bms_core.signals import outputs
+from bms_core.estimator.discrete import DiscreteModel
+from bms_core.estimator.outputs import outputs
 
 _INPUTS = (
     ("current_uA", False, "through the string; positive on discharge"),

@@ -14,7 +14,7 @@ from bms_codegen.program.builder import Builder, Root
 from bms_codegen.program.expr import Expr, Number
 from bms_codegen.program.fixed import FixedBuilder
 from bms_codegen.program.ir import Field, Node, Place
-from bms_core.cell.states import State
+from bms_core.estimator.states import State
 
 Couplings = dict[tuple[int, int], Expr]  # the Jacobian less the identity, without its zeros
 MAX_WHITENED = 1.5  # a gain in the state's own sigmas is at most sqrt(variance)

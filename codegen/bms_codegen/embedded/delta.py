@@ -7,13 +7,13 @@ from bms_codegen.embedded.model import load_of
 from bms_codegen.embedded.sensors import TABLE_TEMPERATURES_MDEGC, Samples, Sensors
 from bms_codegen.program.expr import ZERO, Expr
 from bms_codegen.program.ir import Call, Field, Op, Place
-from bms_core.cell.guards import (
+from bms_core.estimator.guards import (
     DELTA_NOISE_PER_SQRT_H,
     DELTA_NOISE_V,
     DELTA_RESISTANCE_SPREAD,
     DELTA_START_SIGMA,
 )
-from bms_core.status import SENSOR_FAULTS, Status
+from bms_core.estimator.status import SENSOR_FAULTS, Status
 
 
 class BarDelta:

@@ -5,12 +5,12 @@ from bms_codegen.embedded.pack import Pack
 from bms_codegen.embedded.sensors import Sensors
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.ir import Op, Place
-from bms_core.cell.guards import (
+from bms_core.estimator.guards import (
     DISPLAY_DEADBAND_SOC,
     DISPLAY_DRIFT_PER_S,
     DISPLAY_FASTEST_PER_S,
 )
-from bms_core.status import Status
+from bms_core.estimator.status import Status
 
 _UNREAD = Status.VOLTAGE_RANGE | Status.VOLTAGE_STUCK | Status.VOLTAGE_SPIKE
 

@@ -6,7 +6,7 @@ from bms_codegen.embedded.model import StateVector, Transition
 from bms_codegen.program.builder import Root
 from bms_codegen.program.expr import ZERO, Expr
 from bms_codegen.program.ir import Place
-from bms_core.cell.discrete import MAX_SENSITIVITY_SIGMAS
+from bms_core.estimator.discrete import MAX_SENSITIVITY_SIGMAS
 
 
 class Learner:

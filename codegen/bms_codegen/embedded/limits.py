@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bms_core.cell.discrete import DiscreteModel
-from bms_core.cell.guards import MAX_INPUT
-from bms_core.cell.states import adapted
-from bms_core.errors import BmsError
+from bms_core.estimator.discrete import DiscreteModel
+from bms_core.estimator.guards import MAX_INPUT
+from bms_core.estimator.states import adapted
+from bms_core.support.errors import BmsError
 
 _MIN_SIGMA_SPREAD = 0.3
 _MAX_DROP_RATIO = 500  # of the largest ohmic drop to the cell's voltage

@@ -5,9 +5,9 @@ from bms_codegen.embedded.kalman import Filter
 from bms_codegen.embedded.maths import quotient
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.ir import Call, Field, Op, Place
-from bms_core.cell.guards import MIN_USABLE_WINDOW
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.status import SENSOR_FAULTS
+from bms_core.estimator.guards import MIN_USABLE_WINDOW
+from bms_core.estimator.status import SENSOR_FAULTS
 
 _FULL_PPM = 10**6
 _TOP_PPM = 8 * _FULL_PPM

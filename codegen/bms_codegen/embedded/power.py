@@ -7,7 +7,7 @@ from bms_codegen.embedded.model import load_of
 from bms_codegen.embedded.sensors import Sensors
 from bms_codegen.program.expr import ZERO, Expr, Number
 from bms_codegen.program.ir import Call, Field, Op
-from bms_core.cell.guards import MIN_HEADROOM_V, POWER_REFINEMENTS
+from bms_core.estimator.guards import MIN_HEADROOM_V, POWER_REFINEMENTS
 
 
 class PowerLimits:

@@ -6,8 +6,8 @@ from bms_codegen.embedded.kalman import Filter
 from bms_codegen.embedded.maths import quotient
 from bms_codegen.embedded.sensors import Sensors
 from bms_codegen.program.expr import Expr
-from bms_core.cell.guards import MAX_INPUT
-from bms_core.cell.states import adapted
+from bms_core.estimator.guards import MAX_INPUT
+from bms_core.estimator.states import adapted
 
 
 def results(f: Filter) -> dict[str, Expr]:

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from bms_codegen.embedded.context import Context
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.ir import Field, Node, Place
-from bms_core.cell.guards import (
+from bms_core.estimator.guards import (
     MAX_INPUT,
     MAX_SLEEP_S,
     MAX_TEMPERATURE_MDEGC,
     MIN_TEMPERATURE_MDEGC,
     ROOM_TEMPERATURE_MDEGC,
 )
-from bms_core.status import SENSOR_FAULTS, Status
+from bms_core.estimator.status import SENSOR_FAULTS, Status
 
 TABLE_TEMPERATURES_MDEGC = -100_000, 200_000  # no table reaches further
 

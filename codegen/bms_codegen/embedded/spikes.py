@@ -3,8 +3,8 @@
 from bms_codegen.embedded.context import Context
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.ir import Field, Node, Place
-from bms_core.cell.guards import SPIKE_RAMP
-from bms_core.status import Status
+from bms_core.estimator.guards import SPIKE_RAMP
+from bms_core.estimator.status import Status
 
 
 class SpikeCheck:

@@ -7,7 +7,7 @@ from bms_codegen.embedded.sensors import Samples
 from bms_codegen.program.expr import ZERO, Expr
 from bms_codegen.program.ir import Call, Field
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.status import Status
+from bms_core.estimator.status import Status
 
 
 def _start_v(f: Filter, pair: int, current_a: Expr, temperature_c: Expr) -> Expr:

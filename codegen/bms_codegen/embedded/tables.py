@@ -5,9 +5,9 @@ import numpy as np
 from bms_codegen.program.builder import Builder
 from bms_codegen.program.expr import Expr, Number
 from bms_codegen.program.ir import Column
-from bms_core.cell.discrete import DiscreteModel
 from bms_core.cell.tables import Grid
-from bms_core.numeric import Floats
+from bms_core.estimator.discrete import DiscreteModel
+from bms_core.support.numeric import Floats
 
 _UNITS = {"v": "V", "ohm": "ohm", "s": "s"}
 _GRIDS = ("ocv", "inverse_ocv", "energy", "impedance", "hysteresis", "error", "noise", "start")

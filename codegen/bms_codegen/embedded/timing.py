@@ -8,7 +8,7 @@ from bms_codegen.embedded.model import Transition
 from bms_codegen.embedded.sensors import Sensors
 from bms_codegen.program.expr import Expr, Number
 from bms_codegen.program.ir import Call, Field
-from bms_core.status import Status
+from bms_core.estimator.status import Status
 
 
 def catch_up(

@@ -12,8 +12,8 @@ from bms_codegen.program.graph import RANGES, Graph
 from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place, Stage, Write
 from bms_codegen.program.scaling import Scaler
 from bms_codegen.program.schedule import Draft
-from bms_core.numeric import Floats
-from bms_core.status import Status
+from bms_core.estimator.status import Status
+from bms_core.support.numeric import Floats
 
 
 class Root(Protocol):

@@ -12,7 +12,7 @@ from bms_codegen.program.fixed_root import FixedRoot
 from bms_codegen.program.graph import RANGES
 from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place
 from bms_codegen.program.scaling import ALMOST_ONE, finest_frac, sum_frac
-from bms_core.numeric import Floats
+from bms_core.support.numeric import Floats
 
 
 def evenly_spaced(axis: Floats) -> bool:

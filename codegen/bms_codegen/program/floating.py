@@ -10,7 +10,7 @@ from bms_codegen.program.builder import Builder, Root
 from bms_codegen.program.expr import Atom, Expr, Number
 from bms_codegen.program.fixed import evenly_spaced
 from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place
-from bms_core.numeric import Floats
+from bms_core.support.numeric import Floats
 
 _MAX_WHOLE = 2147483520.0  # the largest float32 that an int32 holds
 _TINY_SQUARE = 1e-30

@@ -10,11 +10,11 @@ from bms_codegen.layout import Layout, Words
 from bms_codegen.program.ir import Place
 from bms_codegen.record import RecordFormat
 from bms_codegen.twin.machine import Machine, seed_words
-from bms_core.config import Config
-from bms_core.errors import BmsError
-from bms_core.estimation import BaseEstimator, Outputs
-from bms_core.inputs import Inputs
-from bms_core.signals import outputs
+from bms_core.estimator.base import BaseEstimator, Outputs
+from bms_core.estimator.config import Config
+from bms_core.estimator.inputs import Inputs
+from bms_core.estimator.outputs import outputs
+from bms_core.support.errors import BmsError
 
 
 def decode_outputs(config: Config, layout: Layout, words: Words) -> Outputs:

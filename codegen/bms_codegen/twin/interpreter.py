@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_codegen.program.roots import FIXED_SEEDS, FLOAT32_SEED, FLOAT64_SEED
-from bms_core.compiled import inlined, kernel
-from bms_core.numeric import Floats, Ints
-from bms_core.status import Status
+from bms_core.estimator.status import Status
+from bms_core.support.compiled import inlined, kernel
+from bms_core.support.numeric import Floats, Ints
 
 _SEEDS = np.array(FIXED_SEEDS)
 _SATURATED = int(Status.SATURATED)

@@ -7,7 +7,7 @@ from bms_codegen.layout import Layout, Words
 from bms_codegen.program.ir import Kind, Place, Program
 from bms_codegen.twin import interpreter
 from bms_codegen.twin.assembler import Assembler
-from bms_core.numeric import Floats
+from bms_core.support.numeric import Floats
 
 _NO_WORDS = np.zeros((0, 2), np.int32)
 

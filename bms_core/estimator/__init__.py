@@ -1,0 +1,1 @@
+"""What the reference and the generator share: config, inputs, outputs and discretisation."""

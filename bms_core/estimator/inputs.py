@@ -1,0 +1,119 @@
+"""What an estimator is fed, checked and brought to one shape."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bms_core.cell.tables import ROOM_TEMPERATURE_C
+from bms_core.estimator.config import Config
+from bms_core.estimator.guards import MAX_INPUT, MAX_SLEEP_S
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats
+
+_MISSING = -1000.0  # no voltage and no temperature is this low
+
+# Each input's name in C, and C's count for one of Python's unit.
+C_INPUTS = {
+    "current_a": ("current_uA", 1e6),
+    "voltage_v": ("voltage_uV", 1e6),
+    "temperature_c": ("temperature_mdegC", 1e3),
+    "elapsed_s": ("elapsed_us", 1e6),
+    "sleep_s": ("sleep_s", 1.0),
+    "bleeding": ("bleeding", 1.0),
+    "request_a": ("request_uA", 1e6),
+}
+
+
+class Inputs(NamedTuple):
+    """Finite samples by [step], or by [step, cell]. Constants are views that take no memory."""
+
+    current_a: Floats
+    voltage_v: Floats
+    temperature_c: Floats
+    elapsed_s: Floats
+    sleep_s: Floats
+    bleeding: Floats
+    request_a: Floats
+
+    def rows(self, start: int, stop: int) -> Self:
+        """Some steps, in arrays that compiled code can take."""
+        return type(self)(*(np.array(values[start:stop], order="C") for values in self))
+
+    def counts(self) -> dict[str, Floats]:
+        """The whole numbers that C is given, by C's names."""
+        return {
+            name: np.clip(np.rint(values * scale), -(2.0**31), 2.0**31 - 1)
+            for values, (name, scale) in zip(self, C_INPUTS.values(), strict=True)
+        }
+
+    def rounded(self) -> Self:
+        """Exactly what C is given, in Python's units."""
+        counts = self.counts()
+        return type(self)(*(counts[name] / scale for name, scale in C_INPUTS.values()))
+
+
+def checked_inputs(
+    config: Config,
+    current_a: ArrayLike,
+    voltage_v: ArrayLike,
+    temperature_c: ArrayLike = ROOM_TEMPERATURE_C,
+    elapsed_s: ArrayLike = 0.0,
+    sleep_s: ArrayLike = 0.0,
+    bleeding: ArrayLike = 0.0,
+    request_a: ArrayLike = 0.0,
+) -> Inputs:
+    current = _finite("current_a", current_a)
+    if current.ndim != 1 or not current.size:
+        raise BmsError(f"current_a: expected a value per step, got shape {current.shape}")
+    steps, cells = len(current), config.cells
+    missing = _MISSING if config.firmware.sensor_faults else None
+
+    def option(name: str, values: ArrayLike, needs: str, enabled: object) -> Floats:
+        array = _finite(name, values)
+        if array.any() and not enabled:
+            raise BmsError(f"{name}: the config must set {needs}")
+        return array
+
+    def by_step(name: str, array: Floats) -> Floats:
+        if array.shape not in ((), (steps,)):
+            raise BmsError(f"{name}: expected {steps} steps, got shape {array.shape}")
+        return np.broadcast_to(array, steps)
+
+    def by_cell(name: str, array: Floats) -> Floats:
+        if array.shape not in ((), (steps,), (steps, 1), (1, cells), (steps, cells)):
+            raise BmsError(f"{name}: expected {steps} steps by {cells} cells, got {array.shape}")
+        return np.broadcast_to(array[:, None] if array.ndim == 1 else array, (steps, cells))
+
+    timing = "firmware.timing", config.firmware.timing
+    return Inputs(
+        current,
+        by_cell("voltage_v", _finite("voltage_v", voltage_v, missing)),
+        by_cell("temperature_c", _finite("temperature_c", temperature_c, missing)),
+        by_step("elapsed_s", option("elapsed_s", elapsed_s, *timing).clip(0, MAX_INPUT)),
+        by_step("sleep_s", option("sleep_s", sleep_s, *timing).clip(0, MAX_SLEEP_S).round()),
+        by_cell("bleeding", option("bleeding", bleeding, "pack.bleed_ohm", config.pack.bleed_ohm)),
+        by_step("request_a", option("request_a", request_a, "power.limits", config.power.limits)),
+    )
+
+
+def _finite(name: str, values: ArrayLike, missing: float | None = None) -> Floats:
+    array = np.asarray(values, np.float64)
+    bad = ~np.isfinite(array)
+    if not bad.any():
+        return array
+    if missing is None:
+        place = np.argwhere(np.atleast_1d(bad))[0].tolist()
+        raise BmsError(f"{name}: the value at {place} is not a finite number")
+    return np.where(bad, missing, array)
+
+
+def starting_soc(soc0: ArrayLike | None, cells: int) -> Floats | None:
+    if soc0 is None:
+        return None
+    soc = _finite("soc0", soc0).ravel()
+    if len(soc) not in (1, cells):
+        raise BmsError(f"soc0: give one value, or one per cell ({cells}); got {len(soc)}")
+    if soc.min() < 0 or soc.max() > 1:
+        raise BmsError("soc0: SOC is a fraction from 0 to 1; write 85 % as 0.85")
+    return np.broadcast_to(np.round(soc, 6), cells).copy()

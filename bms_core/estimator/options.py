@@ -1,0 +1,74 @@
+"""The sections of an estimator config."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bms_core.support.documents import Section
+
+Parameter = Literal["capacity", "r0", "r1", "r2", "r3", "tau1", "tau2", "tau3"]
+
+
+class UkfOptions(Section):
+    """The scaled unscented transform's parameters."""
+
+    alpha: float = Field(1.0, ge=1e-4, le=2)
+    beta: float = Field(2.0, ge=0, le=10)
+    kappa: float | None = Field(None, ge=-20, le=10)  # by default 3 less the number of states
+
+
+class BiasOptions(Section):
+    """Which sensor offsets are estimated, as extra states."""
+
+    current: bool = False
+    voltage: bool = False
+
+
+class AdaptOptions(Section):
+    """What a dual or joint filter learns."""
+
+    parameters: list[Parameter] = Field(["capacity", "r0"], min_length=1)
+    every_steps: int = Field(1, ge=1, le=100_000)
+    ocv_anchor: bool = False
+
+
+class FirmwareOptions(Section):
+    """What a vehicle needs besides the filter."""
+
+    saved_state: bool = True
+    timing: bool = True
+    sensor_faults: bool = True
+    display_soc: bool = True
+    self_test: bool = True
+    calibration: bool = False
+    can_id: int | None = Field(None, ge=0, le=0x780)
+
+
+class PackOptions(Section):
+    """Outputs for the string as a whole, passive balancing, and the mode for large packs."""
+
+    summary: bool = False
+    bar_delta: bool = False
+    bleed_ohm: float | None = Field(None, ge=0.01, le=1e6)
+    balance_sigmas: float = Field(1.0, ge=0, le=10)
+    balance_deadband_soc: float = Field(0.003, ge=0, le=0.5)
+
+
+class PowerOptions(Section):
+    """The largest current and power that the pack can hold for each horizon."""
+
+    limits: bool = False
+    horizons_s: list[Annotated[float, Field(ge=0.1, le=3600)]] = Field(
+        [5.0, 10.0, 30.0], min_length=1, max_length=8
+    )
+    margin_sigmas: float = Field(0.5, ge=0, le=10)
+    min_soc: float = Field(0.0, ge=0, le=1)
+    max_soc: float = Field(1.0, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min_soc >= self.max_soc:
+            raise ValueError("min_soc must be below max_soc")
+        if self.horizons_s != sorted(set(self.horizons_s)):
+            raise ValueError("horizons_s must rise")
+        return self

@@ -1,0 +1,1 @@
+"""Measuring and tuning estimators on logs whose SOC is known."""

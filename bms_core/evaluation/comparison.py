@@ -1,0 +1,71 @@
+"""Filters side by side on logs whose SOC is known."""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+from bms_core.estimator.config import Config
+from bms_core.evaluation.disturbances import DISTURBED, Scenario, drives_of
+from bms_core.evaluation.metrics import EstimatorFactory, Figures, Run, run
+from bms_core.logs.trials import Trial
+from bms_core.reference.estimator import Estimator
+from bms_core.support.errors import BmsError
+from bms_core.support.progress import Progress, silent
+
+
+@dataclass(frozen=True)
+class Row:
+    """The figures of one filter over a group of runs: a log, a scenario or all of them."""
+
+    group: str
+    filter: str
+    figures: Figures
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    runs: tuple[Run, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def by_log(self) -> list[Row]:
+        return self._rows(lambda each: each.drive.name)
+
+    @property
+    def by_scenario(self) -> list[Row]:
+        return self._rows(lambda each: each.scenario)
+
+    @property
+    def overall(self) -> list[Row]:
+        return self._rows(lambda each: "all")
+
+    def _rows(self, group: Callable[[Run], str]) -> list[Row]:
+        groups: dict[tuple[str, str], list[Run]] = {}
+        for each in self.runs:
+            groups.setdefault((group(each), each.filter), []).append(each)
+        return [Row(*key, Figures.over(runs)) for key, runs in groups.items()]
+
+
+def evaluate(
+    config: Config,
+    trials: Sequence[Trial],
+    filters: Sequence[str] = (),
+    scenarios: Sequence[Scenario] = DISTURBED,
+    estimator: EstimatorFactory = Estimator,
+    progress: Progress = silent,
+) -> Evaluation:
+    """Run each filter, or the config's own, on each log in each scenario, on every core."""
+    if not trials or not scenarios:
+        raise BmsError("nothing to evaluate: name at least one log and one scenario")
+    configs = [config.replace(cells=1, filter=name) for name in filters or [config.filter]]
+    drives = drives_of(trials, config.cell, config.dt_s)
+    cases = list(itertools.product(drives, scenarios, configs))
+    runs = []
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for finished in pool.map(lambda case: run(case[2], case[0], case[1], estimator), cases):
+            runs.append(finished)
+            progress("Running the filters", len(runs) / len(cases))
+    warnings = tuple(f"{drive.name}: {caveat}" for drive in drives for caveat in drive.caveats)
+    return Evaluation(tuple(runs), warnings)

@@ -1,0 +1,1 @@
+"""Searching the noise settings on logs. `search.tune` is the way in."""

@@ -1,0 +1,159 @@
+"""Searching the filter's noise settings for a small error and bounds that hold."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from itertools import chain, cycle
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bms_core.cell.schema import Cell, Tuning
+from bms_core.estimator.config import Config
+from bms_core.evaluation.disturbances import Drive, Scenario, drives_of
+from bms_core.evaluation.metrics import Figures, Run, run
+from bms_core.evaluation.tuning.loads import sustained
+from bms_core.evaluation.tuning.settings import Space, widened
+from bms_core.logs.trials import Trial
+from bms_core.reference.estimator import Estimator
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats
+from bms_core.support.progress import Progress, silent
+
+DEFAULT_TRIES = 120
+_MISS_SHARE = 0.01  # the bounds score best when the truth is outside them this often
+_BOUND_WEIGHT = 0.1
+_MAX_BOUND_RMSES = 5.0  # a wider mean 3 sigma would waste usable charge
+_SPREAD_V = 0.002
+_SPREAD_C = 3.0  # about a tenth of the resistance
+_PULL = 0.002  # towards the starting settings, against overfitting
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    """The figures are over the search's own scenarios."""
+
+    cell: Cell
+    before: Figures
+    after: Figures
+
+
+class _Case(NamedTuple):
+    model: Cell
+    drive: Drive
+    disturbed: list[tuple[Drive, Scenario]]  # the drive itself, and its sustained loads
+    weight: float
+
+
+def tune(
+    config: Config,
+    trials: Sequence[Trial],
+    tries: int = DEFAULT_TRIES,
+    seed: int = 0,
+    stand_ins: Sequence[Cell | None] | None = None,
+    progress: Progress = silent,
+) -> Tuned:
+    """Return the config's cell with the best tuning found. A state that is off stays off.
+
+    `seed` draws the disturbances. `stand_ins` may give, for each trial, a model that was not
+    fitted to it, so that the tuning suits the errors met in service.
+    """
+    if not trials:
+        raise BmsError("no logs to tune on: name at least one drive cycle")
+    if tries < 1 or seed < 0:
+        raise BmsError("the number of tries must be positive, and the seed must not be negative")
+    if config.filter == "cc":
+        raise BmsError("the filter cc ignores the voltage, so it has nothing to tune")
+    cell, random = config.effective_cell(), np.random.default_rng(seed)
+    base = config.replace(cells=1, tuning={})
+    cases: list[_Case] = []
+    for trial, stand_in in zip(trials, stand_ins or [None] * len(trials), strict=True):
+        model = stand_in or config.cell
+        for drive in drives_of([trial], cell, config.dt_s):
+            loads = sustained(base.model_copy(update={"cell": model}), drive)
+            # The loads take turns, so that over the logs each meets every disturbance.
+            turns = cycle(loads[:: -1 if len(cases) % 2 else 1])
+            disturbed = [(drive, scenario) for scenario in _disturbances(random)]
+            disturbed += zip(turns, _disturbances(random), strict=False)
+            cases.append(_Case(model, drive, disturbed, trial.weight))
+    space = Space(cell, [case.drive.temperature_c.mean() for case in cases])
+    tried: list[tuple[float, Tuning]] = []
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+
+        def runs_with(tuning: Tuning) -> list[list[Run]]:
+            started = []
+            for model, _, disturbed, _ in cases:
+                changed = base.model_copy(
+                    update={"cell": model.model_copy(update={"tuning": tuning})}
+                )
+                started.append([pool.submit(run, changed, *pair, Estimator) for pair in disturbed])
+            return [[future.result() for future in of_log] for of_log in started]
+
+        def cost(runs: list[list[Run]]) -> float:
+            # Relative gains count, so that cold logs do not drown warm ones.
+            by_log = [np.mean([_loss(each) for each in of_log]) for of_log in runs]
+            return float(np.average(np.log(by_log), weights=[case.weight for case in cases]))
+
+        def attempt(point: Floats) -> float:
+            tuning = space.tuning(point)
+            pull = _PULL * float(np.sum((point - space.start) ** 2))
+            tried.append((cost(runs_with(tuning)) + pull, tuning))
+            progress("Searching the noise settings", len(tried) / (tries + 1))
+            return tried[-1][0]
+
+        before = runs_with(cell.tuning)
+        tried.append((cost(before), cell.tuning))
+        steps: Any = {"maxfev": tries, "initial_tr_radius": 0.5, "final_tr_radius": 0.02}
+        minimize(attempt, space.start, method="COBYQA", bounds=space.bounds, options=steps)
+        best = min(tried, key=lambda entry: entry[0])[1]
+        best = widened(best, _widening(cases, runs_with(best)))
+        after = runs_with(best)
+    figures = (Figures.over(list(chain.from_iterable(runs))) for runs in (before, after))
+    return Tuned(config.cell.replace(tuning=best), *figures)
+
+
+def _disturbances(random: np.random.Generator) -> list[Scenario]:
+    """Small errors of voltage and temperature also stand for the spread between cells."""
+    scenarios = [
+        Scenario("wrong-start", skip_rest=True, soc0=random.uniform(0.3, 0.7)),
+        Scenario("mid-drive", skip=random.uniform(0.1, 0.3), soc0=random.uniform(0.3, 0.7)),
+        Scenario("mid-drive", skip=random.uniform(0.3, 0.5), soc0=random.uniform(0.3, 0.9)),
+        Scenario("offset", offset_c=0.05),
+        Scenario("offset", offset_c=-0.05),
+        Scenario("gain", gain=1.05),
+        Scenario("gain", gain=0.95),
+    ]
+    return [
+        replace(each, offset_v=random.normal(0, _SPREAD_V), warmer_c=random.normal(0, _SPREAD_C))
+        for each in scenarios
+    ]
+
+
+def _misfit(finished: Run) -> tuple[Floats, Floats]:
+    """The size of the error, and its bound."""
+    settled = finished.drive.settled
+    return np.abs(finished.soc - finished.drive.true_soc)[settled], 3 * finished.soc_sigma[settled]
+
+
+def _loss(finished: Run) -> float:
+    """The RMSE, plus the interval score of 3 sigma: its width, and a price on each miss."""
+    error, bound = _misfit(finished)
+    interval = np.mean(bound + np.maximum(error - bound, 0) / _MISS_SHARE)
+    return float(np.sqrt(np.mean(error**2)) + _BOUND_WEIGHT * interval)
+
+
+def _widening(cases: Sequence[_Case], runs: Sequence[Sequence[Run]]) -> float:
+    """The search suits the average log. The bounds must also hold on the least typical one."""
+    measured = [
+        each
+        for case, of_log in zip(cases, runs, strict=True)
+        for (drive, _), each in zip(case.disturbed, of_log, strict=True)
+        if drive is case.drive
+    ]
+    figures = Figures.over(measured)
+    ratios = (np.concatenate([np.divide(*_misfit(each)) for each in of_log]) for of_log in runs)
+    needed = max(float(np.quantile(ratio, 1 - _MISS_SHARE)) for ratio in ratios)
+    return max(1.0, min(needed, _MAX_BOUND_RMSES * figures.rmse / figures.mean_3_sigma))

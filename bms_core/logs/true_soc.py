@@ -1,0 +1,206 @@
+"""Placing logs on the SOC axis: where each is full, or what its rested voltage says."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+from scipy.optimize import isotonic_regression
+
+from bms_core.cell.schema import Cell
+from bms_core.cell.tables import ROOM_TEMPERATURE_C
+from bms_core.logs.trials import Record
+from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats, Ints
+
+BY_VOLTAGE = "its voltage"
+_NEARLY_FULL = 0.95
+# Of the highest voltage seen. A slow discharge is all but sure to start full.
+_FULL_SHARE = {"slow": 0.92, "pulse": 0.988, "drive": 0.988}
+_CURVE_POINTS = 201
+_RESTING_C = 0.01
+_TYPICAL_HALF_GAP = 0.006  # of the voltage
+_HYSTERESIS_SOC_ERROR = 0.08
+_ONSET_GAIN = 1.5
+_REST_TOLERANCE = (0.998, 1.002)
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """A record with its SOC. Stretches numbered above 0 rest on a voltage, not on a count."""
+
+    record: Record
+    soc: Floats
+    stretch: Ints
+    how: str
+
+
+@dataclass(frozen=True, eq=False)
+class RestCurve:
+    """A rough OCV that rises strictly."""
+
+    soc: Floats
+    voltage_v: Floats
+
+    @classmethod
+    def of(cls, cell: Cell) -> "RestCurve":
+        grid = cell.ocv.grid()
+        return cls(grid.soc, grid.at("voltage_v", grid.soc, ROOM_TEMPERATURE_C) + 1e-6 * grid.soc)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether an ordinary gap between charge and discharge would be a large error in SOC."""
+        soc = self.soc[0] + np.ptp(self.soc) * np.linspace(0.15, 0.85, 8)
+        voltage_v = np.interp(soc, self.soc, self.voltage_v)
+        slope_v = np.median(np.diff(voltage_v) / np.diff(soc))
+        return bool(_TYPICAL_HALF_GAP * voltage_v.mean() > _HYSTERESIS_SOC_ERROR * slope_v)
+
+    def soc_at(self, voltage_v: float) -> float:
+        return float(np.interp(voltage_v, self.voltage_v, self.soc))
+
+
+def resistance_ohm(record: Record) -> float:
+    """The voltage's answer to a step of current."""
+    current_a, voltage_v = record.current_a[record.measured], record.voltage_v[record.measured]
+    step_a, step_v = np.diff(current_a), np.diff(voltage_v)
+    return float(-(step_a @ step_v) / (step_a @ step_a + 1e-30))
+
+
+def _unloaded_v(record: Record) -> Floats:
+    # A slow test steps only at full and at empty, where the resistance is far from typical.
+    ohm = 0.0 if record.kind == "slow" else max(resistance_ohm(record), 0.0)
+    return record.voltage_v + ohm * record.current_a
+
+
+def _fullest_step(record: Record) -> int:
+    """The first step at the most charged state. A drive that opens by braking opens full."""
+    end = record.blind_gaps[0] if record.blind_gaps.size else None
+    drawn_ah = record.drawn_ah[:end]
+    if drawn_ah[0] - drawn_ah.min() < 0.01 * record.swing_ah:
+        return 0
+    # Counters drift from cycle to cycle, so the first charge that comes near will do.
+    first = int(np.argmax(drawn_ah < drawn_ah.min() + 0.03 * record.swing_ah))
+    left = np.flatnonzero(drawn_ah[first:] > drawn_ah.min() + 0.05 * record.swing_ah)
+    return first + int(np.argmin(drawn_ah[first : first + left[0] if left.size else None]))
+
+
+def _peak_v(record: Record) -> float:
+    """The most that the fullest step could rest at. A load's onset drops more than later steps."""
+    step, log = _fullest_step(record), record.trial.log
+    peak_v = float(_unloaded_v(record)[step])
+    if step or record.kind == "slow":
+        return peak_v
+    onset_v = _ONSET_GAIN * resistance_ohm(record) * log.current_a[0]
+    return max(peak_v, float(log.voltage_v[0].mean() + onset_v))
+
+
+def _depth_ah(record: Record) -> float:
+    step = _fullest_step(record)
+    return float(record.drawn_ah[step:].max() - record.drawn_ah[step])
+
+
+def _from_full(records: Sequence[Record]) -> list[Record]:
+    """The records that discharge from the highest voltage that any of them rests at."""
+    falling = [r for r in records if r.trial.soc0 is None and _depth_ah(r) > 0.2 * r.swing_ah]
+    tops_v = [_unloaded_v(record)[_fullest_step(record)] for record in falling]
+    given_v = [_unloaded_v(r)[0] for r in records if r.trial.soc0 is not None]
+    top_v = max([*tops_v, *given_v], default=0.0)
+    return [record for record in falling if _peak_v(record) >= _FULL_SHARE[record.kind] * top_v]
+
+
+def measure_capacity(records: Sequence[Record]) -> tuple[float, Record]:
+    """The deepest discharge from full, and the record that shows it."""
+    depths = [(_depth_ah(record), record) for record in _from_full(records)]
+    depths += [(float(r.drawn_ah.max()), r) for r in records if r.trial.soc0 == 1]
+    if not depths or max(depth for depth, _ in depths) <= 0:
+        raise BmsError("no log discharges the cell from full: give --capacity-ah")
+    return max(depths, key=lambda pair: pair[0])
+
+
+def rest_curve(records: Sequence[Record], capacity_ah: float) -> RestCurve:
+    """From the records that place themselves: a slow discharge if there is one."""
+    known = [(r, _counted(r, capacity_ah, _fullest_step(r), 1.0)) for r in _from_full(records)]
+    known += [
+        (r, r.trial.soc0 - r.drawn_ah / capacity_ah) for r in records if r.trial.soc0 is not None
+    ]
+    if not known:
+        raise BmsError("no log discharges the cell from full: give each its soc0 in a log list")
+    weights, sums_v = np.zeros(_CURVE_POINTS), np.zeros(_CURVE_POINTS)
+    for record, soc in known:
+        weight = record.measured / (_RESTING_C + np.abs(record.current_a) / capacity_ah) ** 2
+        weight *= np.exp(-np.abs(record.temperature_c - ROOM_TEMPERATURE_C) / 5)
+        if record.kind == "slow":
+            weight = 1e3 * weight * (record.current_a > 0)
+        if record.blind_gaps.size:
+            weight[record.blind_gaps[0] :] = 0
+        weight *= (soc >= -0.005) & (soc <= 1.005)
+        bins = np.rint(soc.clip(0, 1) * (_CURVE_POINTS - 1)).astype(int)
+        weights += np.bincount(bins, weight, _CURVE_POINTS)
+        sums_v += np.bincount(bins, weight * _unloaded_v(record), _CURVE_POINTS)
+    seen = np.flatnonzero(weights)
+    if len(seen) < 0.1 * _CURVE_POINTS:
+        raise BmsError(
+            f"the logs cover {len(seen) / _CURVE_POINTS:.0%} of {capacity_ah:g} Ah without a gap,"
+            " too little for an OCV curve: add a slow discharge with --ocv, or check the capacity"
+        )
+    # Near a rest, what was seen under load has nothing to add.
+    seen = seen[weights[seen] > 0.01 * maximum_filter1d(weights, _CURVE_POINTS // 8)[seen]]
+    soc = seen / (_CURVE_POINTS - 1)
+    rising_v = isotonic_regression(sums_v[seen] / weights[seen], weights=weights[seen]).x
+    return RestCurve(soc, rising_v + 1e-6 * soc)
+
+
+def _counted(record: Record, capacity_ah: float, step: int, soc: float) -> Floats:
+    origin_ah = record.drawn_ah[step] if step else 0.0
+    return np.asarray(soc - (record.drawn_ah - origin_ah) / capacity_ah)
+
+
+def place(record: Record, capacity_ah: float, curve: RestCurve) -> Placed:
+    unloaded_v, fullest = _unloaded_v(record), _fullest_step(record)
+    opening = curve.soc_at(unloaded_v[0])
+    # A charge that stops at its voltage limit, with no discharge after, may be far from full.
+    only_charges = _depth_ah(record) < 0.2 * record.swing_ah
+    stretch = np.zeros(len(unloaded_v), np.int64)
+    if record.trial.soc0 is not None:
+        soc, how = _counted(record, capacity_ah, 0, record.trial.soc0), "soc0"
+    elif curve.soc_at(_peak_v(record)) >= min(_NEARLY_FULL, curve.soc[-1]) and (
+        not only_charges or (record.kind != "slow" and fullest and _tapers(record, capacity_ah))
+    ):
+        soc = _counted(record, capacity_ah, fullest, 1.0)
+        how = f"full at {fullest * record.dt_s:.0f} s"
+    else:
+        soc, how = _counted(record, capacity_ah, 0, opening), BY_VOLTAGE
+        stretch += record.kind != "slow"
+    for step in record.blind_gaps:
+        # The count stands unless the voltage rules it out, which on a plateau it seldom does.
+        least, most = (curve.soc_at(unloaded_v[step] * share) for share in _REST_TOLERANCE)
+        if record.kind != "slow" and (stretch[step] or not least <= soc[step] <= most):
+            soc[step:] += curve.soc_at(unloaded_v[step]) - soc[step]
+            stretch[step:] += 1
+    if record.trial.soc_end is not None:
+        moved = np.cumsum(np.abs(record.current_a))
+        soc += (record.trial.soc_end - soc[-1]) * moved / max(moved[-1], 1e-30)
+    elif record.kind == "slow":
+        soc = _closed_loop(record, soc, curve)
+    return Placed(record, soc, stretch, how)
+
+
+def _tapers(record: Record, capacity_ah: float) -> bool:
+    charging_a = -record.current_a[record.current_a < -_RESTING_C * capacity_ah]
+    return bool(charging_a.size and charging_a[-1] < 0.3 * np.median(charging_a))
+
+
+def _closed_loop(record: Record, soc: Floats, curve: RestCurve) -> Floats:
+    """Stretch a slow charge that rests at a full cell's voltage though its count falls short.
+
+    At slow rates a small offset in the cycler's current is a large share of the charge.
+    """
+    lowest = int(np.argmin(soc))
+    last = np.flatnonzero(record.measured)[-1]
+    rested = curve.soc_at(record.voltage_v[last])
+    resting = abs(record.current_a[last]) < 0.05 * np.abs(record.current_a).max()
+    telling = rested - curve.soc_at(0.98 * record.voltage_v[last]) < 0.1  # not on a plateau
+    if not (resting and telling and rested >= _NEARLY_FULL and soc[last] - soc[lowest] > 0.5):
+        return soc
+    gain = (rested - soc[lowest]) / (soc[last] - soc[lowest])
+    return np.append(soc[:lowest], soc[lowest] + gain * (soc[lowest:] - soc[lowest]))

@@ -1,0 +1,32 @@
+"""Learnt parameters and biases, in the units that people use."""
+
+import numpy as np
+
+from bms_core.estimator.base import Outputs
+from bms_core.estimator.discrete import DiscreteModel
+from bms_core.estimator.guards import MAX_INPUT
+from bms_core.estimator.states import adapted
+from bms_core.reference.kalman import History
+from bms_core.support.numeric import Floats
+
+
+def health_outputs(model: DiscreteModel, cells: History, temperature_c: Floats) -> Outputs:
+    found: Outputs = {}
+    for name, unit in (("current_bias", "a"), ("voltage_bias", "v")):
+        if model.index(name) >= 0:
+            found[f"{name}_{unit}"] = cells.x[:, :, model.index(name)]
+    for name in adapted(model.config):
+        at, soc = model.index(name), cells.x[:, :, 0]
+        factor = 1 + cells.x[:, :, at]
+        if name == "capacity":
+            found["capacity_ah"] = model.cell.capacity_ah / factor
+        elif name.startswith("tau"):
+            found[f"{name}_s"] = model.impedance.at(f"{name}_s", soc, temperature_c) / factor
+        else:
+            new_ohm = model.impedance.at(f"{name}_ohm", soc, temperature_c)
+            found[f"{name}_ohm"] = np.minimum(new_ohm * factor, MAX_INPUT)
+        if name in ("capacity", "r0"):
+            health = "soh_capacity" if name == "capacity" else "soh_resistance"
+            found[health] = 1 / factor
+            found[f"{health}_sigma"] = cells.sigma[:, :, at] / factor**2
+    return found

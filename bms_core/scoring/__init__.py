@@ -1,1 +1,0 @@
-"""Measuring estimators against logs whose SOC is known. `evaluation.evaluate` is the way in."""

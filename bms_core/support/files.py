@@ -1,0 +1,93 @@
+"""Reading text however it was saved, and writing files without losing any."""
+
+import codecs
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from bms_core.support.errors import BmsError
+
+StrPath = str | os.PathLike[str]
+
+
+def read_bytes(path: Path, limit_mb: int) -> bytes:
+    limit = limit_mb * 10**6
+    try:
+        with path.open("rb") as file:
+            # A pipe has no size, so the read is bounded too.
+            size = os.fstat(file.fileno()).st_size
+            data = b"" if size > limit else file.read(size or limit + 1)
+    except OSError as error:
+        raise BmsError(f"{path}: cannot read it: {error.strerror}") from error
+    if max(size, len(data)) > limit:
+        raise BmsError(f"{path}: larger than the limit of {limit_mb} MB")
+    if not data:
+        raise BmsError(f"{path}: the file is empty")
+    return data
+
+
+def decode(data: bytes) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ending as a line feed."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = data.decode("utf-32", "replace")
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", "replace")
+    elif data[:8].count(0) == 4:
+        text = data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+@contextmanager
+def atomic_writer(path: Path) -> Iterator[BinaryIO]:
+    """Yield a file that replaces `path` only once it is complete."""
+    try:
+        if path.is_char_device() or path.is_fifo():  # /dev/stdout and the like
+            with path.open("wb") as file:
+                yield file
+            return
+        target = path.resolve()  # write through a link instead of replacing it
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.with_name(f".bms-{secrets.token_hex(8)}.tmp")
+        try:
+            with draft.open("xb") as file:
+                yield file
+            if target.is_file():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise BmsError(f"{path}: cannot write it: {error.strerror or error}") from error
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_writer(path) as file:
+        file.write(text.encode())
+
+
+def check_output(output: Path, inputs: Iterable[StrPath | None]) -> None:
+    """Refuse, before any work, an output file that is a folder or one of the inputs."""
+    if output.is_dir():
+        raise BmsError(f"{output}: is a folder; name a file to write")
+    for source in inputs:
+        if source and output.is_file() and Path(source).exists() and output.samefile(source):
+            raise BmsError(f"{output}: is also an input; choose another output file")
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[StrPath | None]) -> None:
+    """The same for a command with several outputs, which must also differ from each other."""
+    sources, seen = list(inputs), set()
+    for output in filter(None, outputs):
+        check_output(output, sources)
+        if output.resolve() in seen:
+            raise BmsError(f"{output}: is named for two outputs; give each its own file")
+        seen.add(output.resolve())
