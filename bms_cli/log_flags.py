@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from bms_core.logs.options import ReadOptions
 
 _LISTS = ("columns", "voltage_columns", "temperature_columns")
-_WORTH_A_LINE = ("part:", "sign:", "warning:")
 
 
 _flag = flags_in_panel("Reading the log")
@@ -81,11 +80,12 @@ class LogFlags:
         return ReadOptions(**given)
 
     def read(self, path: Path) -> "Log":
-        """Read a log, and tell the user the choices and mends that could matter."""
+        """Read a log, and tell the user of the choices and repairs that could matter."""
+        from bms_core.logs.notes import NoteKind
         from bms_core.logs.read import read_log
 
         log = read_log(path, self.options())
         for line in log.notes:
-            if line.startswith(_WORTH_A_LINE):
+            if line.kind.is_warning or line.kind in (NoteKind.PART, NoteKind.SIGN):
                 note(f"{Path(path).name}: {line}")
         return log

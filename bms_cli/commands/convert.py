@@ -34,7 +34,7 @@ def convert(
         raise BmsError(f"{log}: --counter: it has no charge counter that agrees with the current")
     write_log(read, output, counter=counter, cell_temperatures=cell_temperatures)
 
-    notes = list(read.notes) or ["format: plain log, positive on discharge"]
+    notes: list[str] = list(read.notes) or ["format: plain log, positive on discharge"]
     each_c = read.temperature_c
     if each_c is not None and not cell_temperatures and (each_c != each_c[:, :1]).any():
         notes.append("output: temperature_c is the cells' mean; --cell-temperatures writes each")

@@ -26,12 +26,12 @@ def read_campaign(
     logs: Sequence[Path] | None, reading: LogFlags, ocv: Sequence[Path] | None = None
 ) -> "Campaign":
     from bms_core.fit.log_list import load_campaign
+    from bms_core.logs.notes import NoteKind
 
     campaign = load_campaign(logs or [], ocv or [], reading.options())
     for trial in campaign.trials:
-        for line in trial.log.notes:
-            # The fit bridges gaps by the counter, so warnings about holding samples do not apply.
-            if line.startswith(("part:", "warning:")) and " hold" not in line:
+        for line in trial.notes:
+            if line.kind.is_warning or line.kind is NoteKind.PART:
                 note(f"{Path(trial.log.source).name}: {line}")
     return campaign
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from bms_core.logs.headings import AMBIENT_RANK, Role
 from bms_core.logs.layout import Column, Layout
+from bms_core.logs.notes import NoteKind
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.samples import Samples, scaled
 from bms_core.support.errors import BmsError
@@ -65,8 +66,10 @@ def _cell_columns(samples: Samples, layout: Layout) -> list[Column]:
         if abs(len(best) * cell_v - pack_v) < _PACK_MISMATCH * pack_v:
             return best
         samples.notes.append(
-            f"warning: left out {_labels(numbered)}, which do not add up to {main[0].label};"
-            " --voltage-columns overrides"
+            NoteKind.DOUBTFUL_CHANNELS.note(
+                f"left out {_labels(numbered)}, which do not add up to {main[0].label};"
+                " --voltage-columns overrides"
+            )
         )
     return main
 
@@ -76,7 +79,9 @@ def read_voltage(samples: Samples, layout: Layout, options: ReadOptions) -> Floa
     numbers = [column.meaning.number or 0 for column in columns]
     if not options.voltage_columns and numbers != list(range(numbers[0], numbers[-1] + 1)):
         samples.notes.append(
-            f"warning: the voltages are not numbered in sequence; read {len(columns)} cells"
+            NoteKind.DOUBTFUL_CHANNELS.note(
+                f"the voltages are not numbered in sequence; read {len(columns)} cells"
+            )
         )
     voltage_v = _side_by_side([required(samples, column) for column in columns])
     unit = columns[0].unit.name
@@ -86,10 +91,12 @@ def read_voltage(samples: Samples, layout: Layout, options: ReadOptions) -> Floa
             unit = "mV"
             scaled(voltage_v, 1e-3)
             samples.notes.append(
-                f"warning: the voltage is typically {level:.0f}, so it is read as millivolts;"
-                " --voltage-unit overrides"
+                NoteKind.DOUBTFUL_UNIT.note(
+                    f"the voltage is typically {level:.0f}, so it is read as millivolts;"
+                    " --voltage-unit overrides"
+                )
             )
-    samples.notes.append(f"voltage: {_labels(columns)} in {unit}")
+    samples.notes.append(NoteKind.VOLTAGE.note(f"{_labels(columns)} in {unit}"))
     return voltage_v
 
 
@@ -104,7 +111,11 @@ def _sensors(samples: Samples, layout: Layout, cells: int) -> list[Column]:
     candidates = [column for column in layout.columns[Role.TEMPERATURE] if connected(column)]
     if not candidates:
         if unused := layout.columns[Role.TEMPERATURE]:
-            samples.notes.append(f"warning: left out {_labels(unused)}: only zeros or no numbers")
+            samples.notes.append(
+                NoteKind.DOUBTFUL_CHANNELS.note(
+                    f"left out {_labels(unused)}: only zeros or no numbers"
+                )
+            )
         return []
     group = [column for column in candidates if column.meaning.rank == candidates[0].meaning.rank]
     if cells == 1:
@@ -121,31 +132,37 @@ def read_temperature(
     if not columns:
         if options.temperature_c is None:
             return None
-        samples.notes.append(f"temperature: {options.temperature_c:g} C throughout, as given")
+        samples.notes.append(
+            NoteKind.TEMPERATURE.note(f"{options.temperature_c:g} C throughout, as given")
+        )
         return np.full((len(samples.places), cells), options.temperature_c)
     if options.temperature_c is not None:
         samples.notes.append(
-            "warning: the log has its own temperature, so the constant is not used;"
-            " --temperature-columns '' drops the log's"
+            NoteKind.UNUSED_OPTION.note(
+                "the log has its own temperature, so the constant is not used;"
+                " --temperature-columns '' drops the log's"
+            )
         )
     # A sensor may be named once for each cell that it serves.
     readings_c = {column: required(samples, column) for column in dict.fromkeys(columns)}
     sensors_c = [readings_c[column] for column in columns]
-    note = f"temperature: {_labels(columns)} in {columns[0].unit.name}"
+    detail = f"{_labels(columns)} in {columns[0].unit.name}"
     if columns[0].meaning.rank == AMBIENT_RANK:
-        note += ", which is the air's and not the cell's"
+        detail += ", which is the air's and not the cell's"
     if min(map(typical, sensors_c)) > _HIGHEST_C:
         samples.notes.append(
-            f"warning: the temperature is typically {typical(sensors_c[0]):.0f} C;"
-            " --temperature-unit gives another unit"
+            NoteKind.DOUBTFUL_UNIT.note(
+                f"the temperature is typically {typical(sensors_c[0]):.0f} C;"
+                " --temperature-unit gives another unit"
+            )
         )
     if len(sensors_c) > cells:
-        note += "; each cell has the mean of its share of the sensors"
+        detail += "; each cell has the mean of its share of the sensors"
         shares = np.array_split(np.array(sensors_c), cells)
         sensors_c = [share.mean(axis=0) for share in shares]
     elif 1 < len(sensors_c) < cells:
-        note += f"; {len(sensors_c)} sensors are spread in order over {cells} cells"
-    samples.notes.append(note)
+        detail += f"; {len(sensors_c)} sensors are spread in order over {cells} cells"
+    samples.notes.append(NoteKind.TEMPERATURE.note(detail))
     return _side_by_side([sensors_c[cell * len(sensors_c) // cells] for cell in range(cells)])
 
 

@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.numbers import as_text, to_numbers
 from bms_core.logs.options import DateOrder, Decimal
 from bms_core.support.numeric import Floats
@@ -101,18 +102,19 @@ def dates_s(cells: pl.Series) -> Floats:
     return seconds
 
 
-def choose_order(orders_s: Floats, given: DateOrder | None) -> tuple[Floats, str]:
+def choose_order(orders_s: Floats, given: DateOrder | None) -> tuple[Floats, list[Note]]:
     """Pick a column of `dates_s`, with a warning if the other would give another log."""
     if given:
-        return orders_s[:, int(given == "mdy")], ""
+        return orders_s[:, int(given == "mdy")], []
     valid = np.isfinite(orders_s).sum(axis=0)
     if valid[0] != valid[1]:
-        return orders_s[:, np.argmax(valid)], ""
+        return orders_s[:, np.argmax(valid)], []
     travel_s = np.nansum(np.abs(np.diff(orders_s, axis=0)), axis=0)
     best = int(np.argmin(travel_s))
     if abs(travel_s[0] - travel_s[1]) < 1:
-        return orders_s[:, best], ""
-    return orders_s[:, best], (
-        f"warning: the dates can be read both ways; took {('day', 'month')[best]} first, which"
+        return orders_s[:, best], []
+    warning = NoteKind.DOUBTFUL_DATES.note(
+        f"the dates can be read both ways; took {('day', 'month')[best]} first, which"
         " makes the log shorter (--date-order overrides)"
     )
+    return orders_s[:, best], [warning]

@@ -8,6 +8,7 @@ import numpy as np
 from bms_core.logs.gaps import find_gaps
 from bms_core.logs.headings import Role
 from bms_core.logs.layout import Layout
+from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.samples import Samples, scaled
 from bms_core.logs.sign import States
 from bms_core.support.numeric import Floats
@@ -77,23 +78,25 @@ def _readings(counters: Counters, current_a: Floats, hours: Floats) -> Iterator[
         yield labels[Role.NET], _unwrapped(np.abs(net_ah), np.abs(expected_ah)) * direction
 
 
-def _holding_notes(drawn_ah: Floats, held_ah: Floats) -> list[str]:
+def _holding_notes(drawn_ah: Floats, held_ah: Floats) -> list[Note]:
     """Gaps, and steps whose first row comes late, make a held current miss the true charge."""
     apart_ah = np.abs(np.cumsum(held_ah) - drawn_ah[1:]).max()
     if apart_ah <= _MISMATCH * np.ptp(drawn_ah) or len(held_ah) < _FEWEST_ROWS:
         return []
     return [
-        f"warning: rows are sparse where the current changes, so holding each until the next"
-        f" strays up to {apart_ah:.3g} Ah from the cycler's counter"
+        NoteKind.SPARSE_ROWS.note(
+            "rows are sparse where the current changes, so holding each until the next"
+            f" strays up to {apart_ah:.3g} Ah from the cycler's counter"
+        )
     ]
 
 
 def drawn_charge(
     counters: Counters, time_s: Floats, current_a: Floats
-) -> tuple[Floats | None, list[str]]:
+) -> tuple[Floats | None, list[Note]]:
     """The charge drawn since the first row, if a counter agrees with the current; and notes."""
     if (own_ah := counters.values_ah.get(Role.DRAWN)) is not None:
-        return own_ah - own_ah[0], [f"counter: {counters.labels[Role.DRAWN]}"]
+        return own_ah - own_ah[0], [NoteKind.COUNTER.note(counters.labels[Role.DRAWN])]
     if not counters.values_ah or len(time_s) < 2 or not current_a.any():
         return None, []
     hours = np.diff(time_s) / 3600
@@ -116,7 +119,7 @@ def drawn_charge(
     label, steps_ah = best
     if mismatch_ah(best) <= _MISMATCH * passed_ah:
         drawn_ah = np.r_[0.0, np.cumsum(steps_ah)]
-        note = f"counter: {label}, which agrees with the current"
+        note = NoteKind.COUNTER.note(f"{label}, which agrees with the current")
         return drawn_ah, [note, *_holding_notes(drawn_ah, current_a[:-1] * hours)]
     ratio = np.abs(steps_ah[logged]).sum() / passed_ah if passed_ah else 0.0
     if any(
@@ -126,7 +129,10 @@ def drawn_charge(
         if ratio
     ):
         return None, [
-            f"warning: {label} counts {ratio:.3g} times what the current gives, so a unit is wrong;"
-            " see --time-unit and --current-unit"
+            NoteKind.DOUBTFUL_UNIT.note(
+                f"{label} counts {ratio:.3g} times what the current gives, so a unit is wrong;"
+                " see --time-unit and --current-unit"
+            )
         ]
-    return None, [f"counter: {label} is left out, as it does not agree with the current"]
+    note = NoteKind.COUNTER.note(f"{label} is left out, as it does not agree with the current")
+    return None, [note]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bms_core.logs.notes import Note, NoteKind
 from bms_core.support.numeric import Floats, Ints
 
 _SHORTEST_GAP_S = 10.0
@@ -22,13 +23,15 @@ def find_gaps(time_s: Floats) -> Ints:
     return rows[stands_out | (step_s[rows] > _ALWAYS_A_GAP_S)]
 
 
-def gap_notes(time_s: Floats) -> tuple[str, ...]:
+def gap_notes(time_s: Floats) -> tuple[Note, ...]:
     rows = find_gaps(time_s)
     if not rows.size:
         return ()
     row = rows[np.argmax(time_s[rows + 1] - time_s[rows])]
     count = "a gap in time" if len(rows) == 1 else f"{len(rows)} gaps in time, the longest"
     return (
-        f"warning: {count} of {time_s[row + 1] - time_s[row]:.0f} s after {time_s[row]:.10g} s;"
-        " the last sample holds across a gap",
+        NoteKind.GAP.note(
+            f"{count} of {time_s[row + 1] - time_s[row]:.0f} s after {time_s[row]:.10g} s;"
+            " the last sample holds across a gap"
+        ),
     )

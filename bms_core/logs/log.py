@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from bms_core.logs.notes import Note
 from bms_core.support.numeric import Floats
 
 
@@ -16,7 +17,12 @@ class Log:
     drawn_ah: Floats | None = None  # [row]: the cycler's net counter, 0 at the first row
     true_soc: Floats | None = None  # [row, cell]: from a simulation
     source: str = "log"
-    notes: tuple[str, ...] = ()  # how the file was read, and what was mended
+    notes: tuple[Note, ...] = ()  # how the file was read, and what was mended
+
+    def __post_init__(self) -> None:
+        # A caller may give plain strings.
+        notes = tuple(note if isinstance(note, Note) else Note(note) for note in self.notes)
+        object.__setattr__(self, "notes", notes)
 
     @property
     def cells(self) -> int:

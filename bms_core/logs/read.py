@@ -13,6 +13,7 @@ from bms_core.logs.gaps import gap_notes
 from bms_core.logs.headings import Role, vendor_of
 from bms_core.logs.layout import Layout, choose_layout
 from bms_core.logs.log import Log
+from bms_core.logs.notes import NoteKind
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.samples import read_samples
 from bms_core.logs.sign import Evidence, settle_sign
@@ -24,12 +25,13 @@ from bms_core.support.files import StrPath
 _MATLAB = (b"MATLAB 5", b"MATLAB 7")
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _PARQUET = b"PAR1"
+_SKIPPED_DATA = (NoteKind.PART, NoteKind.ROWS)  # noted even for a plain log
 
 
 def read_log(path: StrPath, options: ReadOptions | None = None) -> Log:
     """Read a log in seconds, amperes (positive on discharge), volts and °C, a row per sample.
 
-    Its notes, each `topic: text`, say how it was read; those of the topic `warning` say what
+    Its notes, each a string `topic: text` with a `kind`, say how it was read; warnings say what
     was mended or is in doubt. A clean plain log has none.
     """
     options = options or ReadOptions()
@@ -40,7 +42,9 @@ def read_log(path: StrPath, options: ReadOptions | None = None) -> Log:
     except RunsBackwardsError as error:
         # Some exports have only the time within each step, and the wall clock.
         if layout.columns[Role.TIME] and layout.columns[Role.CLOCK] and not options.time_column:
-            warning = f"warning: {layout.time.label} runs backwards, so the wall clock is used"
+            warning = NoteKind.BACKWARDS_TIME.note(
+                f"{layout.time.label} runs backwards, so the wall clock is used"
+            )
             by_clock = replace(layout, columns=layout.columns | {Role.TIME: []})
             with suppress(BmsError):
                 return _assemble(replace(table, notes=(*table.notes, warning)), by_clock, options)
@@ -83,7 +87,9 @@ def _assemble(table: Table, layout: Layout, options: ReadOptions) -> Log:
     time_s = read_time(samples, layout.time, options)
     current_a = required(samples, layout.current)
     assumed = "" if layout.current.meaning.unit else ", assumed (--current-unit overrides)"
-    samples.notes.append(f"current: {layout.current.label} in {layout.current.unit.name}{assumed}")
+    samples.notes.append(
+        NoteKind.CURRENT.note(f"{layout.current.label} in {layout.current.unit.name}{assumed}")
+    )
     voltage_v = read_voltage(samples, layout, options)
     cells = voltage_v.shape[1]
     temperature_c = read_temperature(samples, layout, options, cells)
@@ -106,11 +112,12 @@ def _assemble(table: Table, layout: Layout, options: ReadOptions) -> Log:
     current_a, sign_notes = settle_sign(evidence, options.sign)
     drawn_ah, counter_notes = drawn_charge(counters, time_s, current_a)
 
-    kind = f"format: {table.kind}" + (f", with the columns of {vendor}" if vendor else "")
-    notes = [kind, *table.notes, *samples.notes, *sign_notes, *counter_notes, *gap_notes(time_s)]
+    of_vendor = f", with the columns of {vendor}" if vendor else ""
+    notes = [NoteKind.FORMAT.note(table.kind + of_vendor), *table.notes, *samples.notes]
+    notes += [*sign_notes, *counter_notes, *gap_notes(time_s)]
     if layout.plain and options == ReadOptions(temperature_c=options.temperature_c):
-        notes = [note for note in notes if note.startswith(("warning:", "part:", "rows:"))]
-    notes.sort(key=lambda note: note.startswith("warning:"))
+        notes = [note for note in notes if note.kind.is_warning or note.kind in _SKIPPED_DATA]
+    notes.sort(key=lambda note: note.kind.is_warning)
     return Log(
         time_s, current_a, voltage_v, temperature_c, drawn_ah, true_soc, table.source, tuple(notes)
     )

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bms_core.logs.clocks import DAY_S, Spelling, dates_s, durations_s, spelling_of
 from bms_core.logs.headings import TIME_OF_DAY_RANK, Role
 from bms_core.logs.layout import Column, Layout
+from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.numbers import as_text, decimal_mark, to_numbers
 from bms_core.logs.options import Decimal, ReadOptions
 from bms_core.logs.table import FLAW, PLACE, Table, check_size
@@ -22,6 +23,10 @@ _LARGEST = 1e30
 _CLOCK_ROWS = 2000  # enough to check the unit of time against
 _DISCHARGING = r"(?i)^d$|dis|dch|entl|放电"
 _CHARGING = r"(?i)^c$|cha|chg|chrg|^lad|充电"
+_SKIPPED = {
+    NoteKind.DROPPED_ROWS: "left out {} with no whole sample",
+    NoteKind.ROWS: "skipped {} of text",
+}
 
 
 @dataclass
@@ -33,7 +38,7 @@ class Samples:
     values: dict[int, NDArray[Any]]  # by position; a state is +1 on discharge and -1 on charge
     spelling: Spelling  # of the time; a date has a value for each order of day and month
     first_clock_s: Floats | None  # the wall clock of the first rows, as a date is
-    notes: list[str]
+    notes: list[Note]
 
     def where(self, row: int | np.intp) -> str:
         return f"{self.table.place} {self.places[row]}"
@@ -55,8 +60,10 @@ class Samples:
             filled = pl.Series(values).fill_nan(None).forward_fill().backward_fill()
             values = filled.to_numpy(writable=True)
             self.notes.append(
-                f"warning: {column.label} is empty in {_rows(int(empty.sum()))}, first at"
-                f" {self.where(np.argmax(empty))}; the value before holds"
+                NoteKind.EMPTY_VALUES.note(
+                    f"{column.label} is empty in {_rows(int(empty.sum()))}, first at"
+                    f" {self.where(np.argmax(empty))}; the value before holds"
+                )
             )
         return scaled(values, column.unit.scale, column.unit.offset)
 
@@ -77,26 +84,28 @@ def _rows(count: int) -> str:
 
 
 @dataclass
-class _Others:
+class _SkippedRows:
     """The rows that hold no sample."""
 
-    counts: dict[str, int] = field(default_factory=lambda: defaultdict(int))
-    firsts: dict[str, int] = field(default_factory=dict)
+    counts: dict[NoteKind, int] = field(default_factory=lambda: defaultdict(int))
+    firsts: dict[NoteKind, int] = field(default_factory=dict)
     fault: tuple[int, str] | None = None  # the first; an error unless it proves to be a footer
 
-    def add(self, note: str, places: NDArray[np.uint32]) -> None:
+    def add(self, kind: NoteKind, places: NDArray[np.uint32]) -> None:
         if places.size:
-            self.counts[note] += len(places)
-            self.firsts.setdefault(note, int(places[0]))
+            self.counts[kind] += len(places)
+            self.firsts.setdefault(kind, int(places[0]))
 
     def blame(self, place: int, cause: str) -> None:
         if not self.fault or place < self.fault[0]:
             self.fault = place, cause
 
-    def notes(self, place: str) -> list[str]:
+    def notes(self, place: str) -> list[Note]:
         return [
-            f"{note.format(_rows(count))}, first at {place} {self.firsts[note]}"
-            for note, count in self.counts.items()
+            kind.note(
+                f"{_SKIPPED[kind].format(_rows(count))}, first at {place} {self.firsts[kind]}"
+            )
+            for kind, count in self.counts.items()
         ]
 
 
@@ -126,7 +135,7 @@ def _decimal(table: Table, block: pl.DataFrame, layout: Layout, options: ReadOpt
 
 
 def _sample_rows(
-    block: pl.DataFrame, values: dict[int, NDArray[Any]], layout: Layout, others: _Others
+    block: pl.DataFrame, values: dict[int, NDArray[Any]], layout: Layout, skipped: _SkippedRows
 ) -> Mask:
     signals = [layout.current, *layout.voltages]
     found = {
@@ -141,7 +150,7 @@ def _sample_rows(
         flawed = block[FLAW].is_not_null().to_numpy()
         keep &= ~flawed
         for row in np.flatnonzero(flawed & numeric)[:1].tolist():
-            others.blame(places[row], block[FLAW][row])
+            skipped.blame(places[row], block[FLAW][row])
     worded = np.zeros(len(block), bool)
     for column, readable in found.items():
         if not readable.all():
@@ -150,9 +159,9 @@ def _sample_rows(
             worded |= unreadable
             for row in np.flatnonzero(unreadable & numeric)[:1].tolist():
                 what = "a time" if column == layout.time else "a number"
-                others.blame(places[row], f"{text[row][:40]!r} under {column.label} is not {what}")
-    others.add("warning: left out {} with no whole sample", places[numeric & ~keep])
-    others.add("rows: skipped {} of text", places[worded & ~numeric])
+                skipped.blame(places[row], f"{text[row][:40]!r} under {column.label} is not {what}")
+    skipped.add(NoteKind.DROPPED_ROWS, places[numeric & ~keep])
+    skipped.add(NoteKind.ROWS, places[worded & ~numeric])
     return keep
 
 
@@ -193,7 +202,7 @@ def read_samples(table: Table, layout: Layout, options: ReadOptions) -> Samples:
     )
 
     parts: dict[int, list[NDArray[Any]]] = defaultdict(list)
-    places, others, first_clock_s, rows = [], _Others(), None, 0
+    places, skipped, first_clock_s, rows = [], _SkippedRows(), None, 0
     for block in chain([first], blocks):
         rows += len(block)
         check_size(table.source, rows, len(wanted))
@@ -209,24 +218,28 @@ def read_samples(table: Table, layout: Layout, options: ReadOptions) -> Samples:
             values[time.position] = (
                 dates_s(block[str(day.position)]) + values[time.position][:, None]
             )
-        keep = _sample_rows(block, values, layout, others)
+        keep = _sample_rows(block, values, layout, skipped)
         if block is first and clock and keep.any():
             first_clock_s = _first_clock(block, clock, keep, decimal)
         if keep.any():
             places.append(block[PLACE].to_numpy()[keep])
             for position, array in values.items():
                 parts[position].append(array[keep])
-        if others.fault and places and others.fault[0] <= places[-1][-1]:
-            raise table.error(*others.fault)
+        if skipped.fault and places and skipped.fault[0] <= places[-1][-1]:
+            raise table.error(*skipped.fault)
     if not places:
         raise (
-            table.error(*others.fault) if others.fault else BmsError(f"{table.source}: no samples")
+            table.error(*skipped.fault)
+            if skipped.fault
+            else BmsError(f"{table.source}: no samples")
         )
 
     joined = {position: np.concatenate(parts.pop(position)) for position in list(parts)}
     for array in joined.values():
         if array.dtype.kind == "f":
             array[(array > _LARGEST) | (array < -_LARGEST)] = np.nan  # a sensor's overload mark
-    notes = others.notes(table.place) + ["numbers: decimal comma"] * (decimal == "comma")
+    notes = skipped.notes(table.place)
+    if decimal == "comma":
+        notes.append(NoteKind.NUMBERS.note("decimal comma"))
     spelling = "date" if day else spelling
     return Samples(table, np.concatenate(places), joined, spelling, first_clock_s, notes)

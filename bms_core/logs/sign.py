@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.options import Sign
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats
@@ -78,7 +79,7 @@ def _signed_by(states: States, current_a: Floats) -> Floats:
     return signed_a
 
 
-def settle_sign(evidence: Evidence, given: Sign | None) -> tuple[Floats, list[str]]:
+def settle_sign(evidence: Evidence, given: Sign | None) -> tuple[Floats, list[Note]]:
     """Return the current, positive on discharge, and notes on how that was decided."""
     current_a = evidence.current_a
     for states, name, least_rows in (
@@ -90,7 +91,9 @@ def settle_sign(evidence: Evidence, given: Sign | None) -> tuple[Floats, list[st
             and not evidence.plain
             and _is_unsigned(current_a, states, least_rows)
         ):
-            note = f"sign: the current is unsigned; its direction comes from the {name}"
+            note = NoteKind.SIGN.note(
+                f"the current is unsigned; its direction comes from the {name}"
+            )
             return _signed_by(states, current_a) + 0.0, [note]
     vote, steps = _step_votes(current_a, evidence.voltage_v)
     if given:
@@ -99,11 +102,13 @@ def settle_sign(evidence: Evidence, given: Sign | None) -> tuple[Floats, list[st
         factor, reason = 1.0, "as in every plain log"
     else:
         factor, reason = _infer(evidence, vote, steps)
-    notes = [f"sign: {_name(factor)}, {reason}"]
+    notes = [NoteKind.SIGN.note(f"{_name(factor)}, {reason}")]
     if factor * vote < -_CLEAR and steps > 1:
         notes.append(
-            f"warning: read as {_name(factor)}, but the voltage answers the current as if it were"
-            f" {_name(-factor)}; if so, give --sign {_name(-factor)}"
+            NoteKind.DOUBTFUL_SIGN.note(
+                f"read as {_name(factor)}, but the voltage answers the current as if it were"
+                f" {_name(-factor)}; if so, give --sign {_name(-factor)}"
+            )
         )
     if factor < 0:
         np.subtract(0.0, current_a, out=current_a)  # unlike negation, this leaves no -0.0

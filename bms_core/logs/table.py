@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from bms_core.logs.notes import Note
 from bms_core.support.errors import BmsError
 
 MAX_FILE_MB = 4000
@@ -24,7 +25,7 @@ class Table:
     headings: Sequence[str]
     blocks: Callable[[Sequence[int]], Iterator[pl.DataFrame]]  # columns are named by index
     place: str = "row"
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def error(self, place: int, cause: str) -> BmsError:
         return BmsError(f"{self.source}: {self.place} {place}: {cause}")

@@ -5,6 +5,7 @@ import numpy as np
 from bms_core.logs.clocks import DAY_S, choose_order
 from bms_core.logs.headings import UNITS, Role, Unit, unit_named
 from bms_core.logs.layout import Column
+from bms_core.logs.notes import NoteKind
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.samples import Samples, scaled
 from bms_core.support.errors import BmsError
@@ -29,8 +30,10 @@ def read_time(samples: Samples, column: Column, options: ReadOptions) -> Floats:
     repeats = np.count_nonzero(time_s[1:] == time_s[:-1])
     if repeats > _MOST_REPEATS * len(time_s):
         samples.notes.append(
-            f"warning: {column.label} is too coarse: {repeats:,} of {len(time_s):,} rows repeat the"
-            " time of the row before, and only the last of each time holds"
+            NoteKind.COARSE_TIME.note(
+                f"{column.label} is too coarse: {repeats:,} of {len(time_s):,} rows repeat the"
+                " time of the row before, and only the last of each time holds"
+            )
         )
     return time_s
 
@@ -38,20 +41,22 @@ def read_time(samples: Samples, column: Column, options: ReadOptions) -> Floats:
 def _seconds(samples: Samples, column: Column, options: ReadOptions) -> Floats:
     values: Floats = samples.values.pop(column.position)
     if samples.spelling == "date":
-        values, warning = choose_order(values, options.date_order)
+        values, warnings = choose_order(values, options.date_order)
         if np.isnan(values).any():
             cause = "this date does not fit the order of day and month; see --date-order"
             raise samples.error(np.argmax(np.isnan(values)), cause)
-        samples.notes += [f"time: {column.label}, as dates", *filter(None, [warning])]
+        samples.notes += [NoteKind.TIME.note(f"{column.label}, as dates"), *warnings]
         if len(values) > 2 and not np.any(values % DAY_S):
             raise samples.error(0, f"{column.label} has no time of day; see --time-column")
         return np.asarray(np.round(values - values.min(), 6))
     if samples.spelling == "duration":
-        samples.notes.append(f"time: {column.label}, as h:mm:ss")
+        samples.notes.append(NoteKind.TIME.note(f"{column.label}, as h:mm:ss"))
         midnights = (values[:-1] > 0.9 * DAY_S) & (values[1:] < 0.1 * DAY_S)
         if values.max() < DAY_S and midnights.any() and samples.first_clock_s is None:
             values[1:] += DAY_S * np.cumsum(midnights)
-            samples.notes.append("warning: took the time for a time of day that passes midnight")
+            samples.notes.append(
+                NoteKind.BACKWARDS_TIME.note("took the time for a time of day that passes midnight")
+            )
         return values
     unit = column.meaning.unit
     by_clock = None if options.time_unit else _unit_by_clock(values, samples.first_clock_s)
@@ -61,10 +66,12 @@ def _seconds(samples: Samples, column: Column, options: ReadOptions) -> Floats:
         how = ", judged by the wall clock" if by_clock else ", assumed (--time-unit overrides)"
     elif by_clock and by_clock != unit:
         samples.notes.append(
-            f"warning: {column.label} is in {unit.name}, but by the wall clock it counts in"
-            f" {by_clock.name}; --time-unit overrides"
+            NoteKind.DOUBTFUL_UNIT.note(
+                f"{column.label} is in {unit.name}, but by the wall clock it counts in"
+                f" {by_clock.name}; --time-unit overrides"
+            )
         )
-    samples.notes.append(f"time: {column.label} in {unit.name}{how}")
+    samples.notes.append(NoteKind.TIME.note(f"{column.label} in {unit.name}{how}"))
     return scaled(values, unit.scale)
 
 
@@ -98,15 +105,18 @@ def _forwards(samples: Samples, column: Column, time_s: Floats, options: ReadOpt
     if options.backwards == "sort":
         order = np.argsort(time_s, kind="stable")
         samples.reorder(order)
-        samples.notes.append(f"warning: sorted the rows, as time runs backwards at {first}")
+        samples.notes.append(
+            NoteKind.BACKWARDS_TIME.note(f"sorted the rows, as time runs backwards at {first}")
+        )
         return time_s[order]
     if options.backwards == "join":
         step_s = np.diff(time_s)
         usual_s = np.median(step_s[step_s > 0]) if np.any(step_s > 0) else 0.0
         time_s[1:] += np.cumsum(np.where(step_s < 0, usual_s - step_s, 0))
         samples.notes.append(
-            f"warning: joined {np.sum(step_s < 0) + 1} pieces where time starts again,"
-            f" first at {first}"
+            NoteKind.BACKWARDS_TIME.note(
+                f"joined {np.sum(step_s < 0) + 1} pieces where time starts again, first at {first}"
+            )
         )
         return np.maximum.accumulate(time_s)
     row = _first_lasting(behind, len(time_s))
@@ -117,8 +127,10 @@ def _forwards(samples: Samples, column: Column, time_s: Floats, options: ReadOpt
             " if it starts again there, or --backwards sort if the rows are out of order"
         )
     samples.notes.append(
-        f"warning: time runs backwards for a moment at {first} ({len(behind):,} in all);"
-        " such a row takes the time of the row before"
+        NoteKind.BACKWARDS_TIME.note(
+            f"time runs backwards for a moment at {first} ({len(behind):,} in all);"
+            " such a row takes the time of the row before"
+        )
     )
     return latest_s
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.logs.log import Log
+from bms_core.logs.notes import Note, NoteKind
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats, Ints, Mask
 
@@ -28,6 +29,12 @@ class Trial:
     soc0: float | None = None
     soc_end: float | None = None
     weight: float = 1.0
+
+    @property
+    def notes(self) -> list[Note]:
+        """The log's notes that still apply once `record` has followed its charge counter."""
+        bridged = () if self.log.drawn_ah is None else (NoteKind.GAP, NoteKind.SPARSE_ROWS)
+        return [note for note in self.log.notes if note.kind not in bridged]
 
 
 @dataclass(frozen=True, eq=False)

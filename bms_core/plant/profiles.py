@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms_core.logs.notes import Note, NoteKind
 from bms_core.plant.description import Simulation
 from bms_core.plant.loads import Load, Vehicle
 from bms_core.support.errors import BmsError
@@ -25,7 +26,7 @@ class Profile(NamedTuple):
     length_s: Floats
     level: Floats
     is_power: bool = False
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def nominal_voltage_v(simulation: Simulation) -> float:
@@ -76,7 +77,9 @@ def _from_file(load: Load, simulation: Simulation) -> Profile:
         is_power = load.follow == "power"
         level = log.current_a * (log.voltage_v.mean(axis=1) * simulation.cells if is_power else 1)
         notes = tuple(
-            f"{path.name}: {note}" for note in log.notes if note.startswith(("sign:", "warning:"))
+            Note(f"{path.name}: {note}", note.kind)
+            for note in log.notes
+            if note.kind.is_warning or note.kind is NoteKind.SIGN
         )
         return _held(path, log.time_s, level, is_power)._replace(notes=notes)
     trace = read_trace(path, load.column, load.unit, speed=load.kind == "speed")

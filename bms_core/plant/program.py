@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms_core.logs.notes import Note
 from bms_core.logs.resample import MAX_CELL_STEPS, MAX_STEPS
 from bms_core.plant.cycler import AT_LIMIT, Program, Stage
 from bms_core.plant.description import Simulation
@@ -19,7 +20,7 @@ class Plan(NamedTuple):
     program: Program
     steps: float  # where `duration_s` cuts the run; infinite without it
     expected_steps: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def step_limit(simulation: Simulation) -> int:

@@ -20,7 +20,7 @@ PLAIN = HEAD + ROWS
 
 
 def warnings_of(log):
-    return " ".join(note for note in log.notes if note.startswith("warning:"))
+    return " ".join(note for note in log.notes if note.kind.is_warning)
 
 
 SAME_LOG = {

@@ -16,6 +16,7 @@ from scipy.io import loadmat
 from bms_core.logs.formats.header import MAX_COLUMNS
 from bms_core.logs.formats.stream import check_packing
 from bms_core.logs.layout import missing_roles
+from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.table import MAX_IN_MEMORY_MB, Table, numbered, too_large
 from bms_core.support.errors import BmsError
@@ -123,8 +124,8 @@ def matlab_table(source: str, data: bytes, options: ReadOptions) -> Table:
     def blocks(wanted: Sequence[int]) -> Iterator[pl.DataFrame]:
         return numbered({n: _series(columns[n]) for n in wanted}, 1)
 
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if len(logs) > 1 and not options.struct:
-        notes = (f"part: read {path} alone; --struct chooses among {choices}",)
+        notes = (NoteKind.PART.note(f"read {path} alone; --struct chooses among {choices}"),)
     kind = "MATLAB variables" if path == TOP_LEVEL else f"MATLAB struct {path}"
     return Table(source, kind, options.renamed([*structs[path]]), blocks, notes=notes)

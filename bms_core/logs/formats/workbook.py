@@ -12,6 +12,7 @@ import polars as pl
 
 from bms_core.logs.formats.header import SEARCHED_ROWS, Header, find_header, no_header
 from bms_core.logs.formats.stream import check_packing
+from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.table import MAX_IN_MEMORY_MB, Table, numbered, too_large
 from bms_core.support.errors import BmsError
@@ -113,7 +114,8 @@ def _table(source: str, book: fastexcel.ExcelReader, options: ReadOptions) -> Ta
             yield from numbered({n: frame.to_series(n) for n in wanted}, first_place)
             first_place += frame.height
 
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if others := [name for name in headers if name not in chosen]:
-        notes = (f"part: read sheet {first}; --sheet chooses among {', '.join(others)}",)
+        choices = ", ".join(others)
+        notes = (NoteKind.PART.note(f"read sheet {first}; --sheet chooses among {choices}"),)
     return Table(source, f"workbook, sheet {' then '.join(chosen)}", headings, blocks, notes=notes)
