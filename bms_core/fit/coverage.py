@@ -43,7 +43,7 @@ def _about_logs(samples: Sequence[Samples]) -> Iterator[str]:
         placed, record = sample.placed, sample.placed.record
         if record.trial.log.temperature_c is None:
             yield f"{record.name}: no temperature, so 25 °C is assumed; give temperature_c"
-        if record.blind_gaps.size and record.kind != "slow":
+        if record.unbridged_gaps.size and record.kind != "slow":
             yield (
                 f"{record.name}: has gaps and no charge counter;"
                 " the SOC after each gap is checked against the voltage alone"

@@ -31,12 +31,17 @@ def resample(log: Log, dt_s: float, method: Literal["mean", "hold"] = "mean") ->
     steps = _step_count(log, dt_s)
     if _on_grid(log.time_s, dt_s):
         return replace(log, notes=notes)
+    return replace(on_steps(log, dt_s, steps, mean=method == "mean"), notes=notes)
+
+
+def on_steps(log: Log, dt_s: float, steps: int, *, mean: bool) -> Log:
+    """The arithmetic of `resample`, for a caller that has checked the step and the step count."""
     time_s = np.arange(steps, dtype=np.float64)
     time_s *= dt_s
     time_s += log.time_s[0]
 
     def signal(values: Floats) -> Floats:
-        return _signal(log.time_s, values, dt_s, steps, mean=method == "mean")
+        return _signal(log.time_s, values, dt_s, steps, mean=mean)
 
     def state(values: Floats) -> Floats:
         return np.interp(time_s, log.time_s, values)
@@ -49,7 +54,6 @@ def resample(log: Log, dt_s: float, method: Literal["mean", "hold"] = "mean") ->
         temperature_c=None if log.temperature_c is None else signal(log.temperature_c),
         drawn_ah=None if log.drawn_ah is None else state(log.drawn_ah),
         true_soc=None if log.true_soc is None else np.column_stack([*map(state, log.true_soc.T)]),
-        notes=notes,
     )
 
 

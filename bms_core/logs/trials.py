@@ -1,5 +1,6 @@
 """A log with what the user knows about it, and the same log on an even time grid."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,6 +9,7 @@ import numpy as np
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.logs.log import Log
 from bms_core.logs.notes import Note, NoteKind
+from bms_core.logs.resample import on_steps
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats, Ints, Mask
 
@@ -49,7 +51,7 @@ class Record:
     drawn_ah: Floats  # at the end of each step
     measured: Mask  # steps that hold a sample; the rest are filled in
     gaps: int
-    blind_gaps: Ints  # the first step after each gap that no counter bridges
+    unbridged_gaps: Ints  # the first step after each gap that no counter bridges
 
     @property
     def name(self) -> str:
@@ -69,6 +71,7 @@ class Record:
 
 
 def record(trial: Trial, dt_s: float = 1.0) -> Record:
+    """Resample a test to whole steps, and follow its charge counter across gaps."""
     log = trial.log
     time_s = log.time_s - log.time_s[0]
     steps = int(time_s[-1] / dt_s)
@@ -77,56 +80,47 @@ def record(trial: Trial, dt_s: float = 1.0) -> Record:
             f"{log.source}: spans {time_s[-1]:g} s;"
             f" it must span {_MIN_STEPS * dt_s:g} to {_MAX_STEPS * dt_s:g} s"
         )
-    edges_s = dt_s * np.arange(steps + 1)
     interval_s = np.diff(time_s)
-    held = _held_samples(interval_s)
-    held_a = log.current_a[held]
-    gap = _gaps(interval_s)
-    if log.drawn_ah is None:
-        # A gap that ends under load most likely ends just as the load comes on.
-        held_a = np.where(gap, log.current_a[:-1] * (log.current_a[1:] != 0), held_a)
+    held_rows, gap = _held_rows(interval_s), _gaps(interval_s)
+    held = _held_log(log, held_rows, gap)
+    # One row more, for the counter at the end of the last step.
+    even = on_steps(held, dt_s, steps + 1, mean=True)
 
-    def means(values: Floats) -> Floats:
-        integral = np.append(0.0, np.cumsum(values * interval_s))
-        return np.asarray(np.diff(np.interp(edges_s, time_s, integral)) / dt_s)
-
-    current_a = means(held_a)
-    if log.drawn_ah is None:
+    current_a = even.current_a[:-1]
+    if even.drawn_ah is None:
         drawn_ah = np.cumsum(current_a) * dt_s / 3600
     else:
-        drawn_ah = np.interp(edges_s[1:], time_s, log.drawn_ah)
-        missing_ah = np.diff(log.drawn_ah) - held_a * interval_s / 3600
-        rate_a = max(float(np.ptp(log.drawn_ah)), 1e-9)
-        for row in np.flatnonzero(gap & (np.abs(missing_ah) > 0.002 * rate_a)):
-            span = slice(int(time_s[row] / dt_s) + 1, int(time_s[row + 1] / dt_s))
-            current_a[span] = _burst(log.drawn_ah[row + 1] - log.drawn_ah[row], rate_a, span, dt_s)
-            drawn_ah[span] = log.drawn_ah[row] + np.cumsum(current_a[span]) * dt_s / 3600
+        drawn_ah = even.drawn_ah[1:]
+        for span, start_ah, unlogged_a in _unlogged_loads(held, gap, dt_s):
+            current_a[span] = unlogged_a
+            drawn_ah[span] = start_ah + np.cumsum(unlogged_a) * dt_s / 3600
 
     measured = np.zeros(steps + 1, bool)
-    inward_s = np.where(held > np.arange(len(held)), -1e-6, 1e-6)
-    measured[((time_s[held] + inward_s) / dt_s).astype(int).clip(0, steps)] = True
+    # A sample on the edge of a step belongs to the side of the interval that it stands for.
+    inward_s = np.where(held_rows > np.arange(len(held_rows)), -1e-6, 1e-6)
+    measured[((time_s[held_rows] + inward_s) / dt_s).astype(int).clip(0, steps)] = True
     temperature_c = np.full(steps, ROOM_TEMPERATURE_C)
-    if log.temperature_c is not None:
-        temperature_c = means(log.temperature_c.mean(axis=1)[held])
+    if even.temperature_c is not None:
+        temperature_c = even.temperature_c[:-1, 0]
     resumed = (time_s[1:][gap & (log.drawn_ah is None)] / dt_s).astype(np.int64)
     return Record(
         trial=trial,
         dt_s=dt_s,
         current_a=current_a,
-        voltage_v=means(log.voltage_v.mean(axis=1)[held]),
+        voltage_v=even.voltage_v[:-1, 0],
         temperature_c=temperature_c,
         drawn_ah=drawn_ah,
         measured=measured[:-1],
         gaps=int(gap.sum()),
-        blind_gaps=resumed[resumed < steps - _MIN_STEPS],
+        unbridged_gaps=resumed[resumed < steps - _MIN_STEPS],
     )
 
 
-def _held_samples(interval_s: Floats) -> Ints:
-    """The sample that stands for each interval: the one that opens it, as a rule.
+def _held_rows(interval_s: Floats) -> Ints:
+    """The row whose sample stands for each interval: the first, or for a long interval the last.
 
-    Cyclers log the last moment of a step and then slow down. A sparse interval thus belongs
-    to the step of the sample that closes it.
+    Cyclers log the last moment of a test step and then slow down, so a long interval belongs
+    to the test step of the sample that ends it.
     """
     return np.arange(len(interval_s)) + (interval_s > _LONG_INTERVAL_S)
 
@@ -137,9 +131,35 @@ def _gaps(interval_s: Floats) -> Mask:
     return np.asarray(interval_s > np.maximum(_MIN_GAP_S, 5 * np.maximum(padded[:-2], padded[2:])))
 
 
-def _burst(charge_ah: float, rate_a: float, span: slice, dt_s: float) -> Floats:
-    """Unlogged charge, drawn at about 1 C as the gap opens. Test plans rest after that."""
-    current_a = np.zeros(max(span.stop - span.start, 0))
-    steps = min(int(np.ceil(3600 * abs(charge_ah) / rate_a / dt_s)), len(current_a))
-    current_a[:steps] = 3600 * charge_ah / (max(steps, 1) * dt_s)
-    return current_a
+def _held_log(log: Log, held_rows: Ints, gap: Mask) -> Log:
+    """The mean cell from time 0, where each row has the values that hold until the next row."""
+    rows = np.append(held_rows, -1)
+    current_a = log.current_a[rows]
+    if log.drawn_ah is None:
+        # A load after a gap most likely starts there, so the gap keeps the current before it.
+        # A gap that ends at rest is taken as rest.
+        current_a[:-1][gap] = (log.current_a[:-1] * (log.current_a[1:] != 0))[gap]
+
+    def mean_cell(values: Floats) -> Floats:
+        return np.asarray(values.mean(axis=1, keepdims=True)[rows])
+
+    temperature_c = None if log.temperature_c is None else mean_cell(log.temperature_c)
+    time_s = log.time_s - log.time_s[0]
+    return Log(time_s, current_a, mean_cell(log.voltage_v), temperature_c, log.drawn_ah)
+
+
+def _unlogged_loads(held: Log, gap: Mask, dt_s: float) -> Iterator[tuple[slice, float, Floats]]:
+    """For each gap in which the counter moved unexplained: its steps, first count and current.
+
+    The charge is taken to flow at about 1 C from the start of the gap, as test plans then rest.
+    """
+    assert held.drawn_ah is not None
+    counted_ah = np.diff(held.drawn_ah)
+    missing_ah = counted_ah - held.current_a[:-1] * np.diff(held.time_s) / 3600
+    swing_ah = max(float(np.ptp(held.drawn_ah)), 1e-9)  # about the capacity
+    for row in np.flatnonzero(gap & (np.abs(missing_ah) > 0.002 * swing_ah)):
+        span = slice(int(held.time_s[row] / dt_s) + 1, int(held.time_s[row + 1] / dt_s))
+        current_a = np.zeros(max(span.stop - span.start, 0))
+        steps = min(int(np.ceil(3600 * abs(counted_ah[row]) / swing_ah / dt_s)), len(current_a))
+        current_a[:steps] = 3600 * counted_ah[row] / (max(steps, 1) * dt_s)
+        yield span, held.drawn_ah[row], current_a

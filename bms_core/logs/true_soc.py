@@ -74,7 +74,7 @@ def _unloaded_v(record: Record) -> Floats:
 
 def _fullest_step(record: Record) -> int:
     """The first step at the most charged state. A drive that opens by braking opens full."""
-    end = record.blind_gaps[0] if record.blind_gaps.size else None
+    end = record.unbridged_gaps[0] if record.unbridged_gaps.size else None
     drawn_ah = record.drawn_ah[:end]
     if drawn_ah[0] - drawn_ah.min() < 0.01 * record.swing_ah:
         return 0
@@ -131,8 +131,8 @@ def rest_curve(records: Sequence[Record], capacity_ah: float) -> RestCurve:
         weight *= np.exp(-np.abs(record.temperature_c - ROOM_TEMPERATURE_C) / 5)
         if record.kind == "slow":
             weight = 1e3 * weight * (record.current_a > 0)
-        if record.blind_gaps.size:
-            weight[record.blind_gaps[0] :] = 0
+        if record.unbridged_gaps.size:
+            weight[record.unbridged_gaps[0] :] = 0
         weight *= (soc >= -0.005) & (soc <= 1.005)
         bins = np.rint(soc.clip(0, 1) * (_CURVE_POINTS - 1)).astype(int)
         weights += np.bincount(bins, weight, _CURVE_POINTS)
@@ -171,7 +171,7 @@ def place(record: Record, capacity_ah: float, curve: RestCurve) -> Placed:
     else:
         soc, how = _counted(record, capacity_ah, 0, opening), BY_VOLTAGE
         stretch += record.kind != "slow"
-    for step in record.blind_gaps:
+    for step in record.unbridged_gaps:
         # The count stands unless the voltage rules it out, which on a plateau it seldom does.
         least, most = (curve.soc_at(unloaded_v[step] * share) for share in _REST_TOLERANCE)
         if record.kind != "slow" and (stretch[step] or not least <= soc[step] <= most):

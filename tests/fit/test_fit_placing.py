@@ -6,6 +6,7 @@ import known_cell as known
 import numpy as np
 import pytest
 
+from bms_core.logs.resample import resample
 from bms_core.logs.trials import Trial, record
 from bms_core.logs.true_soc import RestCurve, place
 
@@ -62,6 +63,15 @@ def test_a_sparse_step_takes_the_current_of_the_sample_that_closes_it():
     result = placed(keeping(whole, np.arange(0, len(whole.time_s), 60), counter=False))
     assert result.record.current_a[[59, 60, 3659, 3660]] == pytest.approx([0, 2.5, 2.5, 0])
     assert result.soc[-1] == pytest.approx(0.5)
+
+
+def test_a_dense_log_is_recorded_as_it_is_resampled_and_a_constant_stays_exact():
+    even = known.run_cell(known.drive_a(1, depth=0.1))
+    log = replace(even, time_s=np.cumsum(np.random.default_rng(0).uniform(0, 2, len(even.time_s))))
+    steps, resampled = record(Trial(log)), resample(log, 1.0)
+    assert steps.current_a == pytest.approx(resampled.current_a[:-1])
+    assert steps.voltage_v == pytest.approx(resampled.voltage_v[:-1, 0])
+    assert set(steps.temperature_c) == {25}
 
 
 def test_a_slow_charge_whose_count_falls_short_is_stretched_to_full():
