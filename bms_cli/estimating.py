@@ -12,24 +12,29 @@ from bms_cli.drive import samples
 from bms_core.estimator.base import BaseEstimator, Estimate
 from bms_core.estimator.outputs import outputs
 from bms_core.estimator.status import MEANINGS, Status
+from bms_core.evaluation.soc_errors import SocErrors
 from bms_core.logs.log import Log
 from bms_core.logs.write import write_columns
 from bms_core.support.envelope import Envelope
 
 PLOTTED_CELLS = 12
-ERROR_BINS = np.linspace(-6, 6, 61)
 _CELL_STEPS_PER_BLOCK = 240_000
+_HEADS = {
+    "soc": "final SOC %",
+    "soc_sigma": "sigma %",
+    "rmse": "RMSE %",
+    "within_3_sigma": "within 3 sigma %",
+}
 
 
 class Digest:
-    """What is worth telling about a run."""
+    """What the summary and the report show of a run, gathered block by block."""
 
     def __init__(self, log: Log, cells: int, for_report: bool) -> None:
         self.log, self.cells, self._for_report = log, cells, for_report
         self.flagged: Counter[Status] = Counter()
         self.curves: dict[str, Envelope] = {}
-        self.error_counts = np.zeros(len(ERROR_BINS) - 1)
-        self._squared_error, self._inside = np.zeros(cells), np.zeros(cells)
+        self.errors = SocErrors(cells)  # stays empty if the log has no true SOC
 
     def add(self, rows: slice, found: Estimate) -> None:
         self.final_soc, self.final_sigma = found.soc[-1], found.soc_sigma[-1]
@@ -37,17 +42,11 @@ class Digest:
         self.flagged += Counter({flag: int(np.count_nonzero(flagged & flag)) for flag in Status})
         curves = {}
         if self.log.true_soc is not None:
-            error = curves["error"] = found.soc - self.log.true_soc[rows]
-            self._squared_error += np.square(error).sum(axis=0)
-            self._inside += (np.abs(error) <= 3 * found.soc_sigma).sum(axis=0)
-            in_sigmas = error / np.maximum(found.soc_sigma, 1e-6)
-            self.error_counts += np.histogram(in_sigmas.clip(-5.99, 5.99), ERROR_BINS)[0]
+            curves["error"] = self.errors.add(found.soc, found.soc_sigma, self.log.true_soc[rows])
         if self._for_report:
             curves |= {
                 "soc": found.soc,
                 "residual_v": self.log.voltage_v[rows] - found.predicted_voltage_v,
-            }
-            curves |= {
                 "lower": found.soc - 3 * found.soc_sigma,
                 "upper": found.soc + 3 * found.soc_sigma,
             }
@@ -56,22 +55,14 @@ class Digest:
                 self.curves.setdefault(name, empty).add(values[:, :PLOTTED_CELLS])
 
     def per_cell(self) -> list[dict[str, float]]:
-        steps, figures = (
-            len(self.log.time_s),
-            {"soc": self.final_soc, "soc_sigma": self.final_sigma},
-        )
+        figures = {"soc": self.final_soc, "soc_sigma": self.final_sigma}
         if self.log.true_soc is not None:
-            figures |= {
-                "rmse": np.sqrt(self._squared_error / steps),
-                "within_3_sigma": self._inside / steps,
-            }
+            figures |= {"rmse": self.errors.rmse, "within_3_sigma": self.errors.within_3_sigma}
         return [{name: float(v[cell]) for name, v in figures.items()} for cell in range(self.cells)]
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         cells = self.per_cell()
-        heads = ["cell", "final SOC %", "sigma %", "RMSE %", "within 3 sigma %"][
-            : 1 + len(cells[0])
-        ]
+        heads = ["cell", *(_HEADS[name] for name in cells[0])]
         rows = [
             [str(n), *(f"{100 * v:.2f}" for v in cell.values())] for n, cell in enumerate(cells, 1)
         ]
@@ -89,11 +80,9 @@ def estimate_to_csv(
     progress: Callable[[str, float], None],
 ) -> Digest:
     config, steps = estimator.config, len(log.time_s)
-    digest, size = (
-        Digest(log, config.cells, for_report),
-        max(_CELL_STEPS_PER_BLOCK // config.cells, 1),
-    )
-    # No log holds a request, so there is no allowed current to write.
+    digest = Digest(log, config.cells, for_report)
+    size = max(_CELL_STEPS_PER_BLOCK // config.cells, 1)
+    # The allowed current answers a requested current, which a log does not have.
     signals = [signal for signal in outputs(config) if signal.name != "allowed_current_a"]
 
     def blocks() -> Iterator[dict[str, NDArray[Any]]]:

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
-from bms_cli.estimating import ERROR_BINS, PLOTTED_CELLS, Digest
+from bms_cli.estimating import PLOTTED_CELLS, Digest
 from bms_cli.report.charts import band, error_histogram, figure, peaks
 from bms_cli.report.page import Section, evidence, write_page
 from bms_core.estimator.config import Config
+from bms_core.evaluation.soc_errors import ERROR_BINS
 from bms_core.support.envelope import Envelope
 
 
@@ -41,7 +42,7 @@ def estimate_sections(digest: Digest) -> list[Section]:
                 yaxis=settled("error", 100),
             )
         )
-        figures.append(error_histogram(ERROR_BINS, digest.error_counts))
+        figures.append(error_histogram(ERROR_BINS, digest.errors.counts))
     else:
         paragraphs.append(
             "This log holds no true SOC. bms evaluate scores against a cycler's counter."

@@ -5,14 +5,12 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from bms_cli.estimating import ERROR_BINS
 from bms_cli.report.charts import band, error_histogram, figure, peaks
 from bms_cli.report.page import Section, evidence, write_page
 from bms_core.estimator.config import Config
 from bms_core.evaluation.comparison import Evaluation
 from bms_core.evaluation.metrics import Run
+from bms_core.evaluation.soc_errors import ERROR_BINS
 from bms_core.support.envelope import Envelope
 
 _BUCKETS = 400
@@ -24,7 +22,7 @@ def _errors(name: str, runs: Iterable[Run]) -> dict[str, Any]:
     for number, run in enumerate(runs):
         label, time_s = f"{run.filter}, {run.scenario}", run.drive.time_s
         minutes = float(time_s[-1] - time_s[0]) / max(len(time_s) - 1, 1) / 60
-        series = run.soc - run.drive.true_soc, -3 * run.soc_sigma, 3 * run.soc_sigma
+        series = run.soc_error, -3 * run.soc_sigma, 3 * run.soc_sigma
         error, lower, upper = (Envelope.of(values, _BUCKETS) for values in series)
         traces += [
             band(label, lower, upper, 0, minutes, 100, number),
@@ -45,19 +43,16 @@ def write_evaluation_report(
         f" {100 - 100 * row.figures.outside_3_sigma:.1f} % of the time."
         for row in result.overall
     )
-    in_sigmas = [
-        ((run.soc - run.drive.true_soc) / np.maximum(run.soc_sigma, 1e-6))[run.drive.settled]
-        for run in result.runs
-    ]
-    counts = np.histogram(np.concatenate(in_sigmas).clip(-5.99, 5.99), ERROR_BINS)[0]
+    histogram = error_histogram(ERROR_BINS, result.error_counts)
     by_log = groupby(
         sorted(result.runs, key=lambda run: run.drive.name), lambda run: run.drive.name
     )
+    log_table, scenario_table = tables
     warnings = [f"Warning: {warning}" for warning in result.warnings]
     sections = [
-        Section("By scenario", warnings, tables[1], [error_histogram(ERROR_BINS, counts)]),
+        Section("By scenario", warnings, scenario_table, [histogram]),
         Section(
-            "By log, with 3-sigma bands", table=tables[0], figures=[_errors(*log) for log in by_log]
+            "By log, with 3-sigma bands", table=log_table, figures=[_errors(*log) for log in by_log]
         ),
         evidence(config, files),
     ]

@@ -21,7 +21,7 @@ from bms_core.cell.tables import MAX_SOC_POINTS, MAX_TEMPERATURE_POINTS
 from bms_core.support.documents import MAX_DOCUMENT_MB, Section, validate
 from bms_core.support.errors import BmsError
 from bms_core.support.files import decode, read_bytes
-from bms_core.support.numeric import Floats
+from bms_core.support.numeric import Floats, rounded
 
 _MAX_FILES = 100
 _MAX_GRID_POINTS = 1_000_000
@@ -172,8 +172,9 @@ def _impedance(
 
 
 def _written(table: Floats) -> Any:
-    rounded = np.array([float(f"{value:.7g}") for value in table.flat]).reshape(table.shape)
-    return rounded.squeeze().tolist() if np.ptp(rounded) else float(rounded.flat[0])
+    """As a cell file holds it: without axes of one point, and one number if it is constant."""
+    values = np.array(rounded(table, 7))
+    return values.squeeze().tolist() if np.ptp(values) else float(values.flat[0])
 
 
 def _breakpoints(

@@ -8,6 +8,7 @@ import numpy as np
 from bms_core.cell.schema import Cell
 from bms_core.support.documents import validate
 from bms_core.support.errors import BmsError
+from bms_core.support.numeric import rounded
 
 
 def scale_cell(cell: Cell, capacity_ah: float, resistance_factor: float = 1.0) -> Cell:
@@ -20,13 +21,8 @@ def scale_cell(cell: Cell, capacity_ah: float, resistance_factor: float = 1.0) -
     for section in data["limits"], data["impedance"], *data["impedance"]["rc"]:
         for key, table in section.items():
             if table is not None and key.endswith(("_ohm", "_a")):
-                section[key] = _times(
-                    table, size if key.endswith("_a") else resistance_factor / size
-                )
+                factor = size if key.endswith("_a") else resistance_factor / size
+                section[key] = rounded(np.multiply(table, factor), 6)
     origin = f"Scaled from {cell.capacity_ah:g} Ah."
     data["notes"] = f"{cell.notes} {origin}".strip()
     return validate(Cell, data, f"{cell.name} at {capacity_ah:g} Ah")
-
-
-def _times(table: Any, factor: float) -> Any:
-    return np.vectorize(lambda value: float(f"{value * factor:.6g}"))(table).tolist()

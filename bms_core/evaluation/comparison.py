@@ -6,12 +6,16 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+import numpy as np
+
 from bms_core.estimator.config import Config
-from bms_core.evaluation.disturbances import DISTURBED, Scenario, drives_of
+from bms_core.evaluation.disturbances import DISTURBED, Drive, Scenario, drives_of
 from bms_core.evaluation.metrics import EstimatorFactory, Figures, Run, run
+from bms_core.evaluation.soc_errors import error_counts
 from bms_core.logs.trials import Trial
 from bms_core.reference.estimator import Estimator
 from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Ints
 from bms_core.support.progress import Progress, silent
 
 
@@ -41,6 +45,15 @@ class Evaluation:
     def overall(self) -> list[Row]:
         return self._rows(lambda each: "all")
 
+    @property
+    def error_counts(self) -> Ints:
+        """The histogram of error over sigma, in the settled part of every run."""
+        counts = [
+            error_counts(each.soc_error[each.drive.settled], each.soc_sigma[each.drive.settled])
+            for each in self.runs
+        ]
+        return np.asarray(np.sum(counts, axis=0))
+
     def _rows(self, group: Callable[[Run], str]) -> list[Row]:
         groups: dict[tuple[str, str], list[Run]] = {}
         for each in self.runs:
@@ -62,9 +75,14 @@ def evaluate(
     configs = [config.replace(cells=1, filter=name) for name in filters or [config.filter]]
     drives = drives_of(trials, config.cell, config.dt_s)
     cases = list(itertools.product(drives, scenarios, configs))
+
+    def run_case(case: tuple[Drive, Scenario, Config]) -> Run:
+        drive, disturbance, filter_config = case
+        return run(filter_config, drive, disturbance, estimator)
+
     runs = []
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        for finished in pool.map(lambda case: run(case[2], case[0], case[1], estimator), cases):
+        for finished in pool.map(run_case, cases):
             runs.append(finished)
             progress("Running the filters", len(runs) / len(cases))
     warnings = tuple(f"{drive.name}: {caveat}" for drive in drives for caveat in drive.caveats)

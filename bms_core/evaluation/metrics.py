@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from bms_core.estimator.base import BaseEstimator
 from bms_core.estimator.config import Config
 from bms_core.evaluation.disturbances import Drive, Scenario
-from bms_core.support.numeric import Floats
+from bms_core.support.numeric import Floats, rms
 
 EstimatorFactory = Callable[[Config, float], BaseEstimator]
 
@@ -33,11 +33,13 @@ class Figures:
 
     @classmethod
     def over(cls, runs: Sequence["Run"]) -> "Figures":
-        """The mean of each figure, but the largest error and the median time."""
-        table = np.array([astuple(run.figures) for run in runs])
-        means = table.mean(axis=0)
-        means[1], means[5] = table[:, 1].max(), np.median(table[:, 5])
-        return cls(*means.tolist())
+        """Means over the runs, except the largest `max_error` and the median `converge_s`."""
+        by_run = [asdict(run.figures) for run in runs]
+        values = {name: [figures[name] for figures in by_run] for name in by_run[0]}
+        combined = {name: float(np.mean(each)) for name, each in values.items()}
+        combined["max_error"] = max(values["max_error"])
+        combined["converge_s"] = float(np.median(values["converge_s"]))
+        return cls(**combined)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +53,21 @@ class Run:
     soc_sigma: Floats
     predicted_voltage_v: Floats
 
+    @property
+    def soc_error(self) -> Floats:
+        return self.soc - self.drive.true_soc
+
     @cached_property
     def figures(self) -> Figures:
         drive, settled = self.drive, self.drive.settled
-        error, bound = (self.soc - drive.true_soc)[settled], 3 * self.soc_sigma[settled]
+        error, bound = self.soc_error[settled], 3 * self.soc_sigma[settled]
         error_v = (self.predicted_voltage_v - drive.voltage_v)[settled]
         return Figures(
-            rmse=math.sqrt(np.mean(error**2)),
+            rmse=rms(error),
             max_error=float(np.abs(error).max()),
             mean_error=float(error.mean()),
             error_variance=float(error.var()),
-            voltage_rmse_v=math.sqrt(np.mean(error_v**2)),
+            voltage_rmse_v=rms(error_v),
             converge_s=self._converge_s(),
             outside_3_sigma=float(np.mean(np.abs(error) > bound)),
             mean_3_sigma=float(bound.mean()),
@@ -69,7 +75,8 @@ class Run:
 
     def _converge_s(self) -> float:
         elapsed_s = self.drive.time_s - self.drive.time_s[0]
-        wrong = np.flatnonzero(np.abs(self.soc - self.drive.true_soc) > CONVERGED_SOC)
+        wrong = np.flatnonzero(np.abs(self.soc_error) > CONVERGED_SOC)
+        # The first and last step of each stretch between two wrong steps.
         first, last = np.append(0, wrong + 1), np.append(wrong, len(elapsed_s)) - 1
         first, last = first[first <= last], last[first <= last]
         lasting = elapsed_s[last] - elapsed_s[first] >= min(_CONVERGED_FOR_S, elapsed_s[-1] / 2)

@@ -10,7 +10,7 @@ from bms_core.fit.priors import make_prior
 from bms_core.fit.samples import Samples
 from bms_core.fit.solver import solve
 from bms_core.logs.true_soc import RestCurve
-from bms_core.support.numeric import Floats
+from bms_core.support.numeric import Floats, rounded
 
 _START_TAU_S = {1: (60.0,), 2: (15.0, 200.0), 3: (4.0, 30.0, 200.0)}
 # A slower pair or hysteresis fits the voltage better, but a filter mistakes it for SOC.
@@ -42,7 +42,7 @@ def choose_dynamics(
     pairs, guess = layout.rc_pairs, first_guess(layout, capacity_ah)
 
     def dynamics(point: Floats) -> Dynamics:
-        values = [float(f"{value:.3g}") for value in point]
+        values = rounded(point, 3)
         rate = values[-1] if layout.hysteresis else None
         return Dynamics(tuple(values[:pairs]), values[pairs], rate)
 

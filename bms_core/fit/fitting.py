@@ -22,7 +22,7 @@ from bms_core.logs.trials import Kind, Record, Trial, record
 from bms_core.logs.true_soc import measure_capacity, place, resistance_ohm, rest_curve
 from bms_core.support.documents import validate
 from bms_core.support.errors import BmsError
-from bms_core.support.numeric import Floats, rounded
+from bms_core.support.numeric import Floats, rms, rounded
 from bms_core.support.progress import Progress, silent
 
 _ROWS_PER_LOG = 8000
@@ -214,9 +214,6 @@ def _capacity(records: Sequence[Record], options: FitOptions) -> tuple[float, li
 def _log_fit(
     sample: Samples, residual_v: Floats, unseen_v: Floats | None = None, cell: Cell | None = None
 ) -> LogFit:
-    def rms(values_v: Floats) -> float:
-        return float(np.sqrt(np.average(values_v**2, weights=sample.share)))
-
     source = sample.placed.record
     return LogFit(
         name=source.name,
@@ -227,7 +224,7 @@ def _log_fit(
         temperature_c=sample.temperature_c,
         measured_v=sample.voltage_v,
         modelled_v=sample.voltage_v - residual_v,
-        rmse_v=rms(residual_v),
-        held_out_rmse_v=None if unseen_v is None else rms(unseen_v),
+        rmse_v=rms(residual_v, sample.share),
+        held_out_rmse_v=None if unseen_v is None else rms(unseen_v, sample.share),
         held_out_cell=cell,
     )

@@ -14,6 +14,7 @@ from bms_core.fit.options import FitOptions
 from bms_core.logs.trials import Trial
 from bms_core.reference.estimator import Estimator
 from bms_core.support.errors import BmsError
+from bms_core.support.numeric import rms
 
 SOC = np.linspace(0.2, 0.95, 16)
 RATED = FitOptions(capacity_ah=known.CAPACITY_AH)
@@ -60,7 +61,7 @@ def test_the_filter_runs_the_model_that_was_fitted(fit):
     log = known.run_cell(known.drive_a(9), temperature_c=5.0)
     counter = Estimator(Config(cell=fit.cell, cells=1, dt_s=1.0, filter="cc"), 1.0)
     modelled_v = counter.run(log.current_a, log.voltage_v, log.temperature_c).predicted_voltage_v
-    assert np.sqrt(np.mean((modelled_v - log.voltage_v) ** 2)) < 0.002
+    assert rms(modelled_v - log.voltage_v) < 0.002
 
 
 def test_a_flat_cell_gets_hysteresis():

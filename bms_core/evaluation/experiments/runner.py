@@ -1,6 +1,5 @@
 """Running scenarios, and setting our figures beside the published ones."""
 
-import math
 import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ from bms_core.plant.options import Sensor, SensorChange
 from bms_core.plant.simulation import simulate
 from bms_core.reference.estimator import Estimator
 from bms_core.support.errors import BmsError
+from bms_core.support.numeric import rms
 from bms_core.support.progress import Progress, silent
 
 _Measured = dict[str, dict[Figure, float]]  # by filter
@@ -92,9 +92,9 @@ def _measure(experiment: Experiment, seed: int, step: NoiseStep | None) -> _Meas
 
 
 def figures_of(each: Run, first: Run) -> dict[Figure, float]:
-    error = np.abs(each.soc - each.drive.true_soc)
+    error = np.abs(each.soc_error)
     return {
-        "rmse": math.sqrt(np.mean(error**2)),
+        "rmse": rms(error),
         "settled_rmse": each.figures.rmse,
         "settled_max": each.figures.max_error,
         "late_max": float(error[3 * len(error) // 4 :].max()),

@@ -19,7 +19,7 @@ from bms_core.evaluation.tuning.settings import Space, widened
 from bms_core.logs.trials import Trial
 from bms_core.reference.estimator import Estimator
 from bms_core.support.errors import BmsError
-from bms_core.support.numeric import Floats
+from bms_core.support.numeric import Floats, rms
 from bms_core.support.progress import Progress, silent
 
 DEFAULT_TRIES = 120
@@ -135,14 +135,14 @@ def _disturbances(random: np.random.Generator) -> list[Scenario]:
 def _misfit(finished: Run) -> tuple[Floats, Floats]:
     """The size of the error, and its bound."""
     settled = finished.drive.settled
-    return np.abs(finished.soc - finished.drive.true_soc)[settled], 3 * finished.soc_sigma[settled]
+    return np.abs(finished.soc_error[settled]), 3 * finished.soc_sigma[settled]
 
 
 def _loss(finished: Run) -> float:
     """The RMSE, plus the interval score of 3 sigma: its width, and a price on each miss."""
     error, bound = _misfit(finished)
     interval = np.mean(bound + np.maximum(error - bound, 0) / _MISS_SHARE)
-    return float(np.sqrt(np.mean(error**2)) + _BOUND_WEIGHT * interval)
+    return rms(error) + _BOUND_WEIGHT * float(interval)
 
 
 def _widening(cases: Sequence[_Case], runs: Sequence[Sequence[Run]]) -> float:

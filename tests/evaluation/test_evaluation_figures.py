@@ -1,7 +1,7 @@
 """The figures, from an estimator whose errors are known."""
 
 import math
-from dataclasses import replace
+from dataclasses import astuple, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,6 +10,8 @@ import pytest
 from bms_core.estimator.config import load_config
 from bms_core.evaluation.comparison import evaluate
 from bms_core.evaluation.disturbances import CLEAN, DISTURBED, Scenario, drives_of
+from bms_core.evaluation.metrics import Figures
+from bms_core.evaluation.soc_errors import SocErrors
 from bms_core.logs.log import Log
 from bms_core.logs.trials import Trial
 
@@ -52,6 +54,22 @@ def test_each_figure(config):
 @pytest.mark.parametrize(("error", "time_s"), [(0.01, 0), (0.03, math.inf)])
 def test_converged_from_the_start_or_never(config, error, time_s):
     assert figures(config, np.full(STEPS, error)).converge_s == time_s
+
+
+def test_runs_combine_by_the_mean_but_for_the_largest_error_and_the_median_time():
+    runs = [SimpleNamespace(figures=Figures(*[value] * 8)) for value in (1.0, 2.0, 9.0)]
+    assert astuple(Figures.over(runs)) == (4, 9, 4, 4, 4, 2, 4, 4)
+
+
+@pytest.mark.parametrize("cuts", [[], [1], [2, 3]])
+def test_errors_in_blocks_give_the_figures_of_the_whole_run(cuts):
+    soc = 0.5 + np.array([[0.01, 0.5], [-0.01, 0.0], [0.07, 0.0], [0.07, 0.0]])
+    errors = SocErrors(cells=2)
+    for block in np.split(soc, cuts):
+        errors.add(block, np.full(block.shape, 0.02), np.full(block.shape, 0.5))
+    assert errors.rmse == pytest.approx([0.05, 0.25])
+    assert errors.within_3_sigma.tolist() == [0.5, 0.75]
+    assert (errors.counts.sum(), errors.counts[-1]) == (8, 1)
 
 
 def test_scenarios_mislead_the_estimator_and_leave_the_truth(config):
