@@ -16,7 +16,7 @@ from bms_cli.log_flags import LogFlags
 from bms_core.support.files import check_outputs
 
 if TYPE_CHECKING:
-    from bms_core.evaluation.comparison import Row
+    from bms_core.evaluation.comparison import GroupFigures
 
 _HEADS = (
     "RMSE %",
@@ -43,17 +43,17 @@ def evaluate(
 ) -> None:
     """Score filters on logs of known SOC. Give several as --filter ekf,ukf."""
     from bms_core.evaluation import comparison
-    from bms_core.evaluation.disturbances import scenario_named
+    from bms_core.evaluation.disturbances import disturbance_named
 
     names = _names(estimator.filter) if estimator.filter else [None]
     configs = [replace(estimator, filter=name).load() for name in names]
-    scenarios = [scenario_named(name) for name in _names(scenario)]
+    disturbances = [disturbance_named(name) for name in _names(scenario)]
     campaign = read_campaign(logs, reading)
     check_outputs([report], [*campaign.files, *estimator.files()])
     filters = [config.filter for config in configs]
     with progress() as show:
         result = comparison.evaluate(
-            configs[0], campaign.trials, filters, scenarios, estimator_class(configs[0]), show
+            configs[0], campaign.trials, filters, disturbances, estimator_class(configs[0]), show
         )
     if report:
         from bms_cli.report.evaluation import write_evaluation_report
@@ -79,11 +79,13 @@ def _names(text: str) -> list[str]:
     return list(dict.fromkeys(name.strip() for name in text.split(",")))
 
 
-def say_figures(head: str, rows: Sequence["Row"]) -> None:
+def say_figures(head: str, rows: Sequence["GroupFigures"]) -> None:
     say_table(*_table(head, rows), 2)
 
 
-def _table(head: str, rows: Sequence["Row"]) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
+def _table(
+    head: str, rows: Sequence["GroupFigures"]
+) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
     lines = [
         (
             Path(row.group).name,

@@ -12,7 +12,7 @@ from bms_cli.console import progress, say, say_json, say_table
 from bms_cli.flags import JsonFlag
 
 if TYPE_CHECKING:
-    from bms_core.evaluation.experiments.runner import Row
+    from bms_core.evaluation.experiments.runner import FigureComparison
 
 _HEADS = ("scenario", "case", "filter", "figure", "ours", "worst seed", "theirs", "")
 _VERDICTS = {None: "", True: "met", False: "missed"}
@@ -47,7 +47,7 @@ def scenarios(
         raise Exit(1)
 
 
-def _line(row: "Row") -> list[str]:
+def _line(row: "FigureComparison") -> list[str]:
     values = (_shown(row.figure, value) for value in (row.ours, row.worst_seed, row.theirs))
     return [row.scenario, row.case, row.filter, row.figure, *values, _VERDICTS[row.met]]
 

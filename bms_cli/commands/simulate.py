@@ -14,7 +14,7 @@ from bms_core.support.errors import BmsError
 from bms_core.support.files import check_output
 
 if TYPE_CHECKING:
-    from bms_core.plant.simulation import Run
+    from bms_core.plant.simulation import SimulationRun
     from bms_core.support.numeric import Floats
 
 _SUMMARISED = ("true_current_a", "true_voltage_v", "true_soc", "true_core_c", "true_capacity_ah")
@@ -105,13 +105,13 @@ def simulate(
     """Simulate a module under load, and write its log with the true SOC."""
     from bms_core.estimator.config import cell_file
     from bms_core.plant.description import load_simulation
-    from bms_core.plant.simulation import Run
+    from bms_core.plant.simulation import SimulationRun
 
     loads = load.loads(replacing=description is not None)
     simulation = load_simulation(description, load=loads, **module.overrides())
     traces = [stage.file for stage in simulation.load]
     check_output(output, [description, cell_file(description, module.cell), *traces])
-    run = Run(simulation, str(description or "options"))
+    run = SimulationRun(simulation, str(description or "options"))
     for line in run.plan.notes:
         note(line)
     rows, ranges = _write(run, output, all_truth)
@@ -127,7 +127,9 @@ def simulate(
         say(f"  {name:<18}{low:.5g} to {high:.5g}")
 
 
-def _write(run: "Run", output: Path, all_truth: bool) -> tuple[int, dict[str, tuple[float, float]]]:
+def _write(
+    run: "SimulationRun", output: Path, all_truth: bool
+) -> tuple[int, dict[str, tuple[float, float]]]:
     from bms_core.logs.write import write_columns
     from bms_core.plant.simulation import log_columns
 

@@ -24,7 +24,7 @@ def tune(
 ) -> None:
     """Search a cell's noise settings for a small error and bounds that hold."""
     from bms_core.cell.store import save_cell
-    from bms_core.evaluation.comparison import Row
+    from bms_core.evaluation.comparison import GroupFigures
     from bms_core.evaluation.tuning import search
     from bms_core.support.files import check_output
 
@@ -43,5 +43,7 @@ def tune(
         summary = {name: asdict(each) for name, each in figures.items()}
         say_json({"output": output, "tuning": result.cell.tuning.model_dump()} | summary)
         return
-    say_figures("tuning", [Row(name, config.filter, each) for name, each in figures.items()])
+    say_figures(
+        "tuning", [GroupFigures(name, config.filter, each) for name, each in figures.items()]
+    )
     say(f"Wrote {output}")

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bms_core.support.envelope import Envelope
 
-Trace = dict[str, Any]
+PlotTrace = dict[str, Any]
 _COLOURS = ("#1f6fb2", "#d9731a", "#2a9450", "#c43c3c", "#7e57b5", "#8a6d3b", "#c7509a", "#5c6b78")
 
 
@@ -20,7 +20,7 @@ def _numbers(values: ArrayLike) -> list[float | None]:
     return [float(f"{value:.7g}") if np.isfinite(value) else None for value in np.ravel(values)]
 
 
-def line(name: str, x: ArrayLike, y: ArrayLike, number: int = 0, **style: Any) -> Trace:
+def line(name: str, x: ArrayLike, y: ArrayLike, number: int = 0, **style: Any) -> PlotTrace:
     """Plotly reads tags in a name, and names can be users' text."""
     label = html.escape(name, quote=False)
     drawn = {"mode": "lines", "line": {"color": colour(number), "width": 1.3} | style}
@@ -34,7 +34,7 @@ def peaks(
     step_x: float,
     scale: float = 1,
     number: int | None = None,
-) -> Trace:
+) -> PlotTrace:
     """A line that reaches the least and the greatest value in every bucket."""
     steps, low, high = curve.buckets()
     x, y = steps, low[:, column]
@@ -51,7 +51,7 @@ def band(
     step_x: float,
     scale: float,
     number: int | None = None,
-) -> Trace:
+) -> PlotTrace:
     (steps, low, _), (_, _, high) = lower.buckets(), upper.buckets()
     outline, number = (
         np.append(low[:, column], high[::-1, column]),
@@ -63,7 +63,7 @@ def band(
 
 
 def figure(
-    title: str, x_title: str, y_title: str, traces: list[Trace], **layout: Any
+    title: str, x_title: str, y_title: str, traces: list[PlotTrace], **layout: Any
 ) -> dict[str, Any]:
     axis = {
         "gridcolor": "#e6e9ec",

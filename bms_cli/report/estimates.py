@@ -4,13 +4,13 @@ from pathlib import Path
 
 from bms_cli.estimating import PLOTTED_CELLS, Digest
 from bms_cli.report.charts import band, error_histogram, figure, peaks
-from bms_cli.report.page import Section, evidence, write_page
+from bms_cli.report.page import ReportSection, evidence, write_page
 from bms_core.estimator.config import Config
 from bms_core.evaluation.soc_errors import ERROR_BINS
 from bms_core.support.envelope import Envelope
 
 
-def estimate_sections(digest: Digest) -> list[Section]:
+def estimate_sections(digest: Digest) -> list[ReportSection]:
     log, curves, cells = digest.log, digest.curves, range(min(digest.cells, PLOTTED_CELLS))
     minutes = float(log.time_s[-1] - log.time_s[0]) / max(len(log.time_s) - 1, 1) / 60
 
@@ -60,7 +60,7 @@ def estimate_sections(digest: Digest) -> list[Section]:
         )
     )
     figures.append(figure("Current, positive on discharge", "minutes", "A", current))
-    return [Section("State of charge", paragraphs, digest.table(), figures)]
+    return [ReportSection("State of charge", paragraphs, digest.table(), figures)]
 
 
 def write_estimate_report(path: Path, config: Config, by: str, digest: Digest, log: Path) -> None:

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from bms_cli.report.charts import band, error_histogram, figure, peaks
-from bms_cli.report.page import Section, evidence, write_page
+from bms_cli.report.page import ReportSection, evidence, write_page
 from bms_core.estimator.config import Config
 from bms_core.evaluation.comparison import Evaluation
-from bms_core.evaluation.metrics import Run
+from bms_core.evaluation.metrics import FilterRun
 from bms_core.evaluation.soc_errors import ERROR_BINS
 from bms_core.support.envelope import Envelope
 
@@ -17,7 +17,7 @@ _BUCKETS = 400
 _MOST_OUTSIDE = 0.05
 
 
-def _errors(name: str, runs: Iterable[Run]) -> dict[str, Any]:
+def _errors(name: str, runs: Iterable[FilterRun]) -> dict[str, Any]:
     traces = []
     for number, run in enumerate(runs):
         label, time_s = f"{run.filter}, {run.scenario}", run.drive.time_s
@@ -50,8 +50,8 @@ def write_evaluation_report(
     log_table, scenario_table = tables
     warnings = [f"Warning: {warning}" for warning in result.warnings]
     sections = [
-        Section("By scenario", warnings, scenario_table, [histogram]),
-        Section(
+        ReportSection("By scenario", warnings, scenario_table, [histogram]),
+        ReportSection(
             "By log, with 3-sigma bands", table=log_table, figures=[_errors(*log) for log in by_log]
         ),
         evidence(config, files),

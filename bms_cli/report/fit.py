@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bms_cli.report.charts import figure, line, peaks
-from bms_cli.report.page import Section, evidence, write_page
+from bms_cli.report.page import ReportSection, evidence, write_page
 from bms_core.cell.tables import Grid
 from bms_core.fit.fitting import Fit, LogFit
 from bms_core.support.envelope import Envelope
@@ -75,9 +75,9 @@ def write_fit_report(
     verdict = f"The model is within {max(errors_mv):.1f} mV RMS of every log"
     verdict += ", with warnings." if result.warnings else "."
     sections = [
-        Section("Logs", [f"Warning: {warning}" for warning in result.warnings], table),
-        Section("Tables", figures=_tables(result)),
-        Section("Residuals", figures=[_residuals(log) for log in result.logs]),
+        ReportSection("Logs", [f"Warning: {warning}" for warning in result.warnings], table),
+        ReportSection("Tables", figures=_tables(result)),
+        ReportSection("Residuals", figures=[_residuals(log) for log in result.logs]),
         evidence(result.cell, files),
     ]
     write_page(path, f"Fit of {result.cell.name}", verdict, sections, not result.warnings)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bms_cli.report.charts import Trace, colour, figure, line
-from bms_cli.report.page import Section, evidence, write_page
+from bms_cli.report.charts import PlotTrace, colour, figure, line
+from bms_cli.report.page import ReportSection, evidence, write_page
 from bms_core.analysis.ageing.cycles import Cycle
 from bms_core.analysis.ageing.life import Health
 from bms_core.analysis.ageing.regression import Regression
@@ -16,12 +16,12 @@ from bms_core.support.numeric import Floats
 _GREY, _RED = 7, 3
 
 
-def _points(name: str, cycles: list[Cycle], values: Sequence[float], number: int) -> Trace:
+def _points(name: str, cycles: list[Cycle], values: Sequence[float], number: int) -> PlotTrace:
     trace = line(name, [cycle.cycle for cycle in cycles], values, number)
     return trace | {"mode": "markers", "marker": {"color": colour(number), "size": 5}}
 
 
-def _fitted(fit: Regression, cycles: Floats, scale: float, number: int) -> list[Trace]:
+def _fitted(fit: Regression, cycles: Floats, scale: float, number: int) -> list[PlotTrace]:
     middle, margin = scale * fit.at(cycles), scale * fit.margin(cycles)
     outline = np.append(middle - margin, (middle + margin)[::-1])
     band = line(fit.law, np.append(cycles, cycles[::-1]), outline, number, width=0)
@@ -69,8 +69,8 @@ def write_health_report(
         figures.append(_voltage_figure(health, rested))
     warnings = [f"Warning: {warning}." for warning in health.warnings()]
     sections = [
-        Section("Fade", [*warnings, *findings], figures=figures),
-        Section("Every cycle", table=table),
+        ReportSection("Fade", [*warnings, *findings], figures=figures),
+        ReportSection("Every cycle", table=table),
         evidence(health.options, logs),
     ]
     title = f"Health from {logs[0].name if len(logs) == 1 else f'{len(logs)} logs'}"

@@ -11,13 +11,12 @@ from typing import Any
 from plotly.offline import get_plotlyjs
 
 from bms_codegen.templating import environment
-from bms_core.support.documents import Section as Document
-from bms_core.support.documents import to_toml
+from bms_core.support.documents import Section, to_toml
 from bms_core.support.files import write_text
 
 
 @dataclass
-class Section:
+class ReportSection:
     title: str
     paragraphs: Sequence[str] = ()
     table: tuple[Sequence[str], Sequence[Sequence[str]]] | None = None
@@ -33,18 +32,18 @@ def _sha256(path: Path) -> str:
 
 
 def evidence(
-    settings: Document, inputs: Iterable[Path], more: Mapping[str, str] | None = None
-) -> Section:
+    settings: Section, inputs: Iterable[Path], more: Mapping[str, str] | None = None
+) -> ReportSection:
     text = to_toml(settings, "Everything that this run was configured with.")
     versions = [f"{name} {version(name)}" for name in ("bms-soc", "numpy", "numba", "scipy")]
     hashes = [*((path.name, _sha256(path)) for path in inputs), *(more or {}).items()]
     hashes.append(("the settings below", hashlib.sha256(text.encode()).hexdigest()))
     made_with = f"Made with {', '.join(versions)} and Python {platform.python_version()}."
-    return Section("Evidence", [made_with], (["file", "SHA-256"], hashes), listing=text)
+    return ReportSection("Evidence", [made_with], (["file", "SHA-256"], hashes), listing=text)
 
 
 def write_page(
-    path: Path, title: str, verdict: str, sections: list[Section], good: bool = True
+    path: Path, title: str, verdict: str, sections: list[ReportSection], good: bool = True
 ) -> None:
     template = environment().get_template("report.html.j2")
     write_text(

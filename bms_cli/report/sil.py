@@ -4,7 +4,7 @@ from pathlib import Path
 
 from bms_cli.estimating import PLOTTED_CELLS
 from bms_cli.report.charts import figure, peaks
-from bms_cli.report.page import Section, evidence, write_page
+from bms_cli.report.page import ReportSection, evidence, write_page
 from bms_core.estimator.config import Config
 from bms_sil import SilResult
 
@@ -18,7 +18,7 @@ def sil_verdict(result: SilResult) -> str:
     )
 
 
-def sil_sections(config: Config, result: SilResult) -> list[Section]:
+def sil_sections(config: Config, result: SilResult) -> list[ReportSection]:
     cells = range(min(config.cells, PLOTTED_CELLS))
     traces = [peaks(f"cell {cell + 1}", result.soc_difference, cell, 1) for cell in cells]
     marks = [
@@ -45,8 +45,8 @@ def sil_sections(config: Config, result: SilResult) -> list[Section]:
     ]
     table = ["signal", "largest difference from the reference", "% of its tolerance"], rows
     return [
-        Section("C against Python", [f"Built with: {result.compiler}"], figures=[plot]),
-        Section("Every signal", table=table),
+        ReportSection("C against Python", [f"Built with: {result.compiler}"], figures=[plot]),
+        ReportSection("Every signal", table=table),
     ]
 
 

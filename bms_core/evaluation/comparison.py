@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_core.estimator.config import Config
-from bms_core.evaluation.disturbances import DISTURBED, Drive, Scenario, drives_of
-from bms_core.evaluation.metrics import EstimatorFactory, Figures, Run, run
+from bms_core.evaluation.disturbances import DISTURBED, Disturbance, Drive, drives_of
+from bms_core.evaluation.metrics import EstimatorFactory, Figures, FilterRun, run
 from bms_core.evaluation.soc_errors import error_counts
 from bms_core.logs.trials import Trial
 from bms_core.reference.estimator import Estimator
@@ -20,7 +20,7 @@ from bms_core.support.progress import Progress, silent
 
 
 @dataclass(frozen=True)
-class Row:
+class GroupFigures:
     """The figures of one filter over a group of runs: a log, a scenario or all of them."""
 
     group: str
@@ -30,19 +30,19 @@ class Row:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    runs: tuple[Run, ...]
+    runs: tuple[FilterRun, ...]
     warnings: tuple[str, ...]
 
     @property
-    def by_log(self) -> list[Row]:
+    def by_log(self) -> list[GroupFigures]:
         return self._rows(lambda each: each.drive.name)
 
     @property
-    def by_scenario(self) -> list[Row]:
+    def by_scenario(self) -> list[GroupFigures]:
         return self._rows(lambda each: each.scenario)
 
     @property
-    def overall(self) -> list[Row]:
+    def overall(self) -> list[GroupFigures]:
         return self._rows(lambda each: "all")
 
     @property
@@ -54,29 +54,29 @@ class Evaluation:
         ]
         return np.asarray(np.sum(counts, axis=0))
 
-    def _rows(self, group: Callable[[Run], str]) -> list[Row]:
-        groups: dict[tuple[str, str], list[Run]] = {}
+    def _rows(self, group: Callable[[FilterRun], str]) -> list[GroupFigures]:
+        groups: dict[tuple[str, str], list[FilterRun]] = {}
         for each in self.runs:
             groups.setdefault((group(each), each.filter), []).append(each)
-        return [Row(*key, Figures.over(runs)) for key, runs in groups.items()]
+        return [GroupFigures(*key, Figures.over(runs)) for key, runs in groups.items()]
 
 
 def evaluate(
     config: Config,
     trials: Sequence[Trial],
     filters: Sequence[str] = (),
-    scenarios: Sequence[Scenario] = DISTURBED,
+    disturbances: Sequence[Disturbance] = DISTURBED,
     estimator: EstimatorFactory = Estimator,
     progress: Progress = silent,
 ) -> Evaluation:
     """Run each filter, or the config's own, on each log in each scenario, on every core."""
-    if not trials or not scenarios:
+    if not trials or not disturbances:
         raise BmsError("nothing to evaluate: name at least one log and one scenario")
     configs = [config.replace(cells=1, filter=name) for name in filters or [config.filter]]
     drives = drives_of(trials, config.cell, config.dt_s)
-    cases = list(itertools.product(drives, scenarios, configs))
+    cases = list(itertools.product(drives, disturbances, configs))
 
-    def run_case(case: tuple[Drive, Scenario, Config]) -> Run:
+    def run_case(case: tuple[Drive, Disturbance, Config]) -> FilterRun:
         drive, disturbance, filter_config = case
         return run(filter_config, drive, disturbance, estimator)
 

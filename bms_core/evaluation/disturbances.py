@@ -39,7 +39,7 @@ class Drive:
 
 
 @dataclass(frozen=True)
-class Scenario:
+class Disturbance:
     name: str
     skip: float = 0.0  # the share of the log that passes before the estimator starts
     skip_rest: bool = False  # start just before the first load, with no rest to learn from
@@ -67,17 +67,17 @@ class Scenario:
         return shown, float(np.clip(shown.true_soc[0], 0, 1)) if self.soc0 is None else self.soc0
 
 
-CLEAN = Scenario("clean")
+CLEAN = Disturbance("clean")
 DISTURBED = (
-    Scenario("wrong-start", soc0=0.5),
-    Scenario("mid-drive", skip=0.3, soc0=0.5),
-    Scenario("offset", offset_c=0.05),
-    Scenario("gain", gain=1.05),
+    Disturbance("wrong-start", soc0=0.5),
+    Disturbance("mid-drive", skip=0.3, soc0=0.5),
+    Disturbance("offset", offset_c=0.05),
+    Disturbance("gain", gain=1.05),
 )
 
 
-def scenario_named(name: str) -> Scenario:
-    known = {scenario.name: scenario for scenario in (CLEAN, *DISTURBED)}
+def disturbance_named(name: str) -> Disturbance:
+    known = {each.name: each for each in (CLEAN, *DISTURBED)}
     if name not in known:
         hint = suggestion(name, list(known))
         raise BmsError(f"no scenario {name!r} among {', '.join(known)}{hint}")

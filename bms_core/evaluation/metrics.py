@@ -9,7 +9,7 @@ import numpy as np
 
 from bms_core.estimator.base import BaseEstimator
 from bms_core.estimator.config import Config
-from bms_core.evaluation.disturbances import Drive, Scenario
+from bms_core.evaluation.disturbances import Disturbance, Drive
 from bms_core.support.numeric import Floats, rms
 
 EstimatorFactory = Callable[[Config, float], BaseEstimator]
@@ -32,7 +32,7 @@ class Figures:
     mean_3_sigma: float
 
     @classmethod
-    def over(cls, runs: Sequence["Run"]) -> "Figures":
+    def over(cls, runs: Sequence["FilterRun"]) -> "Figures":
         """Means over the runs, except the largest `max_error` and the median `converge_s`."""
         by_run = [asdict(run.figures) for run in runs]
         values = {name: [figures[name] for figures in by_run] for name in by_run[0]}
@@ -43,7 +43,7 @@ class Figures:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class FilterRun:
     """Traces by step. `drive` is what the estimator was shown, with the true SOC."""
 
     filter: str
@@ -83,9 +83,11 @@ class Run:
         return float(elapsed_s[first[lasting][0]]) if lasting.any() else math.inf
 
 
-def run(config: Config, drive: Drive, scenario: Scenario, estimator: EstimatorFactory) -> Run:
+def run(
+    config: Config, drive: Drive, disturbance: Disturbance, estimator: EstimatorFactory
+) -> FilterRun:
     """`config` is for one cell."""
-    shown, soc0 = scenario.apply(drive)
+    shown, soc0 = disturbance.apply(drive)
     out = estimator(config, soc0).run(shown.current_a, shown.voltage_v, shown.temperature_c)
     traces = out.soc[:, 0], out.soc_sigma[:, 0], out.predicted_voltage_v[:, 0]
-    return Run(config.filter, scenario.name, shown, *traces)
+    return FilterRun(config.filter, disturbance.name, shown, *traces)

@@ -7,12 +7,12 @@ import numpy as np
 
 from bms_core.cell.schema import Limits
 from bms_core.cell.tables import hat_weights
-from bms_core.fit.circuit import Dynamics, Layout
+from bms_core.fit.circuit import Dynamics, TableLayout
 from bms_core.logs.trials import Record
 from bms_core.support.numeric import Floats, rounded
 
 
-def _section(layout: Layout, soc: Floats) -> dict[str, Any]:
+def _section(layout: TableLayout, soc: Floats) -> dict[str, Any]:
     return {
         "soc": rounded(soc, 6),
         "temperature_c": layout.temperature_c.tolist(),
@@ -20,7 +20,7 @@ def _section(layout: Layout, soc: Floats) -> dict[str, Any]:
 
 
 def model_sections(
-    layout: Layout, dynamics: Dynamics, values: Floats, error_v: Floats
+    layout: TableLayout, dynamics: Dynamics, values: Floats, error_v: Floats
 ) -> dict[str, Any]:
     """The keys of a cell file that the fit determines."""
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bms_core.fit.circuit import Layout
-from bms_core.fit.samples import Samples
+from bms_core.fit.circuit import TableLayout
+from bms_core.fit.selection import StepSelection
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats
 
@@ -17,14 +17,14 @@ _KNEE_SOC = (0.985, 0.995)
 
 
 def choose_layout(
-    samples: Sequence[Samples], curve: RestCurve, rc_pairs: int, hysteresis: bool | None
-) -> Layout:
-    seen_c = np.concatenate([sample.temperature_c for sample in samples])
+    selections: Sequence[StepSelection], curve: RestCurve, rc_pairs: int, hysteresis: bool | None
+) -> TableLayout:
+    seen_c = np.concatenate([selection.temperature_c for selection in selections])
     low_c, high_c = np.quantile(seen_c, [0.002, 0.998])
     temperature_c = _temperature_axis(low_c, high_c)
     if hysteresis is None:
         hysteresis = curve.is_flat
-    return Layout(
+    return TableLayout(
         ocv_soc=_ocv_axis(curve),
         offset_soc=np.linspace(0, 1, 6 if curve.is_flat else 11),
         soc=np.linspace(0, 1, 11 if hysteresis or len(temperature_c) > 6 else 17),

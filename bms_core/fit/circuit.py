@@ -28,7 +28,7 @@ class Dynamics:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class TableLayout:
     """The tables' axes, and where each table lies in the vector of unknowns."""
 
     ocv_soc: Floats
@@ -73,14 +73,14 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignMatrix:
     """The voltage at some steps is `matrix @ values[columns]`."""
 
     matrix: Floats
     columns: Ints
 
 
-def design(placed: Placed, rows: Ints, layout: Layout, dynamics: Dynamics) -> Design:
+def design(placed: Placed, rows: Ints, layout: TableLayout, dynamics: Dynamics) -> DesignMatrix:
     record = placed.record
     current_a, soc = record.current_a[rows], placed.soc[rows]
     warmth = hat_weights(record.temperature_c[rows], layout.temperature_c)
@@ -108,7 +108,7 @@ def design(placed: Placed, rows: Ints, layout: Layout, dynamics: Dynamics) -> De
     rises = ((soc[:, None] - layout.ocv_soc[:-1]) / np.diff(layout.ocv_soc)).clip(0, 1)
     blocks["ocv"] = _without_empty(np.c_[np.ones(len(rows)), rises])
     blocks["offset"] = _without_empty(hats(layout.offset_soc))
-    return Design(
+    return DesignMatrix(
         np.hstack([matrix for matrix, _ in blocks.values()]),
         np.concatenate([layout.spans[name].start + used for name, (_, used) in blocks.items()]),
     )

@@ -5,16 +5,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bms_core.cell.tables import hat_weights
-from bms_core.fit.circuit import Layout
-from bms_core.fit.samples import Samples
+from bms_core.fit.circuit import TableLayout
+from bms_core.fit.selection import StepSelection
 
 _MARGIN_SOC = 0.18
 
 
-def coverage_warnings(samples: Sequence[Samples], layout: Layout) -> Iterator[str]:
-    yield from _about_logs(samples)
-    loaded = [sample for sample in samples if sample.placed.record.kind != "slow"]
-    kinds = {sample.placed.record.kind for sample in samples}
+def coverage_warnings(selections: Sequence[StepSelection], layout: TableLayout) -> Iterator[str]:
+    yield from _about_logs(selections)
+    loaded = [selection for selection in selections if selection.placed.record.kind != "slow"]
+    kinds = {selection.placed.record.kind for selection in selections}
     if "slow" not in kinds:
         yield "no slow test: the OCV comes from the other logs alone; add one with --ocv"
     if not loaded:
@@ -22,10 +22,10 @@ def coverage_warnings(samples: Sequence[Samples], layout: Layout) -> Iterator[st
         return
     if "drive" not in kinds:
         yield "no drive cycle: the error table may understate the error under a varying load"
-    if all(sample.current_a.min() >= 0 for sample in loaded):
+    if all(selection.current_a.min() >= 0 for selection in loaded):
         yield "no log charges the cell at a working rate: charge is taken to mirror discharge"
-    soc = np.concatenate([sample.soc for sample in loaded])
-    temperature_c = np.concatenate([sample.temperature_c for sample in loaded])
+    soc = np.concatenate([selection.soc for selection in loaded])
+    temperature_c = np.concatenate([selection.temperature_c for selection in loaded])
     near = hat_weights(temperature_c, layout.temperature_c) > 0.25
     for axis_c, inside in zip(layout.temperature_c, near.T, strict=True):
         if not inside.any():
@@ -38,9 +38,9 @@ def coverage_warnings(samples: Sequence[Samples], layout: Layout) -> Iterator[st
         yield f"the logs span only {low_c:.0f} to {high_c:.0f} °C; the tables guess the rest"
 
 
-def _about_logs(samples: Sequence[Samples]) -> Iterator[str]:
-    for sample in samples:
-        placed, record = sample.placed, sample.placed.record
+def _about_logs(selections: Sequence[StepSelection]) -> Iterator[str]:
+    for selection in selections:
+        placed, record = selection.placed, selection.placed.record
         if record.trial.log.temperature_c is None:
             yield f"{record.name}: no temperature, so 25 °C is assumed; give temperature_c"
         if record.unbridged_gaps.size and record.kind != "slow":

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bms_core.fit.circuit import Dynamics, Layout
+from bms_core.fit.circuit import Dynamics, TableLayout
 from bms_core.fit.priors import make_prior
-from bms_core.fit.samples import Samples
+from bms_core.fit.selection import StepSelection
 from bms_core.fit.solver import solve
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats, rounded
@@ -23,14 +23,14 @@ _FACTORS = (2.0, 2.0, 1.4, 1.15, 1.15)
 _TOTAL_ROWS = 12_000
 
 
-def first_guess(layout: Layout, capacity_ah: float) -> Dynamics:
+def first_guess(layout: TableLayout, capacity_ah: float) -> Dynamics:
     rate = _START_RATE if layout.hysteresis else None
     return Dynamics(_START_TAU_S[layout.rc_pairs], capacity_ah, rate)
 
 
 def choose_dynamics(
-    samples: Sequence[Samples],
-    layout: Layout,
+    selections: Sequence[StepSelection],
+    layout: TableLayout,
     curve: RestCurve,
     room_ohm: float,
     capacity_ah: float,
@@ -38,7 +38,7 @@ def choose_dynamics(
 ) -> Dynamics:
     coarse = replace(layout, soc=np.linspace(0, 1, 6))
     prior = make_prior(coarse, curve, room_ohm)
-    few = [sample.thinned(max(_TOTAL_ROWS // len(samples), 500)) for sample in samples]
+    few = [selection.thinned(max(_TOTAL_ROWS // len(selections), 500)) for selection in selections]
     pairs, guess = layout.rc_pairs, first_guess(layout, capacity_ah)
 
     def dynamics(point: Floats) -> Dynamics:
@@ -53,7 +53,9 @@ def choose_dynamics(
         if np.any(point[1:pairs] < _MIN_TAU_RATIO * point[: pairs - 1]):
             return np.inf
         if tried not in costs:
-            costs[tried] = solve(prior, (s.normal(s.design(coarse, tried)) for s in few))[1]
+            costs[tried] = solve(prior, (s.normal_equations(s.design(coarse, tried)) for s in few))[
+                1
+            ]
         return costs[tried]
 
     best = np.array([*guess.tau_s, guess.kinetic_current_a] + [_START_RATE] * layout.hysteresis)

@@ -10,12 +10,12 @@ from bms_core.estimator.config import Config
 from bms_core.evaluation.tuning import search
 from bms_core.fit.assembly import limits_seen, model_sections
 from bms_core.fit.axes import choose_layout
-from bms_core.fit.circuit import Dynamics, Layout
+from bms_core.fit.circuit import Dynamics, TableLayout
 from bms_core.fit.coverage import coverage_warnings
 from bms_core.fit.dynamics import choose_dynamics, first_guess
 from bms_core.fit.options import FitOptions
 from bms_core.fit.priors import Prior, arrhenius, make_prior
-from bms_core.fit.samples import Normal, Samples, select
+from bms_core.fit.selection import NormalEquations, StepSelection, select
 from bms_core.fit.solver import solve
 from bms_core.fit.uncertainty import default_tuning, error_table
 from bms_core.logs.trials import Kind, Record, Trial, record
@@ -91,16 +91,16 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
     room_ohm = _room_resistance_ohm(records)
     capacity_ah, warnings = _capacity(records, options)
     curve = rest_curve(records, capacity_ah)
-    samples = [
+    selections = [
         select(place(r, capacity_ah, curve), capacity_ah, curve, _ROWS_PER_LOG) for r in records
     ]
-    layout = choose_layout(samples, curve, options.rc_pairs, options.hysteresis)
+    layout = choose_layout(selections, curve, options.rc_pairs, options.hysteresis)
     prior = make_prior(layout, curve, room_ohm)
 
     progress("Choosing time constants", 0.1)
-    samples = _solved(samples, layout, first_guess(layout, capacity_ah), prior).samples
+    selections = _solved(selections, layout, first_guess(layout, capacity_ah), prior).selections
     dynamics = choose_dynamics(
-        samples,
+        selections,
         layout,
         curve,
         room_ohm,
@@ -108,20 +108,20 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
         lambda done: progress("Choosing time constants", 0.2 + 0.4 * done),
     )
     progress("Fitting the tables", 0.6)
-    samples = _solved(samples, layout, dynamics, prior).samples
-    solution = _solved(samples, layout, dynamics, prior)
+    selections = _solved(selections, layout, dynamics, prior).selections
+    solution = _solved(selections, layout, dynamics, prior)
 
     held_out: dict[int, Floats] = {}
-    for index in _with_companions(samples):
-        progress("Cross-validating", 0.75 + 0.25 * index / len(samples))
+    for index in _with_companions(selections):
+        progress("Cross-validating", 0.75 + 0.25 * index / len(selections))
         held_out[index] = solve(prior, solution.normals[:index] + solution.normals[index + 1 :])[0]
     unseen_v = [
-        _residual_v(sample, layout, dynamics, held_out[index])
+        _residual_v(selection, layout, dynamics, held_out[index])
         if index in held_out
         else _OPTIMISM * solution.residuals_v[index]
-        for index, sample in enumerate(samples)
+        for index, selection in enumerate(selections)
     ]
-    error_v = error_table(layout, curve, samples, unseen_v)
+    error_v = error_table(layout, curve, selections, unseen_v)
     if all(each.kind != "drive" for each in records):
         error_v *= _UNDRIVEN_GAIN
     common = {
@@ -137,42 +137,48 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
         return validate(Cell, common | sections, "the fitted cell")
 
     logs = tuple(
-        _log_fit(sample, solution.residuals_v[index], unseen_v[index], cell(held_out[index]))
+        _log_fit(selection, solution.residuals_v[index], unseen_v[index], cell(held_out[index]))
         if index in held_out
-        else _log_fit(sample, solution.residuals_v[index])
-        for index, sample in enumerate(samples)
+        else _log_fit(selection, solution.residuals_v[index])
+        for index, selection in enumerate(selections)
     )
-    return Fit(cell(solution.values), logs, (*warnings, *coverage_warnings(samples, layout)))
+    return Fit(cell(solution.values), logs, (*warnings, *coverage_warnings(selections, layout)))
 
 
 @dataclass(frozen=True, eq=False)
 class _Solution:
     values: Floats
-    normals: list[Normal]
+    normals: list[NormalEquations]
     residuals_v: list[Floats]
-    samples: list[Samples]  # weighted by these residuals, for the next pass
+    selections: list[StepSelection]  # weighted by these residuals, for the next pass
 
 
-def _solved(samples: list[Samples], layout: Layout, dynamics: Dynamics, prior: Prior) -> _Solution:
+def _solved(
+    selections: list[StepSelection], layout: TableLayout, dynamics: Dynamics, prior: Prior
+) -> _Solution:
     # Designs are built twice rather than kept, so that memory does not grow with the logs.
-    normals = [sample.normal(sample.design(layout, dynamics)) for sample in samples]
+    normals = [
+        selection.normal_equations(selection.design(layout, dynamics)) for selection in selections
+    ]
     values = solve(prior, normals)[0]
-    residuals_v = [_residual_v(sample, layout, dynamics, values) for sample in samples]
-    reweighted = [s.reweighted(r) for s, r in zip(samples, residuals_v, strict=True)]
+    residuals_v = [_residual_v(selection, layout, dynamics, values) for selection in selections]
+    reweighted = [s.reweighted(r) for s, r in zip(selections, residuals_v, strict=True)]
     return _Solution(values, normals, residuals_v, reweighted)
 
 
-def _residual_v(sample: Samples, layout: Layout, dynamics: Dynamics, values: Floats) -> Floats:
-    model = sample.design(layout, dynamics)
-    return sample.voltage_v - model.matrix @ values[model.columns]
+def _residual_v(
+    selection: StepSelection, layout: TableLayout, dynamics: Dynamics, values: Floats
+) -> Floats:
+    model = selection.design(layout, dynamics)
+    return selection.voltage_v - model.matrix @ values[model.columns]
 
 
-def _with_companions(samples: Sequence[Samples]) -> list[int]:
+def _with_companions(selections: Sequence[StepSelection]) -> list[int]:
     """Leaving out the only drive near a temperature would measure another fit than this one."""
     drives = {
-        index: sample.temperature_c.mean()
-        for index, sample in enumerate(samples)
-        if sample.placed.record.kind == "drive"
+        index: selection.temperature_c.mean()
+        for index, selection in enumerate(selections)
+        if selection.placed.record.kind == "drive"
     }
 
     def covered(index: int) -> bool:
@@ -212,19 +218,22 @@ def _capacity(records: Sequence[Record], options: FitOptions) -> tuple[float, li
 
 
 def _log_fit(
-    sample: Samples, residual_v: Floats, unseen_v: Floats | None = None, cell: Cell | None = None
+    selection: StepSelection,
+    residual_v: Floats,
+    unseen_v: Floats | None = None,
+    cell: Cell | None = None,
 ) -> LogFit:
-    source = sample.placed.record
+    source = selection.placed.record
     return LogFit(
         name=source.name,
         kind=source.kind,
-        placed_by=sample.placed.how,
-        time_s=source.trial.log.time_s[0] + source.dt_s * sample.rows,
-        soc=sample.soc,
-        temperature_c=sample.temperature_c,
-        measured_v=sample.voltage_v,
-        modelled_v=sample.voltage_v - residual_v,
-        rmse_v=rms(residual_v, sample.share),
-        held_out_rmse_v=None if unseen_v is None else rms(unseen_v, sample.share),
+        placed_by=selection.placed.how,
+        time_s=source.trial.log.time_s[0] + source.dt_s * selection.rows,
+        soc=selection.soc,
+        temperature_c=selection.temperature_c,
+        measured_v=selection.voltage_v,
+        modelled_v=selection.voltage_v - residual_v,
+        rmse_v=rms(residual_v, selection.share),
+        held_out_rmse_v=None if unseen_v is None else rms(unseen_v, selection.share),
         held_out_cell=cell,
     )

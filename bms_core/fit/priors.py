@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.fit.circuit import Layout
+from bms_core.fit.circuit import TableLayout
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats
 
@@ -59,7 +59,7 @@ def arrhenius(temperature_c: Floats) -> Floats:
     return np.asarray(np.exp(_ACTIVATION_K * inverse_k))
 
 
-def make_prior(layout: Layout, curve: RestCurve, room_ohm: float) -> Prior:
+def make_prior(layout: TableLayout, curve: RestCurve, room_ohm: float) -> Prior:
     gram, lower = np.zeros((layout.size, layout.size)), np.zeros(layout.size)
     centre, spans = np.zeros(layout.size), layout.spans
 
@@ -100,7 +100,7 @@ def make_prior(layout: Layout, curve: RestCurve, room_ohm: float) -> Prior:
 
 
 def _roughness(
-    layout: Layout, name: str, weights: _Smoothness, more_along: Floats | float = 0.0
+    layout: TableLayout, name: str, weights: _Smoothness, more_along: Floats | float = 0.0
 ) -> Floats:
     """A row for each difference between neighbouring entries that is penalised."""
     height, width = layout.shapes[name]

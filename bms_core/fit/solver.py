@@ -7,11 +7,11 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from bms_core.fit.priors import Prior
-from bms_core.fit.samples import Normal
+from bms_core.fit.selection import NormalEquations
 from bms_core.support.numeric import Floats
 
 
-def solve(prior: Prior, normals: Iterable[Normal]) -> tuple[Floats, float]:
+def solve(prior: Prior, normals: Iterable[NormalEquations]) -> tuple[Floats, float]:
     """The unknowns, and their cost up to a constant."""
     gram, moment, cost = prior.gram.copy(), prior.moment.copy(), 0.0
     for normal in normals:

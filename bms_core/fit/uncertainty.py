@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bms_core.cell.schema import Tuning
-from bms_core.fit.circuit import Layout
-from bms_core.fit.samples import Samples
+from bms_core.fit.circuit import TableLayout
+from bms_core.fit.selection import StepSelection
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats
 
@@ -22,23 +22,26 @@ _UNSEEN_WEIGHT = 1e-4
 
 
 def error_table(
-    layout: Layout, curve: RestCurve, samples: Sequence[Samples], residuals_v: Sequence[Floats]
+    layout: TableLayout,
+    curve: RestCurve,
+    selections: Sequence[StepSelection],
+    residuals_v: Sequence[Floats],
 ) -> Floats:
     """The RMS residual near each breakpoint. It grows where there is no data."""
     shape = len(layout.temperature_c), len(layout.soc)
     squares, weights = np.zeros(shape), np.zeros(shape)
-    for sample, residual_v in zip(samples, residuals_v, strict=True):
+    for selection, residual_v in zip(selections, residuals_v, strict=True):
         # At a knee a slip of 1 % in SOC is a huge residual. It must not blind the plateau nearby.
-        reach_v = np.interp(sample.soc[:, None] + [-0.01, 0.01], curve.soc, curve.voltage_v)
+        reach_v = np.interp(selection.soc[:, None] + [-0.01, 0.01], curve.soc, curve.voltage_v)
         steepness = (reach_v[:, 1] / reach_v[:, 0] - 1) / _KNEE_RISE
-        share = sample.share / (1 + steepness**4)
-        along = _bell(sample.soc, layout.soc, _SOC_WIDTH) * share[:, None]
-        warmth = _bell(sample.temperature_c, layout.temperature_c, _TEMPERATURE_WIDTH_C)
+        share = selection.share / (1 + steepness**4)
+        along = _bell(selection.soc, layout.soc, _SOC_WIDTH) * share[:, None]
+        warmth = _bell(selection.temperature_c, layout.temperature_c, _TEMPERATURE_WIDTH_C)
         weights += warmth.T @ along
         squares += warmth.T @ (along * residual_v[:, None] ** 2)
     # Between two tested temperatures the error is like theirs; beyond the data it is not.
     near = 0.02 * _bell(layout.temperature_c, layout.temperature_c, 3 * _TEMPERATURE_WIDTH_C)
-    tested_c = np.concatenate([sample.temperature_c for sample in samples])
+    tested_c = np.concatenate([selection.temperature_c for selection in selections])
     beyond_c = np.abs(
         layout.temperature_c - layout.temperature_c.clip(*np.quantile(tested_c, [0.01, 0.99]))
     )

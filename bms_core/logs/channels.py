@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bms_core.logs.columns import ColumnMap, LogColumn
 from bms_core.logs.headings import AMBIENT_RANK, Role
-from bms_core.logs.layout import Column, Layout
 from bms_core.logs.notes import NoteKind
 from bms_core.logs.options import ReadOptions
-from bms_core.logs.samples import Samples, scaled
+from bms_core.logs.raw_samples import RawSamples, scaled
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats
 
@@ -24,7 +24,7 @@ def typical(values: Floats) -> float:
     return float(np.median(some)) if some.size else np.nan
 
 
-def _labels(columns: Sequence[Column]) -> str:
+def _labels(columns: Sequence[LogColumn]) -> str:
     if len(columns) > 3:
         return f"{columns[0].label} to {columns[-1].label}"
     return ", ".join(column.label for column in columns)
@@ -34,16 +34,16 @@ def _side_by_side(arrays: Sequence[Floats]) -> Floats:
     return arrays[0][:, None] if len(arrays) == 1 else np.column_stack(arrays)
 
 
-def required(samples: Samples, column: Column) -> Floats:
+def required(samples: RawSamples, column: LogColumn) -> Floats:
     values = samples.take(column)
     if values is None:
         raise BmsError(f"{samples.table.source}: there are no numbers under {column.label}")
     return values
 
 
-def _cell_columns(samples: Samples, layout: Layout) -> list[Column]:
+def _cell_columns(samples: RawSamples, column_map: ColumnMap) -> list[LogColumn]:
     """Numbered voltages beside a main one are the cells' only if they add up to it."""
-    main, numbered = layout.columns[Role.VOLTAGE], layout.columns[Role.CELL_VOLTAGE]
+    main, numbered = column_map.columns[Role.VOLTAGE], column_map.columns[Role.CELL_VOLTAGE]
     if not main or not numbered:
         return main or numbered
     pack_v, *each_v = (
@@ -74,8 +74,8 @@ def _cell_columns(samples: Samples, layout: Layout) -> list[Column]:
     return main
 
 
-def read_voltage(samples: Samples, layout: Layout, options: ReadOptions) -> Floats:
-    columns = _cell_columns(samples, layout)
+def read_voltage(samples: RawSamples, column_map: ColumnMap, options: ReadOptions) -> Floats:
+    columns = _cell_columns(samples, column_map)
     numbers = [column.meaning.number or 0 for column in columns]
     if not options.voltage_columns and numbers != list(range(numbers[0], numbers[-1] + 1)):
         samples.notes.append(
@@ -85,7 +85,7 @@ def read_voltage(samples: Samples, layout: Layout, options: ReadOptions) -> Floa
         )
     voltage_v = _side_by_side([required(samples, column) for column in columns])
     unit = columns[0].unit.name
-    if unit == "V" and not (options.voltage_unit or layout.plain):
+    if unit == "V" and not (options.voltage_unit or column_map.plain):
         level = np.median([typical(channel) for channel in voltage_v.T])
         if level > _HIGHEST_V:
             unit = "mV"
@@ -100,17 +100,17 @@ def read_voltage(samples: Samples, layout: Layout, options: ReadOptions) -> Floa
     return voltage_v
 
 
-def _sensors(samples: Samples, layout: Layout, cells: int) -> list[Column]:
+def _sensors(samples: RawSamples, column_map: ColumnMap, cells: int) -> list[LogColumn]:
     """The best-named group of columns that has readings."""
 
-    def connected(column: Column) -> bool:
+    def connected(column: LogColumn) -> bool:
         values = samples.values[column.position]
         # A cycler logs zero for a channel with no sensor.
-        return bool(np.any(~np.isnan(values) & ((values != 0) | layout.plain)))
+        return bool(np.any(~np.isnan(values) & ((values != 0) | column_map.plain)))
 
-    candidates = [column for column in layout.columns[Role.TEMPERATURE] if connected(column)]
+    candidates = [column for column in column_map.columns[Role.TEMPERATURE] if connected(column)]
     if not candidates:
-        if unused := layout.columns[Role.TEMPERATURE]:
+        if unused := column_map.columns[Role.TEMPERATURE]:
             samples.notes.append(
                 NoteKind.DOUBTFUL_CHANNELS.note(
                     f"left out {_labels(unused)}: only zeros or no numbers"
@@ -124,11 +124,11 @@ def _sensors(samples: Samples, layout: Layout, cells: int) -> list[Column]:
 
 
 def read_temperature(
-    samples: Samples, layout: Layout, options: ReadOptions, cells: int
+    samples: RawSamples, column_map: ColumnMap, options: ReadOptions, cells: int
 ) -> Floats | None:
-    columns = layout.columns[Role.TEMPERATURE]
+    columns = column_map.columns[Role.TEMPERATURE]
     if options.temperature_columns is None:
-        columns = _sensors(samples, layout, cells)
+        columns = _sensors(samples, column_map, cells)
     if not columns:
         if options.temperature_c is None:
             return None
@@ -166,8 +166,8 @@ def read_temperature(
     return _side_by_side([sensors_c[cell * len(sensors_c) // cells] for cell in range(cells)])
 
 
-def read_true_soc(samples: Samples, layout: Layout, cells: int) -> Floats | None:
-    columns = layout.columns[Role.TRUE_SOC]
+def read_true_soc(samples: RawSamples, column_map: ColumnMap, cells: int) -> Floats | None:
+    columns = column_map.columns[Role.TRUE_SOC]
     if not columns:
         return None
     if len(columns) not in (1, cells):

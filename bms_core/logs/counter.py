@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms_core.logs.columns import ColumnMap
 from bms_core.logs.gaps import find_gaps
 from bms_core.logs.headings import Role
-from bms_core.logs.layout import Layout
 from bms_core.logs.notes import Note, NoteKind
-from bms_core.logs.samples import Samples, scaled
+from bms_core.logs.raw_samples import RawSamples, scaled
 from bms_core.logs.sign import States
 from bms_core.support.numeric import Floats
 
@@ -30,14 +30,14 @@ class Counters(NamedTuple):
         return _rises(self.values_ah[Role.DISCHARGED]) - _rises(self.values_ah[Role.CHARGED])
 
 
-def read_counters(samples: Samples, layout: Layout) -> Counters:
+def read_counters(samples: RawSamples, column_map: ColumnMap) -> Counters:
     counters = Counters({}, {})
     for role in (Role.DRAWN, Role.NET, Role.CHARGED, Role.DISCHARGED):
-        column = layout.first(role)
+        column = column_map.first(role)
         if column and not np.isnan(values := samples.values.pop(column.position)).any():
             counters.labels[role] = column.label
             # Without a unit of its own, a counter is in the current's.
-            unit = column.meaning.unit or layout.current.unit
+            unit = column.meaning.unit or column_map.current.unit
             counters.values_ah[role] = scaled(values, unit.scale)
     return counters
 

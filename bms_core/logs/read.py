@@ -5,17 +5,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from bms_core.logs.channels import read_temperature, read_true_soc, read_voltage, required
+from bms_core.logs.columns import ColumnMap, map_columns
 from bms_core.logs.counter import counted_states, drawn_charge, read_counters
 from bms_core.logs.formats.parquet import parquet_table
 from bms_core.logs.formats.stream import Stream
 from bms_core.logs.formats.text import text_table
 from bms_core.logs.gaps import gap_notes
 from bms_core.logs.headings import Role, vendor_of
-from bms_core.logs.layout import Layout, choose_layout
 from bms_core.logs.log import Log
 from bms_core.logs.notes import NoteKind
 from bms_core.logs.options import ReadOptions
-from bms_core.logs.samples import read_samples
+from bms_core.logs.raw_samples import read_samples
 from bms_core.logs.sign import Evidence, settle_sign
 from bms_core.logs.table import Table
 from bms_core.logs.timeline import RunsBackwardsError, read_time
@@ -36,16 +36,20 @@ def read_log(path: StrPath, options: ReadOptions | None = None) -> Log:
     """
     options = options or ReadOptions()
     table = _open_table(Path(path), options)
-    layout = choose_layout(table.source, table.headings, options)
+    column_map = map_columns(table.source, table.headings, options)
     try:
-        return _assemble(table, layout, options)
+        return _assemble(table, column_map, options)
     except RunsBackwardsError as error:
         # Some exports have only the time within each step, and the wall clock.
-        if layout.columns[Role.TIME] and layout.columns[Role.CLOCK] and not options.time_column:
+        if (
+            column_map.columns[Role.TIME]
+            and column_map.columns[Role.CLOCK]
+            and not options.time_column
+        ):
             warning = NoteKind.BACKWARDS_TIME.note(
-                f"{layout.time.label} runs backwards, so the wall clock is used"
+                f"{column_map.time.label} runs backwards, so the wall clock is used"
             )
-            by_clock = replace(layout, columns=layout.columns | {Role.TIME: []})
+            by_clock = replace(column_map, columns=column_map.columns | {Role.TIME: []})
             with suppress(BmsError):
                 return _assemble(replace(table, notes=(*table.notes, warning)), by_clock, options)
         raise BmsError(str(error)) from None
@@ -82,22 +86,24 @@ def _open_table(path: Path, options: ReadOptions) -> Table:
     return text_table(stream, options)
 
 
-def _assemble(table: Table, layout: Layout, options: ReadOptions) -> Log:
-    samples = read_samples(table, layout, options)
-    time_s = read_time(samples, layout.time, options)
-    current_a = required(samples, layout.current)
-    assumed = "" if layout.current.meaning.unit else ", assumed (--current-unit overrides)"
+def _assemble(table: Table, column_map: ColumnMap, options: ReadOptions) -> Log:
+    samples = read_samples(table, column_map, options)
+    time_s = read_time(samples, column_map.time, options)
+    current_a = required(samples, column_map.current)
+    assumed = "" if column_map.current.meaning.unit else ", assumed (--current-unit overrides)"
     samples.notes.append(
-        NoteKind.CURRENT.note(f"{layout.current.label} in {layout.current.unit.name}{assumed}")
+        NoteKind.CURRENT.note(
+            f"{column_map.current.label} in {column_map.current.unit.name}{assumed}"
+        )
     )
-    voltage_v = read_voltage(samples, layout, options)
+    voltage_v = read_voltage(samples, column_map, options)
     cells = voltage_v.shape[1]
-    temperature_c = read_temperature(samples, layout, options, cells)
-    true_soc = read_true_soc(samples, layout, cells)
+    temperature_c = read_temperature(samples, column_map, options, cells)
+    true_soc = read_true_soc(samples, column_map, cells)
 
     vendor = vendor_of(table.headings)
-    counters = read_counters(samples, layout)
-    states = (samples.values[column.position] for column in layout.columns[Role.STATE])
+    counters = read_counters(samples, column_map)
+    states = (samples.values[column.position] for column in column_map.columns[Role.STATE])
     evidence = Evidence(
         table.source,
         current_a,
@@ -105,7 +111,7 @@ def _assemble(table: Table, layout: Layout, options: ReadOptions) -> Log:
         states=next((column for column in states if column.any()), None),
         counted=counted_states(counters, time_s, current_a),
         vendor=vendor,
-        plain=layout.plain,
+        plain=column_map.plain,
     )
     if options.state_column and evidence.states is None:
         raise BmsError(f"{table.source}: --state-column: no cell there says charge or discharge")
@@ -115,7 +121,7 @@ def _assemble(table: Table, layout: Layout, options: ReadOptions) -> Log:
     of_vendor = f", with the columns of {vendor}" if vendor else ""
     notes = [NoteKind.FORMAT.note(table.kind + of_vendor), *table.notes, *samples.notes]
     notes += [*sign_notes, *counter_notes, *gap_notes(time_s)]
-    if layout.plain and options == ReadOptions(temperature_c=options.temperature_c):
+    if column_map.plain and options == ReadOptions(temperature_c=options.temperature_c):
         notes = [note for note in notes if note.kind.is_warning or note.kind in _SKIPPED_DATA]
     notes.sort(key=lambda note: note.kind.is_warning)
     return Log(

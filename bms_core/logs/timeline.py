@@ -3,11 +3,11 @@
 import numpy as np
 
 from bms_core.logs.clocks import DAY_S, choose_order
+from bms_core.logs.columns import LogColumn
 from bms_core.logs.headings import UNITS, Role, Unit, unit_named
-from bms_core.logs.layout import Column
 from bms_core.logs.notes import NoteKind
 from bms_core.logs.options import ReadOptions
-from bms_core.logs.samples import Samples, scaled
+from bms_core.logs.raw_samples import RawSamples, scaled
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats, Ints
 
@@ -21,7 +21,7 @@ class RunsBackwardsError(BmsError):
     """The time column cannot be used as it is, though the wall clock might."""
 
 
-def read_time(samples: Samples, column: Column, options: ReadOptions) -> Floats:
+def read_time(samples: RawSamples, column: LogColumn, options: ReadOptions) -> Floats:
     time_s = _seconds(samples, column, options)
     if np.any(time_s[1:] < time_s[:-1]):
         time_s = _forwards(samples, column, time_s, options)
@@ -38,7 +38,7 @@ def read_time(samples: Samples, column: Column, options: ReadOptions) -> Floats:
     return time_s
 
 
-def _seconds(samples: Samples, column: Column, options: ReadOptions) -> Floats:
+def _seconds(samples: RawSamples, column: LogColumn, options: ReadOptions) -> Floats:
     values: Floats = samples.values.pop(column.position)
     if samples.spelling == "date":
         values, warnings = choose_order(values, options.date_order)
@@ -90,7 +90,7 @@ def _unit_by_clock(values: Floats, clock_s: Floats | None) -> Unit | None:
     return next((unit for unit in UNITS[Role.TIME] if 0.6 < scale / unit.scale < 1.6), None)
 
 
-def _unit_by_size(first: float, column: Column) -> Unit:
+def _unit_by_size(first: float, column: LogColumn) -> Unit:
     name = next((name for name, least in _UNIX_TIME_FROM if least < first < 10 * least), "s")
     is_serial_date = 3e4 < first < 7e4 or 7.3e5 < first < 7.7e5  # Excel's days, and MATLAB's
     if is_serial_date and "date" in column.heading.lower():
@@ -98,7 +98,9 @@ def _unit_by_size(first: float, column: Column) -> Unit:
     return unit_named(Role.TIME, name)
 
 
-def _forwards(samples: Samples, column: Column, time_s: Floats, options: ReadOptions) -> Floats:
+def _forwards(
+    samples: RawSamples, column: LogColumn, time_s: Floats, options: ReadOptions
+) -> Floats:
     latest_s = np.maximum.accumulate(time_s)
     (behind,) = np.nonzero(time_s < latest_s)
     first = samples.where(behind[0])

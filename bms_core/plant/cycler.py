@@ -12,7 +12,7 @@ AT_LIMIT = ("stop", "reverse", "hold", "ignore")
 _STOP, _REVERSE, _HOLD, _IGNORE = range(4)
 
 
-class Stage(NamedTuple):
+class LoadStage(NamedTuple):
     """A load, as a row of numbers."""
 
     first_piece: float
@@ -39,15 +39,15 @@ _TOLERANCE = 1e-7  # in volts, SOC, or the share of a power
 _MAX_ITERATIONS = 60
 
 
-class Program(NamedTuple):
-    stages: Floats  # [load, field of Stage]
+class CyclerProgram(NamedTuple):
+    stages: Floats  # [load, field of LoadStage]
     length_s: Floats  # [piece]
     level: Floats  # [piece], in amperes or watts
     total_stages: int
 
 
 @inlined
-def _demand(program: Program, stage: Floats, cursor: Floats, dt_s: float) -> float:
+def _demand(program: CyclerProgram, stage: Floats, cursor: Floats, dt_s: float) -> float:
     """The profile's mean over the next step, so that any step length draws the same charge."""
     mean, left_s, slack_s = 0.0, dt_s, dt_s * 1e-6
     while left_s > 0:
@@ -124,7 +124,7 @@ def _deliver(
 @kernel
 def play(
     module: Module,
-    program: Program,
+    program: CyclerProgram,
     cursor: Floats,
     state: Floats,
     after: Floats,

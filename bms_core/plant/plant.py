@@ -14,7 +14,7 @@ from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats
 
 
-class Samples(NamedTuple):
+class PlantSignals(NamedTuple):
     """Readings, then the truth: by [row] or [row, cell]. `Plant.step` drops the row axis.
 
     A row's current flows from its time for one step; all else is as at the end of that step.
@@ -47,7 +47,7 @@ class Plant:
     def true_soc(self) -> Floats:
         return self.state[:, physics.SOC].copy()
 
-    def step(self, current_a: float, bleed_a: ArrayLike = 0.0) -> Samples:
+    def step(self, current_a: float, bleed_a: ArrayLike = 0.0) -> PlantSignals:
         """`bleed_a` leaves each cell besides the string's current, unseen by the sensor."""
         cells, bleed = len(self.state), np.asarray(bleed_a, np.float64)
         if bleed.shape not in ((), (cells,)):
@@ -60,7 +60,7 @@ class Plant:
         )
         self.state = after
         rows = self.observe(np.array([current_a], np.float64), after.T[: physics.RECORDED, None])
-        return Samples(*(values[0].copy() for values in rows))
+        return PlantSignals(*(values[0].copy() for values in rows))
 
     def copy(self) -> Self:
         """An independent plant with the same future, noise included."""
@@ -68,13 +68,13 @@ class Plant:
         twin.state, twin._noise = self.state.copy(), copy.deepcopy(self._noise)
         return twin
 
-    def observe(self, current_a: Floats, truth: Floats) -> Samples:
+    def observe(self, current_a: Floats, truth: Floats) -> PlantSignals:
         """Count and measure steps that have been taken. `truth` is [column, row, cell]."""
         rows = np.arange(self.steps, self.steps + len(current_a))
         self.steps += len(current_a)
         time_s = np.round(rows * self.simulation.dt_s, 9)
         sensors, noise = self.simulation.sensors, self._noise
-        return Samples(
+        return PlantSignals(
             time_s,
             measure(sensors.current_a, noise[0], time_s, current_a[:, None])[:, 0],
             measure(sensors.voltage_v, noise[1], time_s, truth[physics.VOLTAGE_V]),

@@ -7,7 +7,7 @@ import numpy as np
 
 from bms_core.logs.notes import Note
 from bms_core.logs.resample import MAX_CELL_STEPS, MAX_STEPS
-from bms_core.plant.cycler import AT_LIMIT, Program, Stage
+from bms_core.plant.cycler import AT_LIMIT, CyclerProgram, LoadStage
 from bms_core.plant.description import Simulation
 from bms_core.plant.loads import Load
 from bms_core.plant.profiles import Profile, nominal_voltage_v, profile
@@ -17,7 +17,7 @@ _MAX_STAGES = 10**6
 
 
 class Plan(NamedTuple):
-    program: Program
+    program: CyclerProgram
     steps: float  # where `duration_s` cuts the run; infinite without it
     expected_steps: float
     notes: tuple[Note, ...]
@@ -55,7 +55,7 @@ def plan(simulation: Simulation, source: str) -> Plan:
     expected = min(steps, _expected_steps(simulation, stages, soc_per_step))
     if expected > step_limit(simulation):
         raise too_long(simulation, source)
-    program = Program(
+    program = CyclerProgram(
         np.array(stages, np.float64),
         np.concatenate([shape.length_s for shape in profiles]),
         np.concatenate([shape.level for shape in profiles]),
@@ -71,7 +71,7 @@ def _steps(duration_s: float | None, dt_s: float) -> float:
 
 def _stage(
     load: Load, shape: Profile, mean_a: float, first_piece: int, simulation: Simulation, place: str
-) -> Stage:
+) -> LoadStage:
     cell, cycle_s = simulation.cell, float(shape.length_s.sum())
     if cycle_s < simulation.dt_s * (2 if load.kind == "square" else 1):
         raise BmsError(
@@ -88,7 +88,7 @@ def _stage(
     if not (timed or (mean_a and meets_limit)):
         raise BmsError(f"{place}: this {load.kind} load would never end; give it a duration")
     tapers = load.kind == "cccv" or (load.at_limit == "hold" and not timed)
-    return Stage(
+    return LoadStage(
         first_piece=first_piece,
         pieces=len(shape.level),
         is_power=shape.is_power,
@@ -105,7 +105,7 @@ def _stage(
     )
 
 
-def _expected_steps(simulation: Simulation, stages: list[Stage], rates: list[float]) -> float:
+def _expected_steps(simulation: Simulation, stages: list[LoadStage], rates: list[float]) -> float:
     """By counting charge alone. The second pass of the chain stands for all later ones."""
     soc, total = float(np.mean(simulation.plant.soc0)), 0.0
     for passes in (1, simulation.repeat - 1)[: simulation.repeat]:

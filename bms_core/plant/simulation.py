@@ -8,7 +8,7 @@ from bms_core.logs.log import Log
 from bms_core.plant.cycler import CURSOR_SIZE, play
 from bms_core.plant.description import Simulation
 from bms_core.plant.physics import RECORDED
-from bms_core.plant.plant import Plant, Samples
+from bms_core.plant.plant import Plant, PlantSignals
 from bms_core.plant.program import plan, step_limit, too_long
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats
@@ -18,14 +18,14 @@ _LOGGED = ("time_s", "current_a", "voltage_v", "temperature_c", "true_soc")
 _UNITS = ("_v", "_c", "_ah")
 
 
-class Run:
-    """A simulation in blocks of `Samples`, so that memory stays flat. `source` heads errors."""
+class SimulationRun:
+    """Yields a simulation in blocks, in constant memory. Error messages start with `source`."""
 
     def __init__(self, simulation: Simulation, source: str = "simulation") -> None:
         self.simulation, self.source = simulation, source
         self.plan = plan(simulation, source)
 
-    def __iter__(self) -> Iterator[Samples]:
+    def __iter__(self) -> Iterator[PlantSignals]:
         plant, cells = Plant(self.simulation), self.simulation.cells
         cursor, scratch, no_bleed = np.zeros(CURSOR_SIZE), plant.state.copy(), np.zeros(cells)
         module, program = plant.module, self.plan.program
@@ -53,7 +53,7 @@ class Run:
 
 def simulate(simulation: Simulation) -> Log:
     """What the sensors read, and the true SOC. The same description gives the same bits."""
-    run = Run(simulation)
+    run = SimulationRun(simulation)
     signals = run.gather(_LOGGED)
     return Log(
         signals["time_s"],
@@ -66,15 +66,15 @@ def simulate(simulation: Simulation) -> Log:
     )
 
 
-def simulate_truth(simulation: Simulation) -> Samples:
+def simulate_truth(simulation: Simulation) -> PlantSignals:
     """The same run as `simulate`, with every truth."""
-    return Samples(**Run(simulation).gather(Samples._fields))
+    return PlantSignals(**SimulationRun(simulation).gather(PlantSignals._fields))
 
 
-def log_columns(samples: Samples, *, all_truth: bool = False) -> dict[str, Floats]:
+def log_columns(samples: PlantSignals, *, all_truth: bool = False) -> dict[str, Floats]:
     """The columns of a plain log. A cell's number goes before the unit: `voltage_2_v`."""
     columns = {}
-    for name in Samples._fields if all_truth else _LOGGED:
+    for name in PlantSignals._fields if all_truth else _LOGGED:
         values = getattr(samples, name)
         if values.ndim == 1 or values.shape[1] == 1:
             columns[name] = values.ravel()

@@ -35,7 +35,7 @@ _LEVELS = {
 }
 
 
-class Trace(NamedTuple):
+class LoadTrace(NamedTuple):
     time_s: Floats
     values: Floats  # in m/s, A or W
     unit: str  # the file's
@@ -52,7 +52,7 @@ class _Table(NamedTuple):
         )
 
 
-def read_trace(path: Path, column: str | None, unit: str | None, *, speed: bool) -> Trace:
+def read_trace(path: Path, column: str | None, unit: str | None, *, speed: bool) -> LoadTrace:
     """A column may end before the others do, as where one file holds several cycles."""
     table, units = _read_table(path), _SPEEDS if speed else _LEVELS
     time_at = next(at for at, heading in enumerate(table.headings) if _TIME.search(heading))
@@ -84,7 +84,7 @@ def read_trace(path: Path, column: str | None, unit: str | None, *, speed: bool)
         outside = (values < 0) | (values > _MAX_SPEED_M_PER_S)
         refuse(outside, 1, f"outside 0 to {_MAX_SPEED_M_PER_S:g} m/s if its unit is {unit}")
     seconds = _TIME_UNITS_S.get(_words(table.headings[time_at]).split()[-1], 1.0)
-    return Trace(time * seconds, values, unit)
+    return LoadTrace(time * seconds, values, unit)
 
 
 def _read_table(path: Path) -> _Table:

@@ -11,7 +11,7 @@ from bms_core.cell.scale import scale_cell
 from bms_core.estimator.config import load_config
 from bms_core.estimator.discrete import discretise
 from bms_core.evaluation.comparison import evaluate
-from bms_core.evaluation.disturbances import Scenario
+from bms_core.evaluation.disturbances import Disturbance
 from bms_core.fit.fitting import fit_cell
 from bms_core.fit.log_list import load_campaign
 from bms_core.fit.options import FitOptions
@@ -80,9 +80,9 @@ def test_a_default_fit_from_five_logs(data, counter):
 
 
 def test_wrong_starts_at_200_ms(data):
-    starts = [Scenario(str(soc0), soc0=soc0) for soc0 in (0.75, 0.8, 0.85, 0.9, 0.95, 1.0)]
+    starts = [Disturbance(str(soc0), soc0=soc0) for soc0 in (0.75, 0.8, 0.85, 0.9, 0.95, 1.0)]
     us06 = trials(data / PANASONIC / "score", " 25degC_US06")
-    result = evaluate(load_config(dt_s=0.2), us06, scenarios=starts)
+    result = evaluate(load_config(dt_s=0.2), us06, disturbances=starts)
     assert max(row.figures.rmse for row in result.by_scenario) < 0.015
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from bms_core.estimator.config import load_config
 from bms_core.evaluation.comparison import evaluate
-from bms_core.evaluation.disturbances import CLEAN, DISTURBED, Scenario, drives_of
+from bms_core.evaluation.disturbances import CLEAN, DISTURBED, Disturbance, drives_of
 from bms_core.evaluation.metrics import Figures
 from bms_core.evaluation.soc_errors import SocErrors
 from bms_core.logs.log import Log
@@ -33,7 +33,7 @@ def figures(config, error):
         predicted_voltage_v=np.full((STEPS, 1), 3.69),
     )
     scripted = SimpleNamespace(run=lambda *signals: out)
-    result = evaluate(config, [Trial(LOG)], scenarios=[CLEAN], estimator=lambda *_: scripted)
+    result = evaluate(config, [Trial(LOG)], disturbances=[CLEAN], estimator=lambda *_: scripted)
     return result.overall[0].figures
 
 
@@ -74,13 +74,13 @@ def test_errors_in_blocks_give_the_figures_of_the_whole_run(cuts):
 
 def test_scenarios_mislead_the_estimator_and_leave_the_truth(config):
     (drive,) = drives_of([Trial(LOG)], config.cell, 1.0)
-    shown = [scenario.apply(drive) for scenario in DISTURBED]
+    shown = [disturbance.apply(drive) for disturbance in DISTURBED]
     assert [soc0 for _, soc0 in shown] == [0.5, 0.5, 0.9, 0.9]
     assert [each.time_s[0] for each, _ in shown] == [0, 600, 0, 0]
     assert [each.current_a[0] for each, _ in shown] == pytest.approx([2.9, 2.9, 3.045, 3.045])
     assert {each.true_soc[-1] for each, _ in shown} == {drive.true_soc[-1]}
     resting = replace(drive, current_a=drive.current_a * (drive.time_s >= 500))
-    assert Scenario("late", skip_rest=True).apply(resting)[0].time_s[0] == 490
+    assert Disturbance("late", skip_rest=True).apply(resting)[0].time_s[0] == 490
 
 
 def test_a_sparsely_logged_soak_is_dropped(config):
@@ -94,12 +94,12 @@ def test_a_simulated_pack_is_scored_cell_by_cell(config):
     pack = replace(
         LOG, voltage_v=np.tile(LOG.voltage_v, 2), true_soc=np.c_[TRUE_SOC, TRUE_SOC - 0.1]
     )
-    result = evaluate(config, [Trial(pack)], ["cc"], [Scenario("told", soc0=0.9)])
+    result = evaluate(config, [Trial(pack)], ["cc"], [Disturbance("told", soc0=0.9)])
     assert [row.figures.mean_error for row in result.by_log] == pytest.approx([0, 0.1], abs=1e-3)
 
 
 def test_a_truth_read_off_the_voltage_is_flagged(config):
     unknown = replace(LOG, true_soc=None)
-    (warning,) = evaluate(config, [Trial(unknown)], scenarios=[CLEAN]).warnings
+    (warning,) = evaluate(config, [Trial(unknown)], disturbances=[CLEAN]).warnings
     assert "never full" in warning
-    assert not evaluate(config, [Trial(unknown, soc0=0.9)], scenarios=[CLEAN]).warnings
+    assert not evaluate(config, [Trial(unknown, soc0=0.9)], disturbances=[CLEAN]).warnings

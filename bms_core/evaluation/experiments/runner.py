@@ -9,7 +9,7 @@ import numpy as np
 
 from bms_core.evaluation import disturbances
 from bms_core.evaluation.experiments.scenario import Experiment, Figure, NoiseStep, Scenario
-from bms_core.evaluation.metrics import Run, run
+from bms_core.evaluation.metrics import FilterRun, run
 from bms_core.plant.description import Simulation
 from bms_core.plant.options import Sensor, SensorChange
 from bms_core.plant.simulation import simulate
@@ -23,7 +23,7 @@ _BOUNDS = ("settled_max", "late_max", "difference")  # these must hold with ever
 
 
 @dataclass(frozen=True)
-class Row:
+class FigureComparison:
     """Errors are fractions of full charge. `ours` is the mean over the seeds."""
 
     scenario: str
@@ -36,10 +36,12 @@ class Row:
     met: bool | None
 
 
-def run_scenarios(scenarios: Sequence[Scenario], progress: Progress = silent) -> list[Row]:
+def run_scenarios(
+    scenarios: Sequence[Scenario], progress: Progress = silent
+) -> list[FigureComparison]:
     """Run every case with every seed, on all cores."""
     cases = [(scenario, each) for scenario in scenarios for each in scenario.experiments]
-    rows: list[Row] = []
+    rows: list[FigureComparison] = []
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
         jobs = [
@@ -86,12 +88,12 @@ def _with_noise_step(simulation: Simulation, step: NoiseStep) -> Simulation:
 
 def _measure(experiment: Experiment, seed: int, step: NoiseStep | None) -> _Measured:
     drive = drive_of(experiment, seed, step)
-    start = disturbances.Scenario(experiment.case.name, soc0=experiment.case.soc0)
+    start = disturbances.Disturbance(experiment.case.name, soc0=experiment.case.soc0)
     runs = [run(config, drive, start, Estimator) for config in experiment.configs]
     return {each.filter: figures_of(each, runs[0]) for each in runs}
 
 
-def figures_of(each: Run, first: Run) -> dict[Figure, float]:
+def figures_of(each: FilterRun, first: FilterRun) -> dict[Figure, float]:
     error = np.abs(each.soc_error)
     return {
         "rmse": rms(error),
@@ -103,7 +105,9 @@ def figures_of(each: Run, first: Run) -> dict[Figure, float]:
     }
 
 
-def _rows(scenario: str, experiment: Experiment, seeds: list[_Measured]) -> Iterator[Row]:
+def _rows(
+    scenario: str, experiment: Experiment, seeds: list[_Measured]
+) -> Iterator[FigureComparison]:
     case = experiment.case
     for figure in dict.fromkeys([*case.figures, *case.published]):
         for name in (config.filter for config in experiment.configs):
@@ -113,4 +117,6 @@ def _rows(scenario: str, experiment: Experiment, seeds: list[_Measured]) -> Iter
                 ours = float(np.mean(values))
                 judged = max(values) if figure in _BOUNDS else ours
                 met = None if theirs is None else judged <= theirs
-                yield Row(scenario, case.name, name, figure, ours, max(values), theirs, met)
+                yield FigureComparison(
+                    scenario, case.name, name, figure, ours, max(values), theirs, met
+                )

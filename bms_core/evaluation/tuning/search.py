@@ -12,8 +12,8 @@ from scipy.optimize import minimize
 
 from bms_core.cell.schema import Cell, Tuning
 from bms_core.estimator.config import Config
-from bms_core.evaluation.disturbances import Drive, Scenario, drives_of
-from bms_core.evaluation.metrics import Figures, Run, run
+from bms_core.evaluation.disturbances import Disturbance, Drive, drives_of
+from bms_core.evaluation.metrics import Figures, FilterRun, run
 from bms_core.evaluation.tuning.loads import sustained
 from bms_core.evaluation.tuning.settings import Space, widened
 from bms_core.logs.trials import Trial
@@ -33,7 +33,7 @@ _PULL = 0.002  # towards the starting settings, against overfitting
 
 @dataclass(frozen=True, eq=False)
 class Tuned:
-    """The figures are over the search's own scenarios."""
+    """The figures are over the search's own disturbances."""
 
     cell: Cell
     before: Figures
@@ -43,7 +43,7 @@ class Tuned:
 class _Case(NamedTuple):
     model: Cell
     drive: Drive
-    disturbed: list[tuple[Drive, Scenario]]  # the drive itself, and its sustained loads
+    disturbed: list[tuple[Drive, Disturbance]]  # the drive itself, and its sustained loads
     weight: float
 
 
@@ -75,7 +75,7 @@ def tune(
             loads = sustained(base.model_copy(update={"cell": model}), drive)
             # The loads take turns, so that over the logs each meets every disturbance.
             turns = cycle(loads[:: -1 if len(cases) % 2 else 1])
-            disturbed = [(drive, scenario) for scenario in _disturbances(random)]
+            disturbed = [(drive, disturbance) for disturbance in _disturbances(random)]
             disturbed += zip(turns, _disturbances(random), strict=False)
             cases.append(_Case(model, drive, disturbed, trial.weight))
     space = Space(cell, [case.drive.temperature_c.mean() for case in cases])
@@ -83,7 +83,7 @@ def tune(
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
 
-        def runs_with(tuning: Tuning) -> list[list[Run]]:
+        def runs_with(tuning: Tuning) -> list[list[FilterRun]]:
             started = []
             for model, _, disturbed, _ in cases:
                 changed = base.model_copy(
@@ -92,7 +92,7 @@ def tune(
                 started.append([pool.submit(run, changed, *pair, Estimator) for pair in disturbed])
             return [[future.result() for future in of_log] for of_log in started]
 
-        def cost(runs: list[list[Run]]) -> float:
+        def cost(runs: list[list[FilterRun]]) -> float:
             # Relative gains count, so that cold logs do not drown warm ones.
             by_log = [np.mean([_loss(each) for each in of_log]) for of_log in runs]
             return float(np.average(np.log(by_log), weights=[case.weight for case in cases]))
@@ -115,37 +115,37 @@ def tune(
     return Tuned(config.cell.replace(tuning=best), *figures)
 
 
-def _disturbances(random: np.random.Generator) -> list[Scenario]:
+def _disturbances(random: np.random.Generator) -> list[Disturbance]:
     """Small errors of voltage and temperature also stand for the spread between cells."""
-    scenarios = [
-        Scenario("wrong-start", skip_rest=True, soc0=random.uniform(0.3, 0.7)),
-        Scenario("mid-drive", skip=random.uniform(0.1, 0.3), soc0=random.uniform(0.3, 0.7)),
-        Scenario("mid-drive", skip=random.uniform(0.3, 0.5), soc0=random.uniform(0.3, 0.9)),
-        Scenario("offset", offset_c=0.05),
-        Scenario("offset", offset_c=-0.05),
-        Scenario("gain", gain=1.05),
-        Scenario("gain", gain=0.95),
+    disturbances = [
+        Disturbance("wrong-start", skip_rest=True, soc0=random.uniform(0.3, 0.7)),
+        Disturbance("mid-drive", skip=random.uniform(0.1, 0.3), soc0=random.uniform(0.3, 0.7)),
+        Disturbance("mid-drive", skip=random.uniform(0.3, 0.5), soc0=random.uniform(0.3, 0.9)),
+        Disturbance("offset", offset_c=0.05),
+        Disturbance("offset", offset_c=-0.05),
+        Disturbance("gain", gain=1.05),
+        Disturbance("gain", gain=0.95),
     ]
     return [
         replace(each, offset_v=random.normal(0, _SPREAD_V), warmer_c=random.normal(0, _SPREAD_C))
-        for each in scenarios
+        for each in disturbances
     ]
 
 
-def _misfit(finished: Run) -> tuple[Floats, Floats]:
+def _misfit(finished: FilterRun) -> tuple[Floats, Floats]:
     """The size of the error, and its bound."""
     settled = finished.drive.settled
     return np.abs(finished.soc_error[settled]), 3 * finished.soc_sigma[settled]
 
 
-def _loss(finished: Run) -> float:
+def _loss(finished: FilterRun) -> float:
     """The RMSE, plus the interval score of 3 sigma: its width, and a price on each miss."""
     error, bound = _misfit(finished)
     interval = np.mean(bound + np.maximum(error - bound, 0) / _MISS_SHARE)
     return rms(error) + _BOUND_WEIGHT * float(interval)
 
 
-def _widening(cases: Sequence[_Case], runs: Sequence[Sequence[Run]]) -> float:
+def _widening(cases: Sequence[_Case], runs: Sequence[Sequence[FilterRun]]) -> float:
     """The search suits the average log. The bounds must also hold on the least typical one."""
     measured = [
         each

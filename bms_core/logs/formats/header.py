@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from bms_core.logs.columns import NEEDED, given_columns, map_columns, missing_roles
 from bms_core.logs.headings import Role, is_unit, meaning_of
-from bms_core.logs.layout import NEEDED, choose_layout, given_columns, missing_roles
 from bms_core.logs.options import ReadOptions
 from bms_core.support.errors import BmsError
 
@@ -67,9 +67,9 @@ def _with_units(rows: Rows, index: int) -> Header:
 def _by_position(source: str, rows: Rows, options: ReadOptions) -> Header | None:
     """The user has said where the signals are, so the table starts where they are numbers."""
     names = [name.strip() for name in options.columns or []]
-    layout = choose_layout(source, names + [""] * (MAX_COLUMNS - len(names)), options)
-    signals = [column.position for column in (layout.current, *layout.voltages)]
-    last = max(*signals, layout.time.position)
+    column_map = map_columns(source, names + [""] * (MAX_COLUMNS - len(names)), options)
+    signals = [column.position for column in (column_map.current, *column_map.voltages)]
+    last = max(*signals, column_map.time.position)
     for index, row in enumerate(rows):
         if len(row) > last and all(is_number(row[position]) for position in signals):
             if any(names[len(row) :]):
@@ -90,7 +90,7 @@ def no_header(source: str, rows: Rows, options: ReadOptions) -> BmsError:
     if candidates:
         best = min(candidates, key=lambda row: (len(missing_roles(row, options)), -len(row)))
         try:
-            choose_layout(source, [cell.strip() for cell in best], options)
+            map_columns(source, [cell.strip() for cell in best], options)
         except BmsError as error:
             return error
     if any(sum(map(is_number, row)) >= len(NEEDED) for row in rows):

@@ -13,9 +13,9 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy.io import loadmat
 
+from bms_core.logs.columns import missing_roles
 from bms_core.logs.formats.header import MAX_COLUMNS
 from bms_core.logs.formats.stream import check_packing
-from bms_core.logs.layout import missing_roles
 from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.table import MAX_IN_MEMORY_MB, Table, numbered, too_large

@@ -30,7 +30,7 @@ _STANDS_IN = {Role.CLOCK: Role.TIME, Role.CELL_VOLTAGE: Role.VOLTAGE}
 _PER_CELL = (Role.CELL_VOLTAGE, Role.TEMPERATURE, Role.TRUE_SOC)
 
 
-class Column(NamedTuple):
+class LogColumn(NamedTuple):
     position: int
     heading: str
     meaning: Meaning
@@ -45,23 +45,23 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
-    columns: dict[Role, list[Column]]  # every role; the best candidate first
+class ColumnMap:
+    columns: dict[Role, list[LogColumn]]  # every role; the best candidate first
     plain: bool
 
-    def first(self, role: Role) -> Column | None:
+    def first(self, role: Role) -> LogColumn | None:
         return next(iter(self.columns[role]), None)
 
     @property
-    def time(self) -> Column:
+    def time(self) -> LogColumn:
         return (self.columns[Role.TIME] or self.columns[Role.CLOCK])[0]
 
     @property
-    def current(self) -> Column:
+    def current(self) -> LogColumn:
         return self.columns[Role.CURRENT][0]
 
     @property
-    def voltages(self) -> list[Column]:
+    def voltages(self) -> list[LogColumn]:
         return self.columns[Role.VOLTAGE] + self.columns[Role.CELL_VOLTAGE]
 
 
@@ -108,7 +108,7 @@ def _listed(headings: Sequence[str]) -> str:
     return ", ".join(names[:30]) + ", ..." * (len(names) > 30)
 
 
-def _given(source: str, role: Role, name: str, headings: Sequence[str]) -> Column:
+def _given(source: str, role: Role, name: str, headings: Sequence[str]) -> LogColumn:
     position = position_of(name, headings)
     if position is None:
         close = suggestion(name, [heading.lower() for heading in headings])
@@ -116,10 +116,10 @@ def _given(source: str, role: Role, name: str, headings: Sequence[str]) -> Colum
             f"{source}: {_FLAGS[role]}: no column {name!r} among the {len(headings)}"
             f" ({_listed(headings)}){close}"
         )
-    return Column(position, headings[position], meaning_as(role, headings[position]))
+    return LogColumn(position, headings[position], meaning_as(role, headings[position]))
 
 
-def _recognised(source: str, role: Role, candidates: list[Column]) -> list[Column]:
+def _recognised(source: str, role: Role, candidates: list[LogColumn]) -> list[LogColumn]:
     candidates.sort(key=lambda column: (bool(column.meaning.strange_unit), column.meaning.rank))
     if role not in (*NEEDED, Role.CELL_VOLTAGE, Role.TEMPERATURE):
         candidates = [column for column in candidates if not column.meaning.strange_unit]
@@ -139,17 +139,17 @@ def _recognised(source: str, role: Role, candidates: list[Column]) -> list[Colum
     return sorted(candidates, key=lambda column: (column.meaning.rank, column.meaning.number or 0))
 
 
-def choose_layout(source: str, headings: Sequence[str], options: ReadOptions) -> Layout:
+def map_columns(source: str, headings: Sequence[str], options: ReadOptions) -> ColumnMap:
     given = {
         role: [_given(source, role, name, headings) for name in names]
         for role, names in given_columns(options).items()
     }
     taken = {column.position for chosen in given.values() for column in chosen}
-    found: dict[Role, list[Column]] = {role: [] for role in Role}
+    found: dict[Role, list[LogColumn]] = {role: [] for role in Role}
     for position, heading in enumerate(headings):
         meaning = meaning_of("Temperature" if heading == "T" and "t" in headings else heading)
         if meaning and position not in taken and meaning.role not in given:
-            found[meaning.role].append(Column(position, heading, meaning))
+            found[meaning.role].append(LogColumn(position, heading, meaning))
     if Role.VOLTAGE in given:
         found[Role.CELL_VOLTAGE] = []
     columns = {role: _recognised(source, role, found[role]) for role in Role} | given
@@ -161,16 +161,16 @@ def choose_layout(source: str, headings: Sequence[str], options: ReadOptions) ->
             f" name it with {' and '.join(_FLAGS[role] for role in missing)}"
         )
     _settle_units(source, columns, options)
-    layout = Layout(columns, plain=False)
-    core = [layout.time, layout.current, *layout.voltages]
+    column_map = ColumnMap(columns, plain=False)
+    core = [column_map.time, column_map.current, *column_map.voltages]
     used = [*core, *set(columns[Role.TEMPERATURE]), *columns[Role.STATE]]
     if len({column.position for column in used}) < len(used):
         raise BmsError(f"{source}: one column is given for two signals")
     # Names lent to a cycler's file by --columns say nothing of its sign.
-    return Layout(columns, not options.columns and is_plain(column.heading for column in core))
+    return ColumnMap(columns, not options.columns and is_plain(column.heading for column in core))
 
 
-def _settle_units(source: str, columns: dict[Role, list[Column]], options: ReadOptions) -> None:
+def _settle_units(source: str, columns: dict[Role, list[LogColumn]], options: ReadOptions) -> None:
     for role, name in (
         (Role.TIME if columns[Role.TIME] else Role.CLOCK, options.time_unit),
         (Role.CURRENT, options.current_unit),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from bms_core.fit.circuit import Design, Dynamics, Layout, design
+from bms_core.fit.circuit import DesignMatrix, Dynamics, TableLayout, design
 from bms_core.logs.true_soc import Placed, RestCurve
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats, Ints
@@ -24,7 +24,7 @@ _NOISE_FLOOR_V = 0.002
 
 
 @dataclass(frozen=True, eq=False)
-class Normal:
+class NormalEquations:
     """One record's normal equations, over the unknowns that it touches."""
 
     gram: Floats
@@ -34,7 +34,7 @@ class Normal:
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class StepSelection:
     placed: Placed
     rows: Ints
     share: Floats  # sums to the record's weight
@@ -57,10 +57,10 @@ class Samples:
     def voltage_v(self) -> Floats:
         return self.placed.record.voltage_v[self.rows]
 
-    def design(self, layout: Layout, dynamics: Dynamics) -> Design:
+    def design(self, layout: TableLayout, dynamics: Dynamics) -> DesignMatrix:
         return design(self.placed, self.rows, layout, dynamics)
 
-    def normal(self, model: Design) -> Normal:
+    def normal_equations(self, model: DesignMatrix) -> NormalEquations:
         weight = self.share / self.noise_v**2
         both = np.c_[model.matrix, self.voltage_v]
         # Where the SOC was read off the voltage, only the voltage's changes are news.
@@ -75,21 +75,25 @@ class Samples:
             both -= _DRIFT_FREEDOM * np.outer(self.drift_v, along @ both)
         both *= np.sqrt(weight)[:, None]
         products = both.T @ both
-        return Normal(products[:-1, :-1], products[:-1, -1], products[-1, -1], model.columns)
+        return NormalEquations(
+            products[:-1, :-1], products[:-1, -1], products[-1, -1], model.columns
+        )
 
-    def reweighted(self, residual_v: Floats) -> "Samples":
+    def reweighted(self, residual_v: Floats) -> "StepSelection":
         """Trust each stretch by how well the model follows it, so that knees do not rule."""
         window = max(int(_NOISE_WINDOW * len(self.rows)), 5)
         local = uniform_filter1d(residual_v**2, window, mode="nearest")
         return replace(self, noise_v=np.sqrt(np.abs(local) + _NOISE_FLOOR_V**2))
 
-    def thinned(self, most: int) -> "Samples":
+    def thinned(self, most: int) -> "StepSelection":
         kept = _spread(np.ones(len(self.rows)), most)[0]
         share = self.share[kept] * self.share.sum() / self.share[kept].sum()
-        return Samples(self.placed, self.rows[kept], share, self.noise_v[kept], self.drift_v[kept])
+        return StepSelection(
+            self.placed, self.rows[kept], share, self.noise_v[kept], self.drift_v[kept]
+        )
 
 
-def select(placed: Placed, capacity_ah: float, curve: RestCurve, most: int) -> Samples:
+def select(placed: Placed, capacity_ah: float, curve: RestCurve, most: int) -> StepSelection:
     """Sample densely after each change of current, and sparsely where little happens."""
     record = placed.record
     usable = np.flatnonzero(record.measured & (placed.soc >= 0) & (placed.soc <= 1.005))
@@ -118,7 +122,7 @@ def select(placed: Placed, capacity_ah: float, curve: RestCurve, most: int) -> S
     soc = placed.soc[usable[kept]]
     drift_v = np.interp(soc + 0.03 * (1 - soc), curve.soc, curve.voltage_v)
     drift_v = (drift_v - np.interp(soc, curve.soc, curve.voltage_v)) * (record.kind == "slow")
-    return Samples(placed, usable[kept], share, np.full(len(kept), _FIRST_NOISE_V), drift_v)
+    return StepSelection(placed, usable[kept], share, np.full(len(kept), _FIRST_NOISE_V), drift_v)
 
 
 def _spread(interest: Floats, most: int) -> tuple[Ints, Floats]:

@@ -10,8 +10,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from bms_core.logs.clocks import DAY_S, Spelling, dates_s, durations_s, spelling_of
+from bms_core.logs.columns import ColumnMap, LogColumn
 from bms_core.logs.headings import TIME_OF_DAY_RANK, Role
-from bms_core.logs.layout import Column, Layout
 from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.numbers import as_text, decimal_mark, to_numbers
 from bms_core.logs.options import Decimal, ReadOptions
@@ -30,7 +30,7 @@ _SKIPPED = {
 
 
 @dataclass
-class Samples:
+class RawSamples:
     """The rows that hold a sample, in the file's own units. An empty cell is NaN."""
 
     table: Table
@@ -50,7 +50,7 @@ class Samples:
         self.places = self.places[rows]
         self.values = {position: values[rows] for position, values in self.values.items()}
 
-    def take(self, column: Column) -> Floats | None:
+    def take(self, column: LogColumn) -> Floats | None:
         """Hand over a column in our units with its empty cells filled; None if all are empty."""
         values: Floats = self.values.pop(column.position)
         empty = np.isnan(values)
@@ -121,8 +121,15 @@ def _states(cells: pl.Series) -> NDArray[np.int8]:
     return np.where(discharging, 1, -charging.astype(np.int8)).astype(np.int8)
 
 
-def _decimal(table: Table, block: pl.DataFrame, layout: Layout, options: ReadOptions) -> Decimal:
-    columns = (layout.time, layout.current, *layout.voltages, *layout.columns[Role.TEMPERATURE])
+def _decimal(
+    table: Table, block: pl.DataFrame, column_map: ColumnMap, options: ReadOptions
+) -> Decimal:
+    columns = (
+        column_map.time,
+        column_map.current,
+        *column_map.voltages,
+        *column_map.columns[Role.TEMPERATURE],
+    )
     mark = options.decimal or decimal_mark(block[str(column.position)] for column in columns)
     if mark:
         return mark
@@ -135,16 +142,19 @@ def _decimal(table: Table, block: pl.DataFrame, layout: Layout, options: ReadOpt
 
 
 def _sample_rows(
-    block: pl.DataFrame, values: dict[int, NDArray[Any]], layout: Layout, skipped: _SkippedRows
+    block: pl.DataFrame,
+    values: dict[int, NDArray[Any]],
+    column_map: ColumnMap,
+    skipped: _SkippedRows,
 ) -> Mask:
-    signals = [layout.current, *layout.voltages]
+    signals = [column_map.current, *column_map.voltages]
     found = {
         column: (np.abs(values[column.position]) < _LARGEST).reshape(len(block), -1).any(axis=1)
-        for column in (layout.time, *signals)
+        for column in (column_map.time, *signals)
     }
     measured: Mask = np.any([found[column] for column in signals], axis=0)
-    keep: Mask = found[layout.time] & measured
-    numeric = found[layout.time] | measured
+    keep: Mask = found[column_map.time] & measured
+    numeric = found[column_map.time] | measured
     places = block[PLACE].to_numpy()
     if FLAW in block.columns:
         flawed = block[FLAW].is_not_null().to_numpy()
@@ -158,14 +168,16 @@ def _sample_rows(
             unreadable = ~readable & text.is_not_null().to_numpy()
             worded |= unreadable
             for row in np.flatnonzero(unreadable & numeric)[:1].tolist():
-                what = "a time" if column == layout.time else "a number"
+                what = "a time" if column == column_map.time else "a number"
                 skipped.blame(places[row], f"{text[row][:40]!r} under {column.label} is not {what}")
     skipped.add(NoteKind.DROPPED_ROWS, places[numeric & ~keep])
     skipped.add(NoteKind.ROWS, places[worded & ~numeric])
     return keep
 
 
-def _first_clock(block: pl.DataFrame, clock: Column, keep: Mask, decimal: Decimal) -> Floats | None:
+def _first_clock(
+    block: pl.DataFrame, clock: LogColumn, keep: Mask, decimal: Decimal
+) -> Floats | None:
     cells = block[str(clock.position)].filter(keep).head(_CLOCK_ROWS)
     spelling = spelling_of(cells, decimal)
     seconds = _times(cells, spelling, decimal)
@@ -175,7 +187,7 @@ def _first_clock(block: pl.DataFrame, clock: Column, keep: Mask, decimal: Decima
     return np.column_stack([seconds, seconds]) if is_unix_time else None
 
 
-def _has_days_alone(block: pl.DataFrame, time: Column, clock: Column) -> bool:
+def _has_days_alone(block: pl.DataFrame, time: LogColumn, clock: LogColumn) -> bool:
     """Whether one column has the date and another the time of day."""
     if time.meaning.rank != TIME_OF_DAY_RANK:
         return False
@@ -184,18 +196,18 @@ def _has_days_alone(block: pl.DataFrame, time: Column, clock: Column) -> bool:
     return bool(days_s.size and not np.any(days_s % DAY_S))
 
 
-def read_samples(table: Table, layout: Layout, options: ReadOptions) -> Samples:
-    time, clock = layout.time, layout.first(Role.CLOCK)
+def read_samples(table: Table, column_map: ColumnMap, options: ReadOptions) -> RawSamples:
+    time, clock = column_map.time, column_map.first(Role.CLOCK)
     clock = None if clock == time else clock
     columns = [
-        c for role in Role if role not in (Role.TIME, Role.CLOCK) for c in layout.columns[role]
+        c for role in Role if role not in (Role.TIME, Role.CLOCK) for c in column_map.columns[role]
     ]
     wanted = sorted({column.position for column in (time, clock, *columns) if column})
     blocks = (block for block in table.blocks(wanted) if len(block))
     first = next(blocks, None)
     if first is None:
         raise BmsError(f"{table.source}: it has headings but no samples")
-    decimal = _decimal(table, first, layout, options)
+    decimal = _decimal(table, first, column_map, options)
     spelling = spelling_of(first[str(time.position)], decimal)
     day = (
         clock if clock and spelling == "duration" and _has_days_alone(first, time, clock) else None
@@ -218,7 +230,7 @@ def read_samples(table: Table, layout: Layout, options: ReadOptions) -> Samples:
             values[time.position] = (
                 dates_s(block[str(day.position)]) + values[time.position][:, None]
             )
-        keep = _sample_rows(block, values, layout, skipped)
+        keep = _sample_rows(block, values, column_map, skipped)
         if block is first and clock and keep.any():
             first_clock_s = _first_clock(block, clock, keep, decimal)
         if keep.any():
@@ -242,4 +254,4 @@ def read_samples(table: Table, layout: Layout, options: ReadOptions) -> Samples:
     if decimal == "comma":
         notes.append(NoteKind.NUMBERS.note("decimal comma"))
     spelling = "date" if day else spelling
-    return Samples(table, np.concatenate(places), joined, spelling, first_clock_s, notes)
+    return RawSamples(table, np.concatenate(places), joined, spelling, first_clock_s, notes)
