@@ -67,7 +67,8 @@ def test_a_log_that_moves_more_than_the_cell_holds_is_warned_of(bms, tmp_path):
 
 def test_a_closed_pipe_does_not_change_the_exit_code():
     script = "from bms_cli.main import main; main(['schema', 'cell'])"
-    run("bash", "-o", "pipefail", "-c", '"$0" -c "$1" | true', sys.executable, script)
+    pipeline = '"$0" -c "$1" | true; echo "${PIPESTATUS[0]}"'
+    assert run("bash", "-c", pipeline, sys.executable, script).strip() == "0"
 
 
 def test_help_imports_nothing_heavy():
