@@ -10,7 +10,7 @@ from typing import Any
 
 
 def _printable(text: str) -> str:
-    """File names and headers are users' text: they must not steer the terminal."""
+    """Escape control characters, which a file name or heading could send to the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
@@ -18,7 +18,7 @@ def say(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     try:
         print(_printable(text).encode(encoding, "replace").decode(encoding), flush=True)
-    except BrokenPipeError:  # a reader that has seen enough must not change the exit code
+    except BrokenPipeError:  # as after `| head`, which must not change the exit code
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

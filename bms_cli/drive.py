@@ -24,7 +24,7 @@ def prepare(
     """The config for this log, and the log at the config's step."""
     if method not in ("mean", "hold"):
         raise BmsError(f"--resample: expected mean or hold, got {method!r}")
-    estimator.load()  # a mistake in the flags need not wait for a long log
+    estimator.load()  # report a mistake in the flags before reading a long log
     log = reading.read(path)
     config = estimator.load(log.cells)
     check_against(log, config.cell)

@@ -17,7 +17,7 @@ ReportFlag = Annotated[
 
 
 def flags_in_panel(panel: str) -> Callable[[str, str, str], Any]:
-    """A maker of flags, from name, metavar and help, that `--help` lists together."""
+    """A function of (name, metavar, help) that makes flags, which `--help` lists together."""
     return lambda name, metavar, text: Option(
         name, metavar=metavar, help=text, rich_help_panel=panel
     )

@@ -73,7 +73,7 @@ def main(arguments: list[str] | None = None) -> None:
     logger = logging.getLogger("bms")
     logger.handlers, logger.propagate = [_Notes()], False
     logger.setLevel(logging.INFO)
-    if arguments is None:  # the process is ours, and most of what imports make is never freed
+    if arguments is None:  # run as a program: collecting what imports allocate only wastes time
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     try:

@@ -31,7 +31,7 @@ def demo(
     from bms_sil import load_target, run_sil
 
     config, target = load_config(), load_target("host")
-    target.compile_command(config.arith)  # a missing compiler need not wait for the simulation
+    target.compile_command(config.arith)  # report a missing compiler before simulating
     _claim(output)
     log_path, estimate_path, report_path = (output / name for name in _FILES)
     with progress() as show:
@@ -60,6 +60,7 @@ def demo(
 
 
 def _claim(folder: Path) -> None:
+    """Mark the folder as the demo's, unless that would put a user's files at risk."""
     from bms_core.support.files import write_text
 
     mark = folder / ".bms-demo"

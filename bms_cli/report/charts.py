@@ -21,8 +21,7 @@ def _numbers(values: ArrayLike) -> list[float | None]:
 
 
 def line(name: str, x: ArrayLike, y: ArrayLike, number: int = 0, **style: Any) -> PlotTrace:
-    """Plotly reads tags in a name, and names can be users' text."""
-    label = html.escape(name, quote=False)
+    label = html.escape(name, quote=False)  # Plotly would render tags in a user's file name
     drawn = {"mode": "lines", "line": {"color": colour(number), "width": 1.3} | style}
     return {"name": label, "legendgroup": label, "x": _numbers(x), "y": _numbers(y), **drawn}
 
@@ -53,10 +52,8 @@ def band(
     number: int | None = None,
 ) -> PlotTrace:
     (steps, low, _), (_, _, high) = lower.buckets(), upper.buckets()
-    outline, number = (
-        np.append(low[:, column], high[::-1, column]),
-        column if number is None else number,
-    )
+    outline = np.append(low[:, column], high[::-1, column])
+    number = column if number is None else number
     trace = line(name, np.append(steps, steps[::-1]) * step_x, outline * scale, number, width=0)
     filled = {"fill": "toself", "opacity": 0.2, "fillcolor": colour(number)}
     return trace | filled | {"showlegend": False, "hoverinfo": "skip"}

@@ -18,7 +18,7 @@ def estimate_sections(digest: Digest) -> list[ReportSection]:
         return [peaks(f"cell {cell + 1}", curves[curve], cell, minutes, scale) for cell in cells]
 
     def settled(curve: str, scale: float) -> dict[str, list[float]]:
-        """A range that a wrong start does not flatten. Double-click shows it all."""
+        """An axis range that ignores the first 5 %, where a wrong start would dwarf the rest."""
         _, low, high = curves[curve].buckets()
         reach = 1.2 * scale * max(-low[len(low) // 20 :].min(), high[len(low) // 20 :].max(), 1e-6)
         return {"range": [-reach, reach]}

@@ -13,7 +13,7 @@ from bms_core.analysis.ageing.life import Health
 from bms_core.analysis.ageing.regression import Regression
 from bms_core.support.numeric import Floats
 
-_GREY, _RED = 7, 3
+_BLUE, _ORANGE, _GREEN, _RED, _PURPLE, _GREY = 0, 1, 2, 3, 4, 7  # numbers for `colour`
 
 
 def _points(name: str, cycles: list[Cycle], values: Sequence[float], number: int) -> PlotTrace:
@@ -39,11 +39,11 @@ def _capacity_figure(health: Health) -> dict[str, Any]:
         style = {"fillcolor": colour(_RED), "opacity": 0.12, "line": {"width": 0}}
         marks.append({"type": "rect"} | span | style)
     soh = [scale * cycle.capacity_ah for cycle in health.used]
-    traces = [_points("measured", health.used, soh, 0)]
+    traces = [_points("measured", health.used, soh, _BLUE)]
     if others := [cycle for cycle in health.cycles if cycle.left_out]:
         traces.append(_points("left out", others, [scale * c.capacity_ah for c in others], _GREY))
     fits = health.laws or filter(None, [health.capacity])
-    for fit, number in zip(fits, (1, 2, 4), strict=False):
+    for fit, number in zip(fits, (_ORANGE, _GREEN, _PURPLE), strict=False):
         traces += _fitted(fit, np.linspace(first, last, 200), scale, number)
     traces.append(line("end of life", [first, last], [level, level], _RED, dash="dash"))
     shown = {"range": [min(level, *soh) - 5, max(100, *soh) + 2]}
@@ -51,9 +51,11 @@ def _capacity_figure(health: Health) -> dict[str, Any]:
 
 
 def _voltage_figure(health: Health, rested: list[Cycle]) -> dict[str, Any]:
-    traces = [_points("measured", rested, [cycle.rested_voltage_v for cycle in rested], 0)]
+    traces = [_points("measured", rested, [cycle.rested_voltage_v for cycle in rested], _BLUE)]
     if health.voltage:
-        traces += _fitted(health.voltage, np.linspace(rested[0].cycle, rested[-1].cycle), 1, 1)
+        traces += _fitted(
+            health.voltage, np.linspace(rested[0].cycle, rested[-1].cycle), 1, _ORANGE
+        )
     return figure(f"Voltage {health.rest_s:.0f} s after a full charge", "cycle", "V", traces)
 
 

@@ -1,4 +1,4 @@
-"""The page: a verdict, then sections, then what makes it evidence."""
+"""A report's page: a verdict, sections, and the versions and hashes to reproduce it."""
 
 import hashlib
 import platform

@@ -1,1 +1,1 @@
-"""The cell model: its file, its tables and its discrete-time form."""
+"""The cell model: its file, its tables, scaling, and exchange with PyBaMM."""

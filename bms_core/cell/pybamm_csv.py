@@ -47,6 +47,12 @@ class PybammTable:
     axes: tuple[Floats, ...]
     values: Floats
 
+    @property
+    def currents_a(self) -> Floats:
+        """The current axis, which every table but the OCV has."""
+        _, currents_a, _ = self.axes
+        return currents_a
+
     def at(self, *points: ArrayLike) -> Floats:
         """Interpolate onto another grid, holding the end values."""
         values = self.values
@@ -101,7 +107,7 @@ def _candidate_headings(lines: list[str]) -> Iterator[tuple[int, str, list[str]]
 
 
 def _place(path: Path, headings: list[str], name: str) -> int:
-    """PyBaMM converts no units, so a table in other ones is not a table for PyBaMM."""
+    """The index of a column. Its unit must be PyBaMM's, as PyBaMM itself converts none."""
     wanted = _heading(name)
     fitting = _name_and_unit(wanted), (name, "")
     places = [at for at, heading in enumerate(headings) if _name_and_unit(heading) in fitting]
@@ -148,10 +154,12 @@ def _gridded(path: Path, quantity: str, rows: Floats) -> PybammTable:
             f"{path}: its {len(rows)} rows are not each point of a"
             f" {' x '.join(map(str, shape))} grid once"
         )
-    if axes[-1][0] < -0.5 or axes[-1][-1] > 1.5:
-        raise BmsError(f"{path}: SoC runs {axes[-1][0]:g} to {axes[-1][-1]:g}; expected a fraction")
-    if len(axes) > 1 and (axes[0][0] < -100 or axes[0][-1] > 200):
-        raise BmsError(f"{path}: temperature runs {axes[0][0]:g} to {axes[0][-1]:g}; expected °C")
+    named = dict(zip(_columns(quantity), axes, strict=False))
+    soc, cell_c = named["soc"], named.get("temperature")
+    if soc[0] < -0.5 or soc[-1] > 1.5:
+        raise BmsError(f"{path}: SoC runs {soc[0]:g} to {soc[-1]:g}; expected a fraction")
+    if cell_c is not None and (cell_c[0] < -100 or cell_c[-1] > 200):
+        raise BmsError(f"{path}: temperature runs {cell_c[0]:g} to {cell_c[-1]:g}; expected °C")
     if rows[:, -1].min() < 0:
         raise BmsError(f"{path}: {_heading(quantity)} is negative: {rows[:, -1].min():g}")
     order = np.lexsort(rows[:, -2::-1].T)

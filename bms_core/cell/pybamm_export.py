@@ -35,10 +35,11 @@ def export_pybamm(
         raise BmsError(f"{folder}: cannot use it as a folder: {error.strerror}") from error
     ocv, impedance, limits = cell.ocv.grid(), cell.impedance.grid(), cell.limits
     soc = np.union1d(ocv.soc, [0.0, 1.0])
-    tables = [PybammTable("ocv", (soc,), ocv.at("voltage_v", soc, temperature_c)), _series(cell)]
+    r0 = _series(cell)
+    tables = [PybammTable("ocv", (soc,), ocv.at("voltage_v", soc, temperature_c)), r0]
     notes = list(_dropped(cell, temperature_c))
     for number in range(1, len(cell.impedance.rc) + 1):
-        r, c, remarks = _pair(impedance, number, tables[1].axes[1][[0, -1]])
+        r, c, remarks = _pair(impedance, number, r0.currents_a[[0, -1]])
         tables += [r, c]
         notes += remarks
     scalars = {
@@ -70,25 +71,23 @@ def _dropped(cell: Cell, temperature_c: float) -> Iterator[str]:
 
 
 def _padded(grid: Grid) -> Grid:
-    """PyBaMM extrapolates where we hold, so the end values are repeated further out."""
+    """Repeat the end values further out: PyBaMM extrapolates, where a cell file holds them."""
     return grid.resampled(
         np.union1d(grid.soc, [0.0, 1.0]), np.union1d(grid.temperature_c, _WIDEST_C)
     )
 
 
 def _series(cell: Cell) -> PybammTable:
-    grid, limits, kinetic_a = (
-        _padded(cell.impedance.grid()),
-        cell.limits,
-        cell.impedance.kinetic_current_a,
-    )
+    """R0 over current, which takes in the charge resistance and the kinetic term."""
+    grid, limits = _padded(cell.impedance.grid()), cell.limits
+    kinetic_a = cell.impedance.kinetic_current_a
     most_a = max(limits.max_discharge_a, limits.max_charge_a)
     current_a = np.array([-limits.max_charge_a or -most_a, limits.max_discharge_a])
     least_a = 1e-4 * np.abs(current_a).min()
     if "r0_charge_ohm" in grid.columns:
         current_a = np.union1d(current_a, [-least_a, least_a])
     if kinetic_a:
-        # Even steps near zero, and even ratios beyond the bend.
+        # Linear spacing below the kinetic current, and logarithmic above it.
         ends = np.arcsinh(current_a[[0, -1]] / kinetic_a)
         steps = math.ceil(np.ptp(ends) / math.log(_RATIO_PER_STEP))
         inner_a = kinetic_a * np.sinh(np.linspace(ends[0], ends[1], steps + 1)[1:-1])
@@ -106,7 +105,7 @@ def _series(cell: Cell) -> PybammTable:
 def _pair(
     impedance: Grid, number: int, current_a: Floats
 ) -> tuple[PybammTable, PybammTable, list[str]]:
-    """PyBaMM interpolates R and C, and we R and tau. A finer grid brings the two together."""
+    """R and C of a pair, on a finer grid: PyBaMM interpolates C, where a cell file has tau."""
     r_ohm, tau_s = (impedance.columns[f"rc[{number}].{key}"] for key in ("r_ohm", "tau_s"))
     least_ohm = max(_LEAST_R * r_ohm.max(), 1e-9)
     grid = _padded(impedance.holding(r=np.maximum(r_ohm, least_ohm), tau=tau_s))

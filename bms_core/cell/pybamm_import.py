@@ -25,7 +25,7 @@ from bms_core.support.numeric import Floats, rounded
 
 _MAX_FILES = 100
 _MAX_GRID_POINTS = 1_000_000
-_LEVELLED_V = 0.005  # a larger dip in the OCV is no measuring noise
+_LEVELLED_V = 0.005  # dips in the OCV up to this are noise; larger ones are refused
 _NEGLIGIBLE = 1e-6  # relative
 _SMALL = 0.001  # of a table's largest value; the error of a smaller one is taken relative to this
 _SOC_STEP, _TEMPERATURE_STEP_C = 0.001, 0.5
@@ -71,7 +71,7 @@ def import_pybamm(paths: Sequence[Path], options: ImportOptions) -> tuple[Cell, 
         "capacity_ah": options.capacity_ah,
         "ocv": ocv,
         "impedance": _impedance(tables, pairs, current_a, source, notes),
-        "limits": _limits(options, ocv["voltage_v"], tables["r0"].axes[1], current_a, notes),
+        "limits": _limits(options, ocv["voltage_v"], tables["r0"].currents_a, current_a, notes),
     }
     notes += [*_over_current(tables, current_a), "the tuning is the default; bms tune fits one"]
     return validate(Cell, cell, source), notes
@@ -148,7 +148,7 @@ def _impedance(
 
     columns = [read("r0"), read("r0", -1)]
     for number in range(1, pairs + 1):
-        # The product is taken at the table's own points, where it is the time constant meant.
+        # Multiply at C's own points: interpolating R and C first would distort tau.
         r, c = tables[f"r{number}"], tables[f"c{number}"]
         tau = PybammTable("tau", c.axes, c.values * r.at(*c.axes))
         columns += [read(r.name), tau.at(temperature_c, current_a, soc)[:, 0]]
@@ -180,7 +180,7 @@ def _written(table: Floats) -> Any:
 def _breakpoints(
     label: str, axis: Floats, tables: Floats, least_step: float, most: int, notes: list[str]
 ) -> list[int]:
-    """The points of the last index that the tables need and a cell file allows, worst first."""
+    """Thin the tables' last axis: keep adding the point that interpolation misses most."""
     largest = np.abs(tables).reshape(len(tables), -1).max(axis=1).clip(1e-30)
     rows = (tables.T / largest).T.reshape(-1, len(axis))
     (moves,) = np.nonzero(np.abs(np.diff(rows)).max(axis=0) > _NEGLIGIBLE / len(axis))

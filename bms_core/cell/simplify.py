@@ -63,7 +63,8 @@ def _impedance(cell: Cell, options: ModelOptions) -> dict[str, Any]:
     ]
     folded_ohm = np.zeros_like(columns["r0_ohm"])
     while len(pairs) > (options.rc_pairs or 3):
-        folded_ohm += pairs.pop(int(np.argmin([tau_s.mean() for _, tau_s in pairs])))[0]
+        fastest_ohm, _ = pairs.pop(int(np.argmin([tau_s.mean() for _, tau_s in pairs])))
+        folded_ohm += fastest_ohm
     kinetic_a = cell.impedance.kinetic_current_a
     if kinetic_a and not options.kinetics:
         folded_ohm += columns.pop("r_kinetic_ohm") / np.hypot(1, cell.capacity_ah / kinetic_a)

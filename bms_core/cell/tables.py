@@ -71,9 +71,11 @@ class Grid:
 
     def at(self, column: str, soc: ArrayLike, temperature_c: ArrayLike) -> Floats:
         """Interpolate linearly, holding the end values beyond the axes."""
-        points = np.broadcast_arrays(np.asarray(soc, float), np.asarray(temperature_c, float))
-        rows = np.stack([np.interp(points[0], self.soc, row) for row in self.columns[column]], -1)
-        return np.asarray(np.sum(rows * hat_weights(points[1], self.temperature_c), axis=-1))
+        socs, temperatures = np.broadcast_arrays(
+            np.asarray(soc, float), np.asarray(temperature_c, float)
+        )
+        rows = np.stack([np.interp(socs, self.soc, row) for row in self.columns[column]], -1)
+        return np.asarray(np.sum(rows * hat_weights(temperatures, self.temperature_c), axis=-1))
 
     def resampled(self, soc: ArrayLike, temperature_c: ArrayLike) -> "Grid":
         socs, temperatures = np.array(soc, float, ndmin=1), np.array(temperature_c, float, ndmin=1)

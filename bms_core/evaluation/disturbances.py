@@ -33,21 +33,23 @@ class Drive:
 
     @property
     def settled(self) -> slice:
-        """All but the opening, or the second half of a short log."""
+        """The steps that are scored: those after `SETTLE_S`, or the second half of a short log."""
         opening = np.searchsorted(self.time_s, self.time_s[0] + SETTLE_S - 1e-6)
         return slice(min(int(opening), len(self.time_s) // 2), None)
 
 
 @dataclass(frozen=True)
 class Disturbance:
+    """A wrong start and sensor errors. `bms evaluate` calls each one a scenario."""
+
     name: str
     skip: float = 0.0  # the share of the log that passes before the estimator starts
     skip_rest: bool = False  # start just before the first load, with no rest to learn from
     soc0: float | None = None  # None is the true SOC
-    offset_c: float = 0.0
-    gain: float = 1.0
+    offset_c: float = 0.0  # of the current, as a C-rate
+    gain: float = 1.0  # of the current
     offset_v: float = 0.0
-    warmer_c: float = 0.0
+    warmer_c: float = 0.0  # the temperature's offset, in °C
 
     def apply(self, drive: Drive) -> tuple[Drive, float]:
         """What the estimator is shown, and the SOC that it is told to start from."""
@@ -114,7 +116,7 @@ def drives_of(trials: Sequence[Trial], cell: Cell, dt_s: float) -> list[Drive]:
 
 
 def _soak_end_s(log: Log) -> float:
-    """An opening rest that is logged sparsely is no part of the drive, and would flatter it."""
+    """Where a sparsely logged opening rest ends. Scoring that rest would flatter the filter."""
     dense = int(np.argmax(np.diff(log.time_s) < _SOAK_INTERVAL_S))
     return float(log.time_s[0 if log.current_a[:dense].any() or not log.current_a.any() else dense])
 

@@ -1,4 +1,4 @@
-"""One estimator on one log in one scenario, and its figures."""
+"""One estimator on one log under one disturbance, and its error figures."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -47,7 +47,7 @@ class FilterRun:
     """Traces by step. `drive` is what the estimator was shown, with the true SOC."""
 
     filter: str
-    scenario: str
+    scenario: str  # the disturbance's name
     drive: Drive
     soc: Floats
     soc_sigma: Floats

@@ -31,7 +31,7 @@ def model_sections(
     ocv_v = (
         ocv_v + layout.table(values, "offset") @ hat_weights(layout.ocv_soc, layout.offset_soc).T
     )
-    # On a plateau the offset can tip the curve over.
+    # On a plateau the offset can make the OCV fall, so average its two monotonic envelopes.
     rising_v = np.maximum.accumulate(ocv_v, axis=1)
     falling_v = np.minimum.accumulate(ocv_v[:, ::-1], axis=1)[:, ::-1]
     axes = _section(layout, layout.soc)
@@ -56,7 +56,7 @@ def model_sections(
 
 
 def limits_seen(records: Sequence[Record], capacity_ah: float) -> Limits:
-    """What the tests put the cell through, for want of a datasheet."""
+    """The extremes of the tests, which stand in for a datasheet's limits."""
     voltage_v = np.concatenate([record.voltage_v for record in records])
     current_a = np.concatenate([record.current_a for record in records])
     return Limits(

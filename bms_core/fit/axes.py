@@ -1,4 +1,4 @@
-"""Choosing the tables' axes and optional terms from the data, within a microcontroller's means."""
+"""Choosing the tables' axes and optional terms from the data, small enough for firmware."""
 
 from collections.abc import Sequence
 
@@ -39,7 +39,7 @@ def choose_layout(
 def _temperature_axis(low: float, high: float) -> Floats:
     """Evenly spaced, which is cheaper to look up, and on round numbers."""
     first = 5 * np.floor((low + 1) / 5)
-    # Cells get cold in service. There an Arrhenius law and wide bounds beat a warm cell's tables.
+    # Reach into the cold even if untested: an Arrhenius law there beats holding the warm values.
     first -= _TEMPERATURE_STEP_C * max(np.ceil((first - _CHILLY_C) / _TEMPERATURE_STEP_C), 0)
     points = int(
         np.clip(np.ceil((high - 1 - first) / _TEMPERATURE_STEP_C) + 1, 2, _MAX_TEMPERATURES)
@@ -51,6 +51,6 @@ def _temperature_axis(low: float, high: float) -> Floats:
 def _ocv_axis(curve: RestCurve) -> Floats:
     """Even, unless the curve ends in a knee too sharp for that, as iron phosphate does."""
     axis = np.linspace(0, 1, _OCV_POINTS).round(6)
-    top_v = np.interp(axis[[-5, -2, -1]], curve.soc, curve.voltage_v)
-    sharp = top_v[2] - top_v[1] > max(3 * (top_v[1] - top_v[0]), 0.01 * top_v[2])
+    below_v, near_v, full_v = np.interp((0.9, 0.975, 1.0), curve.soc, curve.voltage_v)
+    sharp = full_v - near_v > max(3 * (near_v - below_v), 0.01 * full_v)
     return np.union1d(axis, _KNEE_SOC) if sharp else axis

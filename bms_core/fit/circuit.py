@@ -15,7 +15,7 @@ from bms_core.logs.true_soc import Placed
 from bms_core.support.compiled import jit
 from bms_core.support.numeric import Floats, Ints
 
-_FORGOTTEN = 1e-30  # flushed to zero, because subnormal numbers are slow
+_NEGLIGIBLE = 1e-30  # flushed to zero, because subnormal numbers are slow
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class TableLayout:
 
 @dataclass(frozen=True, eq=False)
 class DesignMatrix:
-    """The voltage at some steps is `matrix @ values[columns]`."""
+    """The modelled voltage is `matrix @ values[columns]`. Columns of zeros are left out."""
 
     matrix: Floats
     columns: Ints
@@ -83,10 +83,12 @@ class DesignMatrix:
 def design(placed: Placed, rows: Ints, layout: TableLayout, dynamics: Dynamics) -> DesignMatrix:
     record = placed.record
     current_a, soc = record.current_a[rows], placed.soc[rows]
-    warmth = hat_weights(record.temperature_c[rows], layout.temperature_c)
+    by_temperature = hat_weights(record.temperature_c[rows], layout.temperature_c)
 
     def hats(axis: Floats) -> Floats:
-        return (warmth[:, :, None] * hat_weights(soc, axis)[:, None, :]).reshape(len(rows), -1)
+        """The bilinear interpolation weight of each table entry, at each row."""
+        by_soc = hat_weights(soc, axis)
+        return (by_temperature[:, :, None] * by_soc[:, None, :]).reshape(len(rows), -1)
 
     grid = hats(layout.soc)
     active = np.flatnonzero(grid.any(axis=0))
@@ -102,8 +104,8 @@ def design(placed: Placed, rows: Ints, layout: TableLayout, dynamics: Dynamics) 
 
     place = _position(placed.soc, layout.soc), _position(record.temperature_c, layout.temperature_c)
     for name, tau_s in zip(layout.pairs, dynamics.tau_s, strict=True):
-        keep = np.exp(-record.dt_s / tau_s)
-        lagged = _lagged_hats(-record.current_a, *place, layout.shapes[name], keep, rows)
+        decay = np.exp(-record.dt_s / tau_s)
+        lagged = _lagged_hats(-record.current_a, *place, layout.shapes[name], decay, rows)
         blocks[name] = _without_empty(lagged)
     rises = ((soc[:, None] - layout.ocv_soc[:-1]) / np.diff(layout.ocv_soc)).clip(0, 1)
     blocks["ocv"] = _without_empty(np.c_[np.ones(len(rows)), rises])
@@ -120,42 +122,52 @@ def _without_empty(matrix: Floats) -> tuple[Floats, Ints]:
 
 
 def _position(points: Floats, axis: Floats) -> Floats:
+    """Each point's fractional index on the axis."""
     return np.asarray(np.interp(points, axis, np.arange(len(axis))))
 
 
 @jit
 def _lagged_hats(
-    signal: Floats, across: Floats, down: Floats, shape: tuple[int, int], keep: float, rows: Ints
+    signal: Floats,
+    soc_index: Floats,
+    temperature_index: Floats,
+    shape: tuple[int, int],
+    decay: float,
+    rows: Ints,
 ) -> Floats:
-    """A first-order lag of `signal` times each breakpoint's weight, given at `rows` only."""
+    """An RC pair's columns of the design matrix, at `rows` only.
+
+    Each is a first-order lag of `signal` times one table entry's interpolation weight. A row sums
+    the steps since the row before, and adds what is left of that row.
+    """
     height, width = shape
     out = np.zeros((len(rows), height * width))
     previous = -1
     for place, row in enumerate(rows):
-        state, faded = out[place], 1.0
+        state, remaining = out[place], 1.0
         for step in range(row, previous, -1):
-            left, cold = int(across[step]), int(down[step])
+            left, cold = int(soc_index[step]), int(temperature_index[step])
             right, warm = min(left + 1, width - 1), min(cold + 1, height - 1)
-            along, warmth = across[step] - left, down[step] - cold
-            push = (1 - keep) * faded * signal[step]
-            state[cold * width + left] += push * (1 - warmth) * (1 - along)
-            state[cold * width + right] += push * (1 - warmth) * along
-            state[warm * width + left] += push * warmth * (1 - along)
-            state[warm * width + right] += push * warmth * along
-            faded *= keep
-            if faded < _FORGOTTEN:
+            to_right, to_warm = soc_index[step] - left, temperature_index[step] - cold
+            response = (1 - decay) * remaining * signal[step]
+            state[cold * width + left] += response * (1 - to_warm) * (1 - to_right)
+            state[cold * width + right] += response * (1 - to_warm) * to_right
+            state[warm * width + left] += response * to_warm * (1 - to_right)
+            state[warm * width + right] += response * to_warm * to_right
+            remaining *= decay
+            if remaining < _NEGLIGIBLE:
                 break
         if place:
             for column in range(height * width):
-                if abs(out[place - 1, column]) > _FORGOTTEN:
-                    state[column] += faded * out[place - 1, column]
+                if abs(out[place - 1, column]) > _NEGLIGIBLE:
+                    state[column] += remaining * out[place - 1, column]
         previous = row
     return out
 
 
 @jit
 def _hysteresis(soc: Floats, rate_per_soc: float) -> Floats:
-    """A full cell was last charged and an empty one discharged; in between, nobody knows."""
+    """The hysteresis state. It starts at +1 in a full cell, -1 in an empty one, and else at 0."""
     out = np.empty(len(soc))
     state = 1.0 if soc[0] > 0.9 else -1.0 if soc[0] < 0.1 else 0.0
     for step in range(len(soc)):

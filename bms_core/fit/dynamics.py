@@ -1,4 +1,4 @@
-"""Choosing the time constants: a search over them, with coarse tables solved at each try."""
+"""The nonlinear parameters, by a coordinate search that solves coarse tables at each try."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -53,9 +53,8 @@ def choose_dynamics(
         if np.any(point[1:pairs] < _MIN_TAU_RATIO * point[: pairs - 1]):
             return np.inf
         if tried not in costs:
-            costs[tried] = solve(prior, (s.normal_equations(s.design(coarse, tried)) for s in few))[
-                1
-            ]
+            normals = (each.normal_equations(each.design(coarse, tried)) for each in few)
+            costs[tried] = solve(prior, normals).cost
         return costs[tried]
 
     best = np.array([*guess.tau_s, guess.kinetic_current_a] + [_START_RATE] * layout.hysteresis)

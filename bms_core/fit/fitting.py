@@ -26,7 +26,7 @@ from bms_core.support.numeric import Floats, rms, rounded
 from bms_core.support.progress import Progress, silent
 
 _ROWS_PER_LOG = 8000
-_COMPANION_C = 6.0
+_SIMILAR_TEMPERATURE_C = 6.0
 # How much larger than the residual of a fitted log the error in service is, as a rule.
 _OPTIMISM = 1.5
 _UNDRIVEN_GAIN = 1.5  # and larger again if no log varies its load as service does
@@ -73,11 +73,13 @@ def fit_cell(
     fit = _fit_model(trials, options or FitOptions(), progress)
     if not tune:
         return fit
-    drives = [pair for pair in zip(trials, fit.logs, strict=True) if pair[1].kind == "drive"]
+    drives = [
+        (trial, log) for trial, log in zip(trials, fit.logs, strict=True) if log.kind == "drive"
+    ]
     tuned = search.tune(
         Config(cell=fit.cell, dt_s=1.0),
         [trial for trial, _ in drives],
-        stand_ins=[log.held_out_cell for _, log in drives],
+        held_out_cells=[log.held_out_cell for _, log in drives],
         progress=progress,
     )
     return replace(fit, cell=tuned.cell)
@@ -112,16 +114,17 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
     solution = _solved(selections, layout, dynamics, prior)
 
     held_out: dict[int, Floats] = {}
-    for index in _with_companions(selections):
+    for index in _cross_validated(selections):
         progress("Cross-validating", 0.75 + 0.25 * index / len(selections))
-        held_out[index] = solve(prior, solution.normals[:index] + solution.normals[index + 1 :])[0]
-    unseen_v = [
+        others = solution.normals[:index] + solution.normals[index + 1 :]
+        held_out[index] = solve(prior, others).values
+    validation_v = [
         _residual_v(selection, layout, dynamics, held_out[index])
         if index in held_out
         else _OPTIMISM * solution.residuals_v[index]
         for index, selection in enumerate(selections)
     ]
-    error_v = error_table(layout, curve, selections, unseen_v)
+    error_v = error_table(layout, curve, selections, validation_v)
     if all(each.kind != "drive" for each in records):
         error_v *= _UNDRIVEN_GAIN
     common = {
@@ -137,7 +140,7 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
         return validate(Cell, common | sections, "the fitted cell")
 
     logs = tuple(
-        _log_fit(selection, solution.residuals_v[index], unseen_v[index], cell(held_out[index]))
+        _log_fit(selection, solution.residuals_v[index], validation_v[index], cell(held_out[index]))
         if index in held_out
         else _log_fit(selection, solution.residuals_v[index])
         for index, selection in enumerate(selections)
@@ -146,7 +149,9 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
 
 
 @dataclass(frozen=True, eq=False)
-class _Solution:
+class _Pass:
+    """One pass of iteratively reweighted least squares."""
+
     values: Floats
     normals: list[NormalEquations]
     residuals_v: list[Floats]
@@ -155,15 +160,15 @@ class _Solution:
 
 def _solved(
     selections: list[StepSelection], layout: TableLayout, dynamics: Dynamics, prior: Prior
-) -> _Solution:
-    # Designs are built twice rather than kept, so that memory does not grow with the logs.
+) -> _Pass:
+    # Each design matrix is built twice rather than kept, so memory does not grow with the logs.
     normals = [
         selection.normal_equations(selection.design(layout, dynamics)) for selection in selections
     ]
-    values = solve(prior, normals)[0]
+    values = solve(prior, normals).values
     residuals_v = [_residual_v(selection, layout, dynamics, values) for selection in selections]
     reweighted = [s.reweighted(r) for s, r in zip(selections, residuals_v, strict=True)]
-    return _Solution(values, normals, residuals_v, reweighted)
+    return _Pass(values, normals, residuals_v, reweighted)
 
 
 def _residual_v(
@@ -173,8 +178,11 @@ def _residual_v(
     return selection.voltage_v - model.matrix @ values[model.columns]
 
 
-def _with_companions(selections: Sequence[StepSelection]) -> list[int]:
-    """Leaving out the only drive near a temperature would measure another fit than this one."""
+def _cross_validated(selections: Sequence[StepSelection]) -> list[int]:
+    """The drives to hold out: those whose temperature other drives cover.
+
+    Holding out the only drive near a temperature would measure extrapolation instead.
+    """
     drives = {
         index: selection.temperature_c.mean()
         for index, selection in enumerate(selections)
@@ -183,15 +191,17 @@ def _with_companions(selections: Sequence[StepSelection]) -> list[int]:
 
     def covered(index: int) -> bool:
         apart_c = np.array([mean_c - drives[index] for i, mean_c in drives.items() if i != index])
-        near_c = apart_c[np.abs(apart_c) < 2 * _COMPANION_C]
-        return bool(np.any(np.abs(near_c) < _COMPANION_C) or len(set(np.sign(near_c))) > 1)
+        near_c = apart_c[np.abs(apart_c) < 2 * _SIMILAR_TEMPERATURE_C]
+        on_both_sides = len(set(np.sign(near_c))) > 1
+        return bool(np.any(np.abs(near_c) < _SIMILAR_TEMPERATURE_C) or on_both_sides)
 
     return [index for index in drives if covered(index)]
 
 
 def _room_resistance_ohm(records: Sequence[Record]) -> float:
-    """The scale of the priors. It also shows a log with no load, or with the wrong sign."""
-    found: dict[bool, list[float]] = {True: [], False: []}
+    """The typical resistance, which scales the priors. Refuses no load, or a wrong sign."""
+    slow_ohm: list[float] = []
+    loaded_ohm: list[float] = []
     for each in records:
         if each.swing_ah == 0:
             raise BmsError(f"{each.name}: no current flows, so there is nothing to fit")
@@ -199,8 +209,9 @@ def _room_resistance_ohm(records: Sequence[Record]) -> float:
         if ohm < 0 and each.kind != "slow":
             raise BmsError(f"{each.name}: the voltage rises on discharge; check the current's sign")
         if ohm > 0:
-            found[each.kind == "slow"].append(ohm / arrhenius(each.temperature_c).mean())
-    typical = found[False] or found[True] or [0.1 / max(each.swing_ah for each in records)]
+            found_ohm = slow_ohm if each.kind == "slow" else loaded_ohm
+            found_ohm.append(ohm / arrhenius(each.temperature_c).mean())
+    typical = loaded_ohm or slow_ohm or [0.1 / max(each.swing_ah for each in records)]
     return float(np.median(typical))
 
 
@@ -220,7 +231,7 @@ def _capacity(records: Sequence[Record], options: FitOptions) -> tuple[float, li
 def _log_fit(
     selection: StepSelection,
     residual_v: Floats,
-    unseen_v: Floats | None = None,
+    validation_v: Floats | None = None,
     cell: Cell | None = None,
 ) -> LogFit:
     source = selection.placed.record
@@ -234,6 +245,6 @@ def _log_fit(
         measured_v=selection.voltage_v,
         modelled_v=selection.voltage_v - residual_v,
         rmse_v=rms(residual_v, selection.share),
-        held_out_rmse_v=None if unseen_v is None else rms(unseen_v, selection.share),
+        held_out_rmse_v=None if validation_v is None else rms(validation_v, selection.share),
         held_out_cell=cell,
     )

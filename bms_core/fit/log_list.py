@@ -71,7 +71,7 @@ def load_campaign(
 
 
 def _locate(folder: Path, written: str) -> Path:
-    """A list made on Windows works elsewhere too."""
+    """Accept backslashes, so that a list made on Windows works elsewhere too."""
     return folder / written.replace("\\", "/")
 
 
@@ -87,7 +87,7 @@ def _read(path: Path, options: ReadOptions, ocv: bool) -> list[Log]:
 
 
 def _named(path: Path, options: ReadOptions) -> Log:
-    """Tests from one file must be told apart in tables."""
+    """Read a log, with its struct or sheet in its name to tell it from others in the file."""
     part = options.struct or options.sheet
     log = read_log(path, options)
     return replace(log, source=f"{log.source}:{part}") if part else log

@@ -1,7 +1,7 @@
-"""What is believed of the tables before any data. It also fills what the data leaves empty.
+"""Regularisation of the tables. It smooths them, and fills the entries that no data reaches.
 
-Weights are against one drive whose residuals are as large as its noise. They were chosen by
-the SOC error on held-out drives, and on their sustained loads.
+A weight of 1 counts as much as one drive whose residuals are as large as its noise. The weights
+were chosen by the SOC error on held-out drives, and on their sustained loads.
 """
 
 from dataclasses import dataclass
@@ -13,29 +13,31 @@ from bms_core.fit.circuit import TableLayout
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats
 
-_ACTIVATION_K = 3500.0
+_ACTIVATION_K = 3500.0  # activation energy over the gas constant
 _KELVIN = 273.15
 _VOLT_SCALE = 0.02
 _MAX_OFFSET_V = 1.0
 _MIN_SLOPE_V = 0.02
 _MIN_RESISTANCE_SHARE = 0.002
 _RIDGE = 1e-3
-_CHARGE_TIE = 0.05
-_OCV_HOLD = 0.1
+_CHARGE_TIE = 0.05  # pulls R0 on charge and on discharge together
+_OCV_WEIGHT = 0.1  # pulls the OCV's shape towards the rough curve's
 _KNEE_SOC = (0.15, 0.35)
 _PLATEAU_SOC = (0.3, 0.6)
 _TOP_SOC = 0.96
 _PLATEAU_RESISTANCE_WEIGHT = 5.0
-_PLATEAU_FIRMNESS = 10.0
-_UNTESTED_FIRMNESS = 10.0
+_PLATEAU_STIFFNESS = 10.0
+_UNTESTED_STIFFNESS = 10.0
 
 
 @dataclass(frozen=True)
 class _Smoothness:
-    along: float  # change over SOC
-    bend: float  # curvature over temperature
-    tilt: float  # change over temperature
-    knee: float  # the share of these that holds near empty, where everything changes fast
+    """Weights of the penalties on a table's finite differences."""
+
+    soc_slope: float
+    temperature_curvature: float
+    temperature_slope: float
+    knee: float  # scales all three near empty, where the tables change fast
 
 
 _OHMIC = _Smoothness(0.6, 0.6, 0.1, knee=0.25)
@@ -46,7 +48,7 @@ _HYSTERESIS = _Smoothness(0.1, 0.1, 0.1, knee=1.0)
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Normal equations of the priors, and the least that each unknown may be."""
+    """Normal equations of the priors, and each unknown's lower bound."""
 
     gram: Floats
     moment: Floats
@@ -83,15 +85,15 @@ def make_prior(layout: TableLayout, curve: RestCurve, room_ohm: float) -> Prior:
     trend_v = np.ptp(curve.voltage_v) / np.ptp(curve.soc)
     rough_v += trend_v * (layout.ocv_soc - layout.ocv_soc.clip(curve.soc[0], curve.soc[-1]))
     centre[spans["ocv"]] = np.diff(rough_v, prepend=0.0)
-    firm = _PLATEAU_FIRMNESS if layout.plateau else 1.0
-    # Just below full, a slow discharge also shows the hysteresis changing sides.
-    hold = _OCV_HOLD * np.where(layout.ocv_soc < _TOP_SOC, firm, 1.0)
-    penalise("ocv", np.diag(hold)[1:], _VOLT_SCALE)
+    stiffness = _PLATEAU_STIFFNESS if layout.plateau else 1.0
+    # Just below full the rough curve is less sure: it includes the hysteresis changing sign.
+    ocv_weight = _OCV_WEIGHT * np.where(layout.ocv_soc < _TOP_SOC, stiffness, 1.0)
+    penalise("ocv", np.diag(ocv_weight)[1:], _VOLT_SCALE)
     lower[spans["ocv"]] = np.append(0.1, _MIN_SLOPE_V * np.diff(layout.ocv_soc))
 
     height, width = layout.shapes["offset"]
     room = np.eye(height)[np.argmin(np.abs(layout.temperature_c - ROOM_TEMPERATURE_C))]
-    rough = _roughness(layout, "offset", _OFFSET, (firm - 1) * _OFFSET.along)
+    rough = _roughness(layout, "offset", _OFFSET, (stiffness - 1) * _OFFSET.soc_slope)
     penalise("offset", np.vstack([rough, np.kron(room, np.eye(width))]), _VOLT_SCALE)
     lower[spans["offset"]] = -_MAX_OFFSET_V
     if layout.hysteresis:
@@ -100,18 +102,19 @@ def make_prior(layout: TableLayout, curve: RestCurve, room_ohm: float) -> Prior:
 
 
 def _roughness(
-    layout: TableLayout, name: str, weights: _Smoothness, more_along: Floats | float = 0.0
+    layout: TableLayout, name: str, weights: _Smoothness, extra_soc_slope: Floats | float = 0.0
 ) -> Floats:
     """A row for each difference between neighbouring entries that is penalised."""
     height, width = layout.shapes[name]
     rows, columns = np.eye(height), np.eye(width)
-    fine = np.sqrt((width - 1) / 10)  # the same penalty for a curve on any grid
-    stiff = np.interp(np.linspace(0, 1, width), _KNEE_SOC, (weights.knee, 1.0))[:, None]
-    along = np.reshape(weights.along + more_along, (-1, 1)) * stiff[:-1] * np.diff(columns, axis=0)
+    grid_scale = np.sqrt((width - 1) / 10)  # the same penalty for a curve on any grid
+    knee = np.interp(np.linspace(0, 1, width), _KNEE_SOC, (weights.knee, 1.0))[:, None]
+    soc_weight = np.reshape(weights.soc_slope + extra_soc_slope, (-1, 1))
+    over_soc = soc_weight * knee[:-1] * np.diff(columns, axis=0)
     # A trend over a few degrees of self-heating must not be carried into the untested cold.
     untested = layout.temperature_c[1:, None] <= layout.coldest_tested_c
-    firm = np.where(untested, _UNTESTED_FIRMNESS, 1.0)
-    bend = weights.bend / firm[:-1] * np.diff(rows, 2, axis=0)
-    tilt = weights.tilt * firm * np.diff(rows, axis=0)
-    across = np.kron(np.vstack([bend, tilt]), stiff * columns)
-    return np.vstack([fine * np.kron(rows, along), across / fine])
+    stiffness = np.where(untested, _UNTESTED_STIFFNESS, 1.0)
+    curvature = weights.temperature_curvature / stiffness[:-1] * np.diff(rows, 2, axis=0)
+    slope = weights.temperature_slope * stiffness * np.diff(rows, axis=0)
+    over_temperature = np.kron(np.vstack([curvature, slope]), knee * columns)
+    return np.vstack([grid_scale * np.kron(rows, over_soc), over_temperature / grid_scale])

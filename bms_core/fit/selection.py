@@ -14,10 +14,11 @@ from bms_core.support.numeric import Floats, Ints
 _KIND_WEIGHT = {"drive": 1.0, "pulse": 0.3, "slow": 0.05}
 _TRANSIENT_STEPS = 61
 _QUIET_WEIGHT = 0.1
-_TRAVEL_STEPS = 300
-_TRAVEL_WEIGHT = 0.5
-_DRIFT_FREEDOM = 0.8
-_LEVEL_FREEDOM = 0.95
+_THROUGHPUT_STEPS = 300
+_THROUGHPUT_WEIGHT = 0.5
+# The shares of two nuisance terms that are projected out of the residual.
+_DRIFT_FREEDOM = 0.8  # a slow test's own capacity
+_LEVEL_FREEDOM = 0.95  # the mean voltage of a stretch whose SOC came from its voltage
 _FIRST_NOISE_V = 0.012
 _NOISE_WINDOW = 0.01  # of a record's rows
 _NOISE_FLOOR_V = 0.002
@@ -27,14 +28,16 @@ _NOISE_FLOOR_V = 0.002
 class NormalEquations:
     """One record's normal equations, over the unknowns that it touches."""
 
-    gram: Floats
-    moment: Floats
-    square: float
+    gram: Floats  # A' W A, for the design matrix A and the weights W
+    moment: Floats  # A' W v, for the measured voltage v
+    sum_of_squares: float  # v' W v
     columns: Ints
 
 
 @dataclass(frozen=True, eq=False)
 class StepSelection:
+    """The steps of one record that are rows of the least-squares problem, and their weights."""
+
     placed: Placed
     rows: Ints
     share: Floats  # sums to the record's weight
@@ -62,31 +65,31 @@ class StepSelection:
 
     def normal_equations(self, model: DesignMatrix) -> NormalEquations:
         weight = self.share / self.noise_v**2
-        both = np.c_[model.matrix, self.voltage_v]
-        # Where the SOC was read off the voltage, only the voltage's changes are news.
+        augmented = np.c_[model.matrix, self.voltage_v]
+        # Where the SOC was read off the voltage, only the voltage's changes carry information.
         stretch = self.placed.stretch[self.rows]
         for number in np.unique(stretch[stretch > 0]):
             inside = stretch == number
-            both[inside] -= _LEVEL_FREEDOM * np.average(
-                both[inside], axis=0, weights=weight[inside]
+            augmented[inside] -= _LEVEL_FREEDOM * np.average(
+                augmented[inside], axis=0, weights=weight[inside]
             )
         if self.drift_v.any():
             along = weight * self.drift_v / (weight @ self.drift_v**2)
-            both -= _DRIFT_FREEDOM * np.outer(self.drift_v, along @ both)
-        both *= np.sqrt(weight)[:, None]
-        products = both.T @ both
+            augmented -= _DRIFT_FREEDOM * np.outer(self.drift_v, along @ augmented)
+        augmented *= np.sqrt(weight)[:, None]
+        products = augmented.T @ augmented
         return NormalEquations(
             products[:-1, :-1], products[:-1, -1], products[-1, -1], model.columns
         )
 
     def reweighted(self, residual_v: Floats) -> "StepSelection":
-        """Trust each stretch by how well the model follows it, so that knees do not rule."""
+        """Take the local RMS residual as the noise, so that the OCV's knees do not dominate."""
         window = max(int(_NOISE_WINDOW * len(self.rows)), 5)
         local = uniform_filter1d(residual_v**2, window, mode="nearest")
         return replace(self, noise_v=np.sqrt(np.abs(local) + _NOISE_FLOOR_V**2))
 
     def thinned(self, most: int) -> "StepSelection":
-        kept = _spread(np.ones(len(self.rows)), most)[0]
+        kept, _ = _stratified(np.ones(len(self.rows)), most)
         share = self.share[kept] * self.share.sum() / self.share[kept].sum()
         return StepSelection(
             self.placed, self.rows[kept], share, self.noise_v[kept], self.drift_v[kept]
@@ -105,31 +108,33 @@ def select(placed: Placed, capacity_ah: float, curve: RestCurve, most: int) -> S
     changed = np.abs(np.diff(record.current_a, prepend=0.0)) > 0.02 * capacity_ah
     busy = maximum_filter1d(changed, _TRANSIENT_STEPS, origin=_TRANSIENT_STEPS // 2)
     spacing = np.diff(usable, prepend=usable[0] - 1).clip(max=60)
-    interest = np.where(busy[usable], 1.0, _QUIET_WEIGHT * spacing)
+    importance = np.where(busy[usable], 1.0, _QUIET_WEIGHT * spacing)
     if record.kind == "slow":
         resting = np.abs(record.current_a[usable]) < 0.05 * np.abs(record.current_a).max()
-        interest = spacing * np.where(resting, _QUIET_WEIGHT, 1.0)
+        importance = spacing * np.where(resting, _QUIET_WEIGHT, 1.0)
         most //= 4
     if curve.is_flat:
-        # On a plateau a lasting current meets less resistance than a brief one. A steady load
-        # is soon over, so it also counts by the charge that it moves.
-        travel = np.abs(np.gradient(uniform_filter1d(placed.soc, _TRAVEL_STEPS, mode="nearest")))
-        travel = travel[usable] * spacing
-        interest = interest / interest.sum() + _TRAVEL_WEIGHT * travel / max(travel.sum(), 0.5)
-    kept, share = _spread(interest, most)
+        # On a plateau a sustained current meets less resistance than a pulse. It has few
+        # transients to be picked for, so steps also count by the charge that they move.
+        smooth_soc = uniform_filter1d(placed.soc, _THROUGHPUT_STEPS, mode="nearest")
+        moved = np.abs(np.gradient(smooth_soc))[usable] * spacing
+        importance /= importance.sum()
+        importance += _THROUGHPUT_WEIGHT * moved / max(moved.sum(), 0.5)
+    kept, share = _stratified(importance, most)
     share *= _KIND_WEIGHT[record.kind] * record.trial.weight / share.sum()
-    # A slow test is often weeks apart from the others. It gives the OCV's shape, they its scale.
+    # The capacity may have drifted between a slow test and the others, so it gives only the
+    # OCV's shape.
     soc = placed.soc[usable[kept]]
     drift_v = np.interp(soc + 0.03 * (1 - soc), curve.soc, curve.voltage_v)
     drift_v = (drift_v - np.interp(soc, curve.soc, curve.voltage_v)) * (record.kind == "slow")
     return StepSelection(placed, usable[kept], share, np.full(len(kept), _FIRST_NOISE_V), drift_v)
 
 
-def _spread(interest: Floats, most: int) -> tuple[Ints, Floats]:
-    """Up to `most` places, spaced evenly in interest, and the interest that each stands for."""
-    if len(interest) <= most:
-        return np.arange(len(interest)), interest.astype(float)
+def _stratified(importance: Floats, most: int) -> tuple[Ints, Floats]:
+    """Draw up to `most` indices in proportion to `importance`, and give the weight of each."""
+    if len(importance) <= most:
+        return np.arange(len(importance)), importance.astype(float)
     # The jitter keeps a periodic test from being sampled at one phase.
-    marks = (np.arange(most) + np.random.default_rng(0).random(most)) * interest.sum() / most
-    kept, counts = np.unique(np.searchsorted(np.cumsum(interest), marks), return_counts=True)
+    marks = (np.arange(most) + np.random.default_rng(0).random(most)) * importance.sum() / most
+    kept, counts = np.unique(np.searchsorted(np.cumsum(importance), marks), return_counts=True)
     return kept, counts.astype(float)

@@ -16,8 +16,8 @@ _SOC_WIDTH = 0.035
 _TEMPERATURE_WIDTH_C = 5.0
 _CAPACITY_SPREAD = 0.02
 _MAX_SHIFT_SHARE = 0.15  # of the voltage; a wider table would cost fixed point its precision
-_DOUBLING_C = 4.0
-_UNSEEN_GAIN = 4.0
+_DOUBLING_C = 4.0  # this far beyond the tested temperatures, the variance doubles
+_UNSEEN_GAIN = 4.0  # the error at an SOC with no data, over the RMS at that temperature
 _UNSEEN_WEIGHT = 1e-4
 
 
@@ -31,16 +31,20 @@ def error_table(
     shape = len(layout.temperature_c), len(layout.soc)
     squares, weights = np.zeros(shape), np.zeros(shape)
     for selection, residual_v in zip(selections, residuals_v, strict=True):
-        # At a knee a slip of 1 % in SOC is a huge residual. It must not blind the plateau nearby.
-        reach_v = np.interp(selection.soc[:, None] + [-0.01, 0.01], curve.soc, curve.voltage_v)
-        steepness = (reach_v[:, 1] / reach_v[:, 0] - 1) / _KNEE_RISE
+        # At a knee an SOC error of 1 % is a huge residual, which must not inflate the error of
+        # the plateau beside it.
+        below_v = np.interp(selection.soc - 0.01, curve.soc, curve.voltage_v)
+        above_v = np.interp(selection.soc + 0.01, curve.soc, curve.voltage_v)
+        steepness = (above_v / below_v - 1) / _KNEE_RISE
         share = selection.share / (1 + steepness**4)
-        along = _bell(selection.soc, layout.soc, _SOC_WIDTH) * share[:, None]
-        warmth = _bell(selection.temperature_c, layout.temperature_c, _TEMPERATURE_WIDTH_C)
-        weights += warmth.T @ along
-        squares += warmth.T @ (along * residual_v[:, None] ** 2)
-    # Between two tested temperatures the error is like theirs; beyond the data it is not.
-    near = 0.02 * _bell(layout.temperature_c, layout.temperature_c, 3 * _TEMPERATURE_WIDTH_C)
+        by_soc = _gaussian(selection.soc, layout.soc, _SOC_WIDTH) * share[:, None]
+        by_temperature = _gaussian(
+            selection.temperature_c, layout.temperature_c, _TEMPERATURE_WIDTH_C
+        )
+        weights += by_temperature.T @ by_soc
+        squares += by_temperature.T @ (by_soc * residual_v[:, None] ** 2)
+    # An untested temperature borrows its neighbours' error, enlarged if it is beyond them all.
+    near = 0.02 * _gaussian(layout.temperature_c, layout.temperature_c, 3 * _TEMPERATURE_WIDTH_C)
     tested_c = np.concatenate([selection.temperature_c for selection in selections])
     beyond_c = np.abs(
         layout.temperature_c - layout.temperature_c.clip(*np.quantile(tested_c, [0.01, 0.99]))
@@ -49,7 +53,7 @@ def error_table(
     weights, squares = weights + near @ weights, squares + growth * (near @ squares)
     unseen = _UNSEEN_GAIN**2 * squares.sum(axis=1) / weights.sum(axis=1).clip(1e-30)
     variance = (squares + _UNSEEN_WEIGHT * unseen[:, None]) / (weights + _UNSEEN_WEIGHT)
-    # SOC counts down from full, so the knee at empty moves with the capacity of the day.
+    # SOC counts down from full, so a small change in capacity shifts the knee at empty.
     risen_v = np.interp(
         layout.soc + _CAPACITY_SPREAD * (1 - layout.soc), curve.soc, curve.voltage_v
     )
@@ -58,12 +62,12 @@ def error_table(
     return np.asarray(_FLOOR_V + np.maximum(np.sqrt(variance), shift_v))
 
 
-def _bell(points: Floats, axis: Floats, width: float) -> Floats:
+def _gaussian(points: Floats, axis: Floats, width: float) -> Floats:
     return np.asarray(np.exp(-0.5 * ((points[:, None] - axis) / width).clip(-12, 12) ** 2))
 
 
 def default_tuning() -> Tuning:
-    """Gains on the error table, so they carry over from cell to cell."""
+    """A tuning for any cell: its main noises are multiples of the cell's own error table."""
     return Tuning(
         soc_noise_per_sqrt_h=0.017,
         rc_noise_v=0.003,

@@ -42,7 +42,7 @@ def required(samples: RawSamples, column: LogColumn) -> Floats:
 
 
 def _cell_columns(samples: RawSamples, column_map: ColumnMap) -> list[LogColumn]:
-    """Numbered voltages beside a main one are the cells' only if they add up to it."""
+    """The numbered voltages if they add up to the main voltage, and otherwise the main one."""
     main, numbered = column_map.columns[Role.VOLTAGE], column_map.columns[Role.CELL_VOLTAGE]
     if not main or not numbered:
         return main or numbered
@@ -60,7 +60,7 @@ def _cell_columns(samples: RawSamples, column_map: ColumnMap) -> list[LogColumn]
         cell_v = np.median([v for _, v in live])
         if cell_v > pack_v:  # cells in millivolts with no unit given
             cell_v /= 1000
-        # Unused channels are not cells, but a cell with a dead channel is one.
+        # A channel near 0 V is unused, or a cell with a dead sensor. The pack voltage tells which.
         choices = [[column for column, _ in live], numbered]
         best = min(choices, key=lambda columns: abs(len(columns) * cell_v - pack_v))
         if abs(len(best) * cell_v - pack_v) < _PACK_MISMATCH * pack_v:
@@ -101,7 +101,7 @@ def read_voltage(samples: RawSamples, column_map: ColumnMap, options: ReadOption
 
 
 def _sensors(samples: RawSamples, column_map: ColumnMap, cells: int) -> list[LogColumn]:
-    """The best-named group of columns that has readings."""
+    """The connected temperature sensors whose headings rank best: on the cell before in the air."""
 
     def connected(column: LogColumn) -> bool:
         values = samples.values[column.position]

@@ -107,11 +107,12 @@ def choose_order(orders_s: Floats, given: DateOrder | None) -> tuple[Floats, lis
     if given:
         return orders_s[:, int(given == "mdy")], []
     valid = np.isfinite(orders_s).sum(axis=0)
-    if valid[0] != valid[1]:
+    if np.ptp(valid):
         return orders_s[:, np.argmax(valid)], []
+    # The wrong order makes the time jump by a month at each midnight.
     travel_s = np.nansum(np.abs(np.diff(orders_s, axis=0)), axis=0)
     best = int(np.argmin(travel_s))
-    if abs(travel_s[0] - travel_s[1]) < 1:
+    if np.ptp(travel_s) < 1:
         return orders_s[:, best], []
     warning = NoteKind.DOUBTFUL_DATES.note(
         f"the dates can be read both ways; took {('day', 'month')[best]} first, which"

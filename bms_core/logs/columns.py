@@ -47,7 +47,7 @@ class LogColumn(NamedTuple):
 @dataclass(frozen=True)
 class ColumnMap:
     columns: dict[Role, list[LogColumn]]  # every role; the best candidate first
-    plain: bool
+    plain: bool  # the headings are the plain log's, which settles the units and the sign
 
     def first(self, role: Role) -> LogColumn | None:
         return next(iter(self.columns[role]), None)
@@ -166,7 +166,7 @@ def map_columns(source: str, headings: Sequence[str], options: ReadOptions) -> C
     used = [*core, *set(columns[Role.TEMPERATURE]), *columns[Role.STATE]]
     if len({column.position for column in used}) < len(used):
         raise BmsError(f"{source}: one column is given for two signals")
-    # Names lent to a cycler's file by --columns say nothing of its sign.
+    # Plain headings that come from --columns do not imply the plain log's sign.
     return ColumnMap(columns, not options.columns and is_plain(column.heading for column in core))
 
 

@@ -18,7 +18,7 @@ _FEWEST_ROWS = 100  # in fewer, a single row is a large share of the charge
 
 
 class Counters(NamedTuple):
-    """As the file has them, in Ah."""
+    """The file's charge counters in Ah, with their own signs and resets."""
 
     labels: dict[Role, str]
     values_ah: dict[Role, Floats]
@@ -49,6 +49,7 @@ def _rises(counter_ah: Floats) -> Floats:
 
 
 def counted_states(counters: Counters, time_s: Floats, current_a: Floats) -> States | None:
+    """Each row's direction, where one of the two counters rises by about what the current gives."""
     steps_ah = counters.pair_steps_ah()
     if steps_ah is None:
         return None
@@ -65,21 +66,30 @@ def _unwrapped(counter_ah: Floats, expected_ah: Floats) -> Floats:
     return np.where(fell & near_zero, after_ah, steps_ah)
 
 
-def _readings(counters: Counters, current_a: Floats, hours: Floats) -> Iterator[tuple[str, Floats]]:
+class _Interpretation(NamedTuple):
+    label: str
+    steps_ah: Floats  # the charge drawn between rows
+
+
+def _interpretations(
+    counters: Counters, current_a: Floats, hours: Floats
+) -> Iterator[_Interpretation]:
     """Each way in which the counters might give the charge drawn between rows."""
     labels = counters.labels
     if (steps_ah := counters.pair_steps_ah()) is not None:
-        yield f"{labels[Role.DISCHARGED]} less {labels[Role.CHARGED]}", steps_ah
+        yield _Interpretation(f"{labels[Role.DISCHARGED]} less {labels[Role.CHARGED]}", steps_ah)
     if (net_ah := counters.values_ah.get(Role.NET)) is not None:
         expected_ah = current_a[1:] * hours
-        yield labels[Role.NET], _unwrapped(-net_ah, expected_ah)
-        yield labels[Role.NET], _unwrapped(net_ah, expected_ah)
+        # A single counter rises on charge, or on discharge, or on both.
+        yield _Interpretation(labels[Role.NET], _unwrapped(-net_ah, expected_ah))
+        yield _Interpretation(labels[Role.NET], _unwrapped(net_ah, expected_ah))
         direction = np.sign(np.where(current_a[1:] != 0, current_a[1:], current_a[:-1]))
-        yield labels[Role.NET], _unwrapped(np.abs(net_ah), np.abs(expected_ah)) * direction
+        unsigned_ah = _unwrapped(np.abs(net_ah), np.abs(expected_ah))
+        yield _Interpretation(labels[Role.NET], unsigned_ah * direction)
 
 
-def _holding_notes(drawn_ah: Floats, held_ah: Floats) -> list[Note]:
-    """Gaps, and steps whose first row comes late, make a held current miss the true charge."""
+def _sparse_row_notes(drawn_ah: Floats, held_ah: Floats) -> list[Note]:
+    """Warn if the integral of the current strays from the counter, as it does across gaps."""
     apart_ah = np.abs(np.cumsum(held_ah) - drawn_ah[1:]).max()
     if apart_ah <= _MISMATCH * np.ptp(drawn_ah) or len(held_ah) < _FEWEST_ROWS:
         return []
@@ -108,23 +118,23 @@ def drawn_charge(
     high_ah = (np.maximum(current_a[:-1], current_a[1:]) * hours)[logged]
     passed_ah = np.abs(low_ah + high_ah).sum() / 2
 
-    def mismatch_ah(reading: tuple[str, Floats]) -> float:
-        steps_ah = reading[1][logged]
+    def mismatch_ah(candidate: _Interpretation) -> float:
+        steps_ah = candidate.steps_ah[logged]
         excess_ah = np.cumsum(steps_ah - np.clip(steps_ah, low_ah, high_ah))
         return float(np.abs(excess_ah).max(initial=0))
 
-    best = min(_readings(counters, current_a, hours), key=mismatch_ah, default=None)
+    best = min(_interpretations(counters, current_a, hours), key=mismatch_ah, default=None)
     if best is None:
         return None, []
     label, steps_ah = best
     if mismatch_ah(best) <= _MISMATCH * passed_ah:
         drawn_ah = np.r_[0.0, np.cumsum(steps_ah)]
         note = NoteKind.COUNTER.note(f"{label}, which agrees with the current")
-        return drawn_ah, [note, *_holding_notes(drawn_ah, current_a[:-1] * hours)]
+        return drawn_ah, [note, *_sparse_row_notes(drawn_ah, current_a[:-1] * hours)]
     ratio = np.abs(steps_ah[logged]).sum() / passed_ah if passed_ah else 0.0
     if any(
-        abs(ratio**power / slip - 1) < 0.1
-        for slip in (60, 1000, 3600)
+        abs(ratio**power / unit_factor - 1) < 0.1
+        for unit_factor in (60, 1000, 3600)
         for power in (1, -1)
         if ratio
     ):

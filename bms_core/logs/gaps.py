@@ -15,7 +15,7 @@ def find_gaps(time_s: Floats) -> Ints:
     step_s = np.diff(time_s)
     (rows,) = np.nonzero(step_s > _SHORTEST_GAP_S)
     around_s = np.zeros(len(rows))
-    # Two each way, since a change of step often repeats a timestamp.
+    # Two intervals each way: where a test step changes, the nearest is often 0 s long.
     for offset in (-2, -1, 1, 2):
         inside = (rows + offset >= 0) & (rows + offset < len(step_s))
         around_s[inside] = np.maximum(around_s[inside], step_s[rows[inside] + offset])

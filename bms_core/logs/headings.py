@@ -122,7 +122,7 @@ _RULES = [(role, re.compile(pattern)) for role, pattern in _NAMES]
 TIME_OF_DAY_RANK = next(rank for rank, (_, rule) in enumerate(_RULES) if rule.fullmatch("time"))
 AMBIENT_RANK = max(rank for rank, (role, _) in enumerate(_NAMES) if role is Role.TEMPERATURE)
 
-# Headings that give a format away. Every one of these formats counts charging as positive.
+# Headings that identify a vendor's format. All of these count charging as positive.
 _VENDORS = (
     ("Battery Data Format", r"test_time_(milli)?second|test time / m?s"),
     ("Arbin", r"dv/dt( ?\(v/s\))?|data[_ ]point|charge_capacity\(ah\)"),
@@ -140,10 +140,10 @@ _LONGEST_HEADING = 120
 
 class Meaning(NamedTuple):
     role: Role
-    rank: int
+    rank: int  # the matching line of `_NAMES`; the lowest is preferred
     unit: Unit | None = None
     number: int | None = None  # of a cell or a sensor
-    strange_unit: str = ""
+    strange_unit: str = ""  # a unit in the heading that is none of `UNITS`
 
 
 def _letters(text: str) -> str:

@@ -73,13 +73,13 @@ def _check_current(log: Log, cell: "Cell", rows: slice) -> None:
             f"{log.source}: the current is often {typical_a:.4g} A, but the cell's limit is"
             f" {limit_a:g} A; {advice}"
         )
-    # A slow test in milliamperes passes for a fast one in amperes, but not for long.
+    # A slow test in mA looks like a fast one in A, except that it moves far too much charge.
     size_a = np.minimum(size_a, np.quantile(size_a, 0.95, method="lower"))
     step_s = np.diff(log.time_s[rows])
     step_s = np.minimum(step_s, np.quantile(step_s, 0.95, method="lower") if step_s.size else 0)
     moved_ah = np.cumsum(np.copysign(size_a, log.current_a[rows])[:-1] * step_s) / 3600
     swing_ah = float(np.ptp(moved_ah)) if moved_ah.size else 0.0
-    # A long log may drift that far on a sensor's offset, though only at a small current.
+    # A sensor's offset can move as much charge over a long log, so the current must be large too.
     if swing_ah > _TIMES_THE_CAPACITY * cell.capacity_ah and size_a.max() > max(
         limit_a, _TIMES_THE_CAPACITY * cell.capacity_ah
     ):

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -34,10 +34,10 @@ class RawSamples:
     """The rows that hold a sample, in the file's own units. An empty cell is NaN."""
 
     table: Table
-    places: NDArray[np.uint32]
+    places: NDArray[np.uint32]  # each row's line or row number in the file
     values: dict[int, NDArray[Any]]  # by position; a state is +1 on discharge and -1 on charge
-    spelling: Spelling  # of the time; a date has a value for each order of day and month
-    first_clock_s: Floats | None  # the wall clock of the first rows, as a date is
+    spelling: Spelling  # of the time; dates are [row, 2]: read day first and month first
+    first_clock_s: Floats | None  # the wall clock of the first rows, also [row, 2]
     notes: list[Note]
 
     def where(self, row: int | np.intp) -> str:
@@ -51,7 +51,7 @@ class RawSamples:
         self.values = {position: values[rows] for position, values in self.values.items()}
 
     def take(self, column: LogColumn) -> Floats | None:
-        """Hand over a column in our units with its empty cells filled; None if all are empty."""
+        """Remove a column and return it in our units, its blanks filled; None if it is empty."""
         values: Floats = self.values.pop(column.position)
         empty = np.isnan(values)
         if empty.all():
@@ -83,22 +83,27 @@ def _rows(count: int) -> str:
     return "1 row" if count == 1 else f"{count:,} rows"
 
 
+class _Fault(NamedTuple):
+    place: int
+    cause: str
+
+
 @dataclass
 class _SkippedRows:
     """The rows that hold no sample."""
 
     counts: dict[NoteKind, int] = field(default_factory=lambda: defaultdict(int))
     firsts: dict[NoteKind, int] = field(default_factory=dict)
-    fault: tuple[int, str] | None = None  # the first; an error unless it proves to be a footer
+    fault: _Fault | None = None  # the first bad row: an error if samples follow, else a footer
 
     def add(self, kind: NoteKind, places: NDArray[np.uint32]) -> None:
         if places.size:
             self.counts[kind] += len(places)
             self.firsts.setdefault(kind, int(places[0]))
 
-    def blame(self, place: int, cause: str) -> None:
-        if not self.fault or place < self.fault[0]:
-            self.fault = place, cause
+    def add_fault(self, place: int, cause: str) -> None:
+        if not self.fault or place < self.fault.place:
+            self.fault = _Fault(place, cause)
 
     def notes(self, place: str) -> list[Note]:
         return [
@@ -160,7 +165,7 @@ def _sample_rows(
         flawed = block[FLAW].is_not_null().to_numpy()
         keep &= ~flawed
         for row in np.flatnonzero(flawed & numeric)[:1].tolist():
-            skipped.blame(places[row], block[FLAW][row])
+            skipped.add_fault(places[row], block[FLAW][row])
     worded = np.zeros(len(block), bool)
     for column, readable in found.items():
         if not readable.all():
@@ -169,7 +174,9 @@ def _sample_rows(
             worded |= unreadable
             for row in np.flatnonzero(unreadable & numeric)[:1].tolist():
                 what = "a time" if column == column_map.time else "a number"
-                skipped.blame(places[row], f"{text[row][:40]!r} under {column.label} is not {what}")
+                skipped.add_fault(
+                    places[row], f"{text[row][:40]!r} under {column.label} is not {what}"
+                )
     skipped.add(NoteKind.DROPPED_ROWS, places[numeric & ~keep])
     skipped.add(NoteKind.ROWS, places[worded & ~numeric])
     return keep
@@ -237,7 +244,7 @@ def read_samples(table: Table, column_map: ColumnMap, options: ReadOptions) -> R
             places.append(block[PLACE].to_numpy()[keep])
             for position, array in values.items():
                 parts[position].append(array[keep])
-        if skipped.fault and places and skipped.fault[0] <= places[-1][-1]:
+        if skipped.fault and places and skipped.fault.place <= places[-1][-1]:
             raise table.error(*skipped.fault)
     if not places:
         raise (

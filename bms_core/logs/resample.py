@@ -94,7 +94,7 @@ def _on_grid(time_s: Floats, dt_s: float) -> bool:
 
 
 def _signal(time_s: Floats, values: Floats, dt_s: float, steps: int, *, mean: bool) -> Floats:
-    """Hold, then correct each step for the changes inside it.
+    """Take the sample held at each step's start; for a mean, add the changes within the step.
 
     Unlike the difference of a running integral, this keeps a constant exact, and keeps the
     rounding of one wild sample out of later steps.

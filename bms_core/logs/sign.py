@@ -12,8 +12,8 @@ from bms_core.support.numeric import Floats
 
 States = NDArray[np.int8]  # +1 on discharge, -1 on charge, 0 where the file says neither
 
-_CLEAR = 0.6  # net share of the votes: four to one
-_SMALLEST_ANSWER_V = 0.001
+_CLEAR = 0.6  # on a scale from -1 to 1: four to one for one sign
+_SMALLEST_RESPONSE_V = 0.001
 _SMALLEST_DRIFT_V = 0.02
 _BLOCK_ROWS = 1 << 19
 
@@ -34,7 +34,7 @@ def _name(factor: float) -> Sign:
 
 
 def _step_votes(current_a: Floats, voltage_v: Floats) -> tuple[float, int]:
-    """From +1 if voltage always falls as current steps up, to -1; and the count of such steps."""
+    """+1 if the voltage falls at every rise in current, -1 if it rises; and the count of steps."""
     lag = min(2, len(current_a) - 1)  # some cyclers log the voltage a sample late
     low_a, high_a = np.quantile(current_a[:: 1 + len(current_a) // 100_000], [0.001, 0.999])
     smallest_a = 0.1 * max(abs(low_a), abs(high_a))
@@ -45,7 +45,7 @@ def _step_votes(current_a: Floats, voltage_v: Floats) -> tuple[float, int]:
         step_a = block_a[lag:] - block_a[:-lag]
         (rows,) = np.nonzero(np.abs(step_a) > smallest_a)
         step_v = np.median(voltage_v[start + rows + lag] - voltage_v[start + rows], axis=1)
-        votes = -(step_a[rows] * np.sign(step_v))[np.abs(step_v) >= _SMALLEST_ANSWER_V]
+        votes = -(step_a[rows] * np.sign(step_v))[np.abs(step_v) >= _SMALLEST_RESPONSE_V]
         net, total, count = net + votes.sum(), total + np.abs(votes).sum(), count + len(votes)
     return (net / total if total else 0.0), count
 
@@ -59,8 +59,8 @@ def _drift_vote(current_a: Floats, voltage_v: Floats) -> float:
     )
 
 
-def _lean(current_a: Floats) -> float:
-    """From +1 if these currents are all positive, to -1."""
+def _net_share(current_a: Floats) -> float:
+    """Net over total current: +1 if all of it is positive, -1 if all is negative."""
     total_a = np.abs(current_a).sum()
     return float(current_a.sum() / total_a) if total_a else 0.0
 
@@ -68,11 +68,11 @@ def _lean(current_a: Floats) -> float:
 def _is_unsigned(current_a: Floats, states: States, least_rows: int) -> bool:
     flowing = np.abs(current_a) > 0.001 * np.abs(current_a).max()
     out_a, in_a = (current_a[flowing & (states == state)] for state in (1, -1))
-    return min(len(out_a), len(in_a)) >= least_rows and _lean(out_a) * _lean(in_a) > 0.9
+    return min(len(out_a), len(in_a)) >= least_rows and _net_share(out_a) * _net_share(in_a) > 0.9
 
 
 def _signed_by(states: States, current_a: Floats) -> Floats:
-    """A row with another state, such as the end of a step, continues the last direction."""
+    """Sign the current by the states. A row that has neither keeps the direction before it."""
     known = states != 0
     last = np.maximum.accumulate(np.where(known, np.arange(len(states)), np.argmax(known)))
     signed_a: Floats = np.abs(current_a) * states[last]
@@ -119,13 +119,19 @@ def _infer(evidence: Evidence, vote: float, steps: int) -> tuple[float, str]:
     current_a = evidence.current_a
     if not current_a.any():
         return -1.0 if evidence.vendor else 1.0, "though no current flows"
-    if evidence.states is not None and abs(lean := _lean(current_a * evidence.states)) > _CLEAR:
-        return np.sign(lean), "from the state column"
+    if (
+        evidence.states is not None
+        and abs(share := _net_share(current_a * evidence.states)) > _CLEAR
+    ):
+        return np.sign(share), "from the state column"
     if abs(vote) > _CLEAR and (steps > 2 or not evidence.vendor or vote < 0):
         return np.sign(vote), "from how the voltage answers the current"
-    if evidence.counted is not None and abs(lean := _lean(current_a * evidence.counted)) > _CLEAR:
-        return np.sign(lean), "from the charge and discharge counters"
-    if steps > 2 and abs(_lean(current_a)) > 0.999:
+    if (
+        evidence.counted is not None
+        and abs(share := _net_share(current_a * evidence.counted)) > _CLEAR
+    ):
+        return np.sign(share), "from the charge and discharge counters"
+    if steps > 2 and abs(_net_share(current_a)) > 0.999:
         raise BmsError(
             f"{evidence.source}: the current has one sign, but the voltage answers it both ways."
             " If it is unsigned, name the column that gives its direction with --state-column;"

@@ -24,7 +24,7 @@ class Table:
     kind: str
     headings: Sequence[str]
     blocks: Callable[[Sequence[int]], Iterator[pl.DataFrame]]  # columns are named by index
-    place: str = "row"
+    place: str = "row"  # what messages call a row: "row" or "line"
     notes: tuple[Note, ...] = ()
 
     def error(self, place: int, cause: str) -> BmsError:

@@ -80,7 +80,7 @@ def _unit_by_clock(values: Floats, clock_s: Floats | None) -> Unit | None:
         return None
     clock_s = choose_order(clock_s, None)[0]
     values = values[: len(clock_s)]
-    # Stretches long enough for a clock of whole seconds, and a median to pass over pauses.
+    # Compare over many rows, as the clock may have whole seconds only. The median ignores pauses.
     lag = max(1, len(values) // 4)
     ticks, passed_s = values[lag:] - values[:-lag], clock_s[lag:] - clock_s[:-lag]
     usable = (ticks > 0) & (passed_s >= 2)
@@ -138,10 +138,10 @@ def _forwards(
 
 
 def _first_lasting(behind: Ints, rows: int) -> int | None:
-    """Of the rows whose time is behind, the first that cannot pass for a rare, brief slip."""
+    """The first row where time goes back to stay, or None if it only glitches now and then."""
     starts = np.flatnonzero(np.diff(behind, prepend=-1) > 1)
     lasting = np.diff(starts, append=len(behind)) > _LONGEST_STRAY_ROWS
-    # A slip is known by the return to the old time, which the last row cannot show.
+    # A glitch is followed by a return to the old time, so one that ends the log is not trusted.
     lasting[-1] |= behind[-1] == rows - 1
     if lasting.any() or len(behind) > max(1, _MOST_STRAYS * rows):
         return int(behind[starts[np.argmax(lasting)]])

@@ -1,4 +1,4 @@
-"""A log with what the user knows about it, and the same log on an even time grid."""
+"""A test of a cell: its log with what the user knows of it, and its means over even steps."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ _SLOW_HOURS = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One test of the cell. `ocv` marks a slow test; `soc0` and `soc_end` pin its two ends."""
+    """One test of the cell. `ocv` marks a slow test; `soc0` and `soc_end` give its end SOCs."""
 
     log: Log
     ocv: bool = False

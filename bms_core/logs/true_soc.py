@@ -1,4 +1,4 @@
-"""Placing logs on the SOC axis: where each is full, or what its rested voltage says."""
+"""The true SOC of a lab log: its charge count, from where it is full or from its voltage."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,24 +15,24 @@ from bms_core.support.numeric import Floats, Ints
 
 BY_VOLTAGE = "its voltage"
 _NEARLY_FULL = 0.95
-# Of the highest voltage seen. A slow discharge is all but sure to start full.
+# A log is full at this share of the highest voltage seen. A slow discharge nearly always is.
 _FULL_SHARE = {"slow": 0.92, "pulse": 0.988, "drive": 0.988}
 _CURVE_POINTS = 201
-_RESTING_C = 0.01
-_TYPICAL_HALF_GAP = 0.006  # of the voltage
+_RESTING_C = 0.01  # a C-rate
+_TYPICAL_HYSTERESIS = 0.006  # half the gap between charge and discharge, as a share of the OCV
 _HYSTERESIS_SOC_ERROR = 0.08
-_ONSET_GAIN = 1.5
+_ONSET_GAIN = 1.5  # the resistance at a log's first load, over that at its later steps
 _REST_TOLERANCE = (0.998, 1.002)
 
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """A record with its SOC. Stretches numbered above 0 rest on a voltage, not on a count."""
+    """A record with its SOC at each step."""
 
     record: Record
     soc: Floats
-    stretch: Ints
-    how: str
+    stretch: Ints  # 0 where SOC is counted from a known point; each reset by voltage adds 1
+    how: str  # the known point, in words for the user
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,31 +49,32 @@ class RestCurve:
 
     @property
     def is_flat(self) -> bool:
-        """Whether an ordinary gap between charge and discharge would be a large error in SOC."""
+        """Whether the OCV is so flat that a typical hysteresis would be a large error in SOC."""
         soc = self.soc[0] + np.ptp(self.soc) * np.linspace(0.15, 0.85, 8)
         voltage_v = np.interp(soc, self.soc, self.voltage_v)
         slope_v = np.median(np.diff(voltage_v) / np.diff(soc))
-        return bool(_TYPICAL_HALF_GAP * voltage_v.mean() > _HYSTERESIS_SOC_ERROR * slope_v)
+        return bool(_TYPICAL_HYSTERESIS * voltage_v.mean() > _HYSTERESIS_SOC_ERROR * slope_v)
 
     def soc_at(self, voltage_v: float) -> float:
         return float(np.interp(voltage_v, self.voltage_v, self.soc))
 
 
 def resistance_ohm(record: Record) -> float:
-    """The voltage's answer to a step of current."""
+    """The least-squares ratio of voltage drop to current rise, from one step to the next."""
     current_a, voltage_v = record.current_a[record.measured], record.voltage_v[record.measured]
     step_a, step_v = np.diff(current_a), np.diff(voltage_v)
     return float(-(step_a @ step_v) / (step_a @ step_a + 1e-30))
 
 
 def _unloaded_v(record: Record) -> Floats:
+    """The voltage with its ohmic drop added back."""
     # A slow test steps only at full and at empty, where the resistance is far from typical.
     ohm = 0.0 if record.kind == "slow" else max(resistance_ohm(record), 0.0)
     return record.voltage_v + ohm * record.current_a
 
 
 def _fullest_step(record: Record) -> int:
-    """The first step at the most charged state. A drive that opens by braking opens full."""
+    """The first step at the most charged state. A little braking at the start is ignored."""
     end = record.unbridged_gaps[0] if record.unbridged_gaps.size else None
     drawn_ah = record.drawn_ah[:end]
     if drawn_ah[0] - drawn_ah.min() < 0.01 * record.swing_ah:
@@ -85,7 +86,7 @@ def _fullest_step(record: Record) -> int:
 
 
 def _peak_v(record: Record) -> float:
-    """The most that the fullest step could rest at. A load's onset drops more than later steps."""
+    """An upper estimate of the OCV at the fullest step, which may be under load."""
     step, log = _fullest_step(record), record.trial.log
     peak_v = float(_unloaded_v(record)[step])
     if step or record.kind == "slow":
@@ -118,7 +119,7 @@ def measure_capacity(records: Sequence[Record]) -> tuple[float, Record]:
 
 
 def rest_curve(records: Sequence[Record], capacity_ah: float) -> RestCurve:
-    """From the records that place themselves: a slow discharge if there is one."""
+    """From the records that are full or have a `soc0`. Slow discharges and rests weigh most."""
     known = [(r, _counted(r, capacity_ah, _fullest_step(r), 1.0)) for r in _from_full(records)]
     known += [
         (r, r.trial.soc0 - r.drawn_ah / capacity_ah) for r in records if r.trial.soc0 is not None
@@ -143,7 +144,7 @@ def rest_curve(records: Sequence[Record], capacity_ah: float) -> RestCurve:
             f"the logs cover {len(seen) / _CURVE_POINTS:.0%} of {capacity_ah:g} Ah without a gap,"
             " too little for an OCV curve: add a slow discharge with --ocv, or check the capacity"
         )
-    # Near a rest, what was seen under load has nothing to add.
+    # Drop the points seen only under load where a rest nearby gives a better one.
     seen = seen[weights[seen] > 0.01 * maximum_filter1d(weights, _CURVE_POINTS // 8)[seen]]
     soc = seen / (_CURVE_POINTS - 1)
     rising_v = isotonic_regression(sums_v[seen] / weights[seen], weights=weights[seen]).x
@@ -172,7 +173,7 @@ def place(record: Record, capacity_ah: float, curve: RestCurve) -> Placed:
         soc, how = _counted(record, capacity_ah, 0, opening), BY_VOLTAGE
         stretch += record.kind != "slow"
     for step in record.unbridged_gaps:
-        # The count stands unless the voltage rules it out, which on a plateau it seldom does.
+        # Keep the counted SOC unless the voltage after the gap contradicts it.
         least, most = (curve.soc_at(unloaded_v[step] * share) for share in _REST_TOLERANCE)
         if record.kind != "slow" and (stretch[step] or not least <= soc[step] <= most):
             soc[step:] += curve.soc_at(unloaded_v[step]) - soc[step]
@@ -181,17 +182,18 @@ def place(record: Record, capacity_ah: float, curve: RestCurve) -> Placed:
         moved = np.cumsum(np.abs(record.current_a))
         soc += (record.trial.soc_end - soc[-1]) * moved / max(moved[-1], 1e-30)
     elif record.kind == "slow":
-        soc = _closed_loop(record, soc, curve)
+        soc = _rescaled_to_full(record, soc, curve)
     return Placed(record, soc, stretch, how)
 
 
 def _tapers(record: Record, capacity_ah: float) -> bool:
+    """Whether the last charge ends in a constant-voltage taper."""
     charging_a = -record.current_a[record.current_a < -_RESTING_C * capacity_ah]
     return bool(charging_a.size and charging_a[-1] < 0.3 * np.median(charging_a))
 
 
-def _closed_loop(record: Record, soc: Floats, curve: RestCurve) -> Floats:
-    """Stretch a slow charge that rests at a full cell's voltage though its count falls short.
+def _rescaled_to_full(record: Record, soc: Floats, curve: RestCurve) -> Floats:
+    """Rescale a slow charge that ends at a full cell's voltage although its count falls short.
 
     At slow rates a small offset in the cycler's current is a large share of the charge.
     """
@@ -199,8 +201,8 @@ def _closed_loop(record: Record, soc: Floats, curve: RestCurve) -> Floats:
     last = np.flatnonzero(record.measured)[-1]
     rested = curve.soc_at(record.voltage_v[last])
     resting = abs(record.current_a[last]) < 0.05 * np.abs(record.current_a).max()
-    telling = rested - curve.soc_at(0.98 * record.voltage_v[last]) < 0.1  # not on a plateau
-    if not (resting and telling and rested >= _NEARLY_FULL and soc[last] - soc[lowest] > 0.5):
+    is_steep = rested - curve.soc_at(0.98 * record.voltage_v[last]) < 0.1  # not on a plateau
+    if not (resting and is_steep and rested >= _NEARLY_FULL and soc[last] - soc[lowest] > 0.5):
         return soc
     gain = (rested - soc[lowest]) / (soc[last] - soc[lowest])
     return np.append(soc[:lowest], soc[lowest] + gain * (soc[lowest:] - soc[lowest]))

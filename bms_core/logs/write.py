@@ -60,7 +60,7 @@ def write_log(
 
 
 def _mean(values: Floats) -> Floats:
-    """Taken about the first column, so that equal columns keep their bits."""
+    """The mean of each row, as an offset from its first value so that equal values stay exact."""
     mean: Floats = values[:, :1] + np.mean(values - values[:, :1], axis=1, keepdims=True)
     return mean
 

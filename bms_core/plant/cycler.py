@@ -13,7 +13,7 @@ _STOP, _REVERSE, _HOLD, _IGNORE = range(4)
 
 
 class LoadStage(NamedTuple):
-    """A load, as a row of numbers."""
+    """A load as a row of floats for the compiled code, which indexes it by the names below."""
 
     first_piece: float
     pieces: float
@@ -31,7 +31,7 @@ class LoadStage(NamedTuple):
 _FIRST, _PIECES, _IS_POWER, _DIRECTION, _STEPS, _UNTIL_SOC = range(6)
 _AT_LIMIT, _MIN_V, _MAX_V, _TAPER_A, _AMBIENT_C = range(6, 11)
 
-# Where a run has got to. All zeros is its start.
+# The cursor: a run's place in its program. It starts as all zeros.
 STAGES_DONE, _STEP, _PIECE, _USED_S, _REVERSED = range(5)
 CURSOR_SIZE = 5
 
@@ -93,10 +93,11 @@ def _deliver(
 ) -> tuple[float, bool]:
     """Step with the current that comes closest to the demand; say whether a limit held it back.
 
-    The search is regula falsi (Illinois) between no current and too much.
+    The search is regula falsi (Illinois) on the margin to the limit, between a safe current and
+    one that is over it.
     """
     is_power = stage[_IS_POWER] != 0 and demand != 0
-    # At its greatest power a source has dropped to half its voltage.
+    # An upper bound on the current: at its greatest power a source is at half its voltage.
     current_a = 2 * demand / max(_total(state, VOLTAGE_V), 0.01) if is_power else demand
     safe_a = safe = over_a = over = 0.0
     shortfall, was_safe = np.inf, False
@@ -144,7 +145,7 @@ def play(
             piece, used_s = cursor[_PIECE], cursor[_USED_S]
             demand = sign * _demand(program, stage, cursor, module.dt_s)
             current_a, limited = _deliver(module, stage, state, after, demand, no_bleed)
-            # The other limit only trims the current, as when a full pack refuses regeneration.
+            # A limit in the opposite direction only trims the current, as in braking when full.
             if limited and demand * heading > 0:
                 if at_limit == _REVERSE and not just_reversed:
                     cursor[_PIECE], cursor[_USED_S] = piece, used_s

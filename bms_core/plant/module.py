@@ -22,7 +22,8 @@ def build_module(
     spread, ageing, diffusion = plant.spread, plant.ageing, plant.diffusion
     # A row per cell, so that adding cells leaves the first ones as they were.
     draws = random.standard_normal((simulation.cells, 4)).clip(-_MAX_SIGMAS, _MAX_SIGMAS).T
-    ambient_c = plant.ambient_c + spread.ambient_c * draws[3]
+    soc_draw, capacity_draw, resistance_draw, ambient_draw = draws
+    ambient_c = plant.ambient_c + spread.ambient_c * ambient_draw
     soc_axis, temperature_axis_c, table = _one_table(cell, plant.thermal)
     module = physics.Module(
         dt_s=dt_s,
@@ -37,19 +38,19 @@ def build_module(
         soc_lag_per_a=diffusion.soc_lag / cell.capacity_ah if diffusion else 0.0,
         soc_lag_decay=-math.expm1(-dt_s / diffusion.tau_s) if diffusion else 0.0,
         thermal=thermal_step(plant.thermal, dt_s),
-        ageing=(
-            ageing.capacity_loss_per_cycle,
-            ageing.resistance_rise_per_cycle,
-            ageing.capacity_loss_per_sqrt_year,
-            ageing.resistance_rise_per_sqrt_year,
-        ),
+        capacity_loss_per_cycle=ageing.capacity_loss_per_cycle,
+        capacity_loss_per_sqrt_year=ageing.capacity_loss_per_sqrt_year,
+        resistance_rise_per_cycle=ageing.resistance_rise_per_cycle,
+        resistance_rise_per_sqrt_year=ageing.resistance_rise_per_sqrt_year,
         doublings_per_c=1 / (ageing.doubles_every_c or math.inf),
-        capacity_ah=cell.capacity_ah * np.exp(spread.capacity * draws[1]) * plant.capacity_scale,
-        resistance_scale=np.exp(spread.resistance * draws[2]) * plant.resistance_scale,
+        capacity_ah=cell.capacity_ah
+        * np.exp(spread.capacity * capacity_draw)
+        * plant.capacity_scale,
+        resistance_scale=np.exp(spread.resistance * resistance_draw) * plant.resistance_scale,
         ambient_offset_c=ambient_c - np.mean(plant.ambient_c),
     )
     state = np.zeros((simulation.cells, physics.STATE_COLUMNS))
-    soc = state[:, physics.SOC] = np.clip(plant.soc0 + spread.soc * draws[0], 0, 1)
+    soc = state[:, physics.SOC] = np.clip(plant.soc0 + spread.soc * soc_draw, 0, 1)
     state[:, physics.HYSTERESIS] = plant.hysteresis0
     state[:, physics.CORE_C] = state[:, physics.SURFACE_C] = ambient_c
     state[:, physics.CAPACITY_AH] = module.capacity_ah
@@ -87,7 +88,7 @@ def _one_table(cell: Cell, thermal: Thermal | None) -> tuple[Floats, Floats, Flo
 
 
 def thermal_step(thermal: Thermal | None, dt_s: float) -> Floats:
-    """Exact for heat that is constant over the step, and so stable at any step."""
+    """The thermal model discretised with a zero-order hold, which is stable at any step."""
     if thermal is None:
         return np.zeros((2, 3))
     core, surface = thermal.core_j_per_k, thermal.surface_j_per_k

@@ -17,6 +17,9 @@ STATE_COLUMNS = RC_V + 3
 # The columns of the table; each RC pair has two, from PAIRS on.
 OCV, HYSTERESIS_V, ENTROPIC, R0, R0_CHARGE, R_KINETIC, PAIRS = range(7)
 
+# The columns of `Module.thermal`.
+_FROM_CORE, _FROM_SURFACE, _FROM_HEAT = range(3)
+
 _ZERO_C_K = 273.15
 _YEAR_S = 365.25 * 86400
 _LEAST_CAPACITY = 0.05  # of the starting one, so that a worn-out cell still has a SOC
@@ -38,8 +41,11 @@ class Module(NamedTuple):
     hysteresis_per_soc: float
     soc_lag_per_a: float
     soc_lag_decay: float
-    thermal: Floats  # core and surface above ambient, from [core, surface, heat]
-    ageing: tuple[float, float, float, float]  # capacity and resistance: by cycles, then by years
+    thermal: Floats  # [2, 3]: the next core and surface above ambient, from both and the heat
+    capacity_loss_per_cycle: float
+    capacity_loss_per_sqrt_year: float
+    resistance_rise_per_cycle: float
+    resistance_rise_per_sqrt_year: float
     doublings_per_c: float
     capacity_ah: Floats  # [cell], before ageing
     resistance_scale: Floats  # [cell], before ageing
@@ -48,12 +54,13 @@ class Module(NamedTuple):
 
 @inlined
 def _point(axis: Floats, value: float) -> _Point:
-    """The segment that holds a value, and how far along it is. Axes are close to even."""
+    """The segment that holds a value, and how far along it is."""
     last = len(axis) - 2
     if not value > axis[0]:
         return 0, 0.0
     if value >= axis[last + 1]:
         return last, 1.0
+    # Axes are nearly even, so this first guess is at most a few segments off.
     at = min(int((value - axis[0]) / (axis[last + 1] - axis[0]) * (last + 1)), last)
     while value < axis[at]:
         at -= 1
@@ -63,8 +70,9 @@ def _point(axis: Floats, value: float) -> _Point:
 
 
 @inlined
-def _read(table: Floats, warmth: _Point, charge: _Point, column: int) -> float:
-    (row, up), (at, along) = warmth, charge
+def _lookup(table: Floats, at_temperature: _Point, at_soc: _Point, column: int) -> float:
+    """Bilinear interpolation."""
+    (row, up), (at, along) = at_temperature, at_soc
     cold = table[row, at, column] * (1 - along) + table[row, at + 1, column] * along
     warm = table[row + 1, at, column] * (1 - along) + table[row + 1, at + 1, column] * along
     value: float = cold + up * (warm - cold)
@@ -73,49 +81,54 @@ def _read(table: Floats, warmth: _Point, charge: _Point, column: int) -> float:
 
 @inlined
 def _age(module: Module, cell: int, old: Floats, new: Floats, current_a: float) -> None:
-    pace = 1.0
+    acceleration = 1.0
     if module.doublings_per_c:
-        pace = np.exp2(min((old[CORE_C] - ROOM_TEMPERATURE_C) * module.doublings_per_c, 50.0))
-    new[CYCLES] = old[CYCLES] + pace * abs(current_a) * module.dt_s / (7200 * module.rated_ah)
-    new[YEARS] = old[YEARS] + pace * module.dt_s / _YEAR_S
+        doublings = (old[CORE_C] - ROOM_TEMPERATURE_C) * module.doublings_per_c
+        acceleration = np.exp2(min(doublings, 50.0))
+    ampere_s_per_cycle = 7200 * module.rated_ah
+    new[CYCLES] = old[CYCLES] + acceleration * abs(current_a) * module.dt_s / ampere_s_per_cycle
+    new[YEARS] = old[YEARS] + acceleration * module.dt_s / _YEAR_S
     cycles, root_years = new[CYCLES], np.sqrt(new[YEARS])
-    lost = module.ageing[0] * cycles + module.ageing[2] * root_years
-    risen = module.ageing[1] * cycles + module.ageing[3] * root_years
+    lost = module.capacity_loss_per_cycle * cycles + module.capacity_loss_per_sqrt_year * root_years
+    risen = module.resistance_rise_per_cycle * cycles
+    risen += module.resistance_rise_per_sqrt_year * root_years
     new[CAPACITY_AH] = module.capacity_ah[cell] * max(1 - lost, _LEAST_CAPACITY)
     new[RESISTANCE_SCALE] = module.resistance_scale[cell] * (1 + risen)
 
 
 @inlined
 def _conduct(module: Module, old: Floats, new: Floats, current_a: float, mean_c: float) -> float:
-    """Move the electrical states, and return the heat in watts."""
+    """Advance the electrical states, and return the heat in watts."""
     table, scale = module.table, new[RESISTANCE_SCALE]
     drawn = current_a * module.dt_s / (3600 * new[CAPACITY_AH])
     new[SOC] = old[SOC] - drawn * (1.0 if current_a > 0 else module.charge_efficiency)
-    warmth, charge = _point(module.temperature_axis_c, mean_c), _point(module.soc_axis, new[SOC])
+    at_temperature = _point(module.temperature_axis_c, mean_c)
+    at_soc = _point(module.soc_axis, new[SOC])
 
-    ohm = _read(table, warmth, charge, R0 if current_a > 0 else R0_CHARGE)
+    ohm = _lookup(table, at_temperature, at_soc, R0 if current_a > 0 else R0_CHARGE)
     saturation = np.sqrt(1 + (current_a / module.kinetic_current_a) ** 2)
-    drop_v = scale * current_a * (ohm + _read(table, warmth, charge, R_KINETIC) / saturation)
+    kinetic_ohm = _lookup(table, at_temperature, at_soc, R_KINETIC) / saturation
+    overpotential_v = scale * current_a * (ohm + kinetic_ohm)
     for pair in range(module.rc_pairs):
-        settled_v = scale * current_a * _read(table, warmth, charge, PAIRS + 2 * pair)
-        kept = np.exp(-module.dt_s / _read(table, warmth, charge, PAIRS + 2 * pair + 1))
-        new[RC_V + pair] = settled_v + kept * (old[RC_V + pair] - settled_v)
-        drop_v += new[RC_V + pair]
+        settled_v = scale * current_a * _lookup(table, at_temperature, at_soc, PAIRS + 2 * pair)
+        decay = np.exp(-module.dt_s / _lookup(table, at_temperature, at_soc, PAIRS + 2 * pair + 1))
+        new[RC_V + pair] = settled_v + decay * (old[RC_V + pair] - settled_v)
+        overpotential_v += new[RC_V + pair]
     if module.hysteresis_per_soc:
         side = -1.0 if current_a > 0 else 1.0
-        kept = np.exp(-module.hysteresis_per_soc * abs(drawn))
-        new[HYSTERESIS] = side + kept * (old[HYSTERESIS] - side)
-        drop_v -= new[HYSTERESIS] * _read(table, warmth, charge, HYSTERESIS_V)
-    ocv_v = _read(table, warmth, charge, OCV)
+        decay = np.exp(-module.hysteresis_per_soc * abs(drawn))
+        new[HYSTERESIS] = side + decay * (old[HYSTERESIS] - side)
+        overpotential_v -= new[HYSTERESIS] * _lookup(table, at_temperature, at_soc, HYSTERESIS_V)
+    ocv_v = _lookup(table, at_temperature, at_soc, OCV)
     if module.soc_lag_per_a:
         gap = module.soc_lag_per_a * current_a - old[SOC_LAG]
         new[SOC_LAG] = old[SOC_LAG] + module.soc_lag_decay * gap
         surface = _point(module.soc_axis, new[SOC] - new[SOC_LAG])
-        drop_v += ocv_v - _read(table, warmth, surface, OCV)
+        overpotential_v += ocv_v - _lookup(table, at_temperature, surface, OCV)
 
-    new[VOLTAGE_V] = ocv_v - drop_v
-    entropic_v = (mean_c + _ZERO_C_K) * _read(table, warmth, charge, ENTROPIC)
-    heat_w: float = current_a * (drop_v - entropic_v)
+    new[VOLTAGE_V] = ocv_v - overpotential_v
+    entropic_v = (mean_c + _ZERO_C_K) * _lookup(table, at_temperature, at_soc, ENTROPIC)
+    heat_w: float = current_a * (overpotential_v - entropic_v)
     return heat_w
 
 
@@ -131,5 +144,10 @@ def advance(
         ambient_c = air_c + module.ambient_offset_c[cell]
         core_k, surface_k = old[CORE_C] - ambient_c, old[SURFACE_C] - ambient_c
         for node in range(2):
-            by = module.thermal[node]
-            new[CORE_C + node] = ambient_c + by[0] * core_k + by[1] * surface_k + by[2] * heat_w
+            gains = module.thermal[node]
+            new[CORE_C + node] = (
+                ambient_c
+                + gains[_FROM_CORE] * core_k
+                + gains[_FROM_SURFACE] * surface_k
+                + gains[_FROM_HEAT] * heat_w
+            )

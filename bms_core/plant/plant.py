@@ -34,7 +34,7 @@ class PlantSignals(NamedTuple):
 
 
 class Plant:
-    """Takes any current that it is given: the description's loads and limits play no part."""
+    """The caller gives each step's current. The simulation's loads and limits are ignored."""
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
@@ -48,7 +48,7 @@ class Plant:
         return self.state[:, physics.SOC].copy()
 
     def step(self, current_a: float, bleed_a: ArrayLike = 0.0) -> PlantSignals:
-        """`bleed_a` leaves each cell besides the string's current, unseen by the sensor."""
+        """`bleed_a` is each cell's balancing current, which the current sensor does not see."""
         cells, bleed = len(self.state), np.asarray(bleed_a, np.float64)
         if bleed.shape not in ((), (cells,)):
             raise BmsError(f"bleed_a: give one value, or one per cell ({cells}); got {bleed.shape}")
@@ -73,12 +73,13 @@ class Plant:
         rows = np.arange(self.steps, self.steps + len(current_a))
         self.steps += len(current_a)
         time_s = np.round(rows * self.simulation.dt_s, 9)
-        sensors, noise = self.simulation.sensors, self._noise
+        sensors = self.simulation.sensors
+        current_noise, voltage_noise, temperature_noise = self._noise
         return PlantSignals(
             time_s,
-            measure(sensors.current_a, noise[0], time_s, current_a[:, None])[:, 0],
-            measure(sensors.voltage_v, noise[1], time_s, truth[physics.VOLTAGE_V]),
-            measure(sensors.temperature_c, noise[2], time_s, truth[physics.SURFACE_C]),
+            measure(sensors.current_a, current_noise, time_s, current_a[:, None])[:, 0],
+            measure(sensors.voltage_v, voltage_noise, time_s, truth[physics.VOLTAGE_V]),
+            measure(sensors.temperature_c, temperature_noise, time_s, truth[physics.SURFACE_C]),
             current_a,
             *truth,
         )

@@ -43,7 +43,7 @@ def plan(simulation: Simulation, source: str) -> Plan:
     for number, load in enumerate(simulation.load, 1):
         shape = profile(load, simulation)
         mean = float(np.average(shape.level, weights=shape.length_s))
-        mean *= abs(mean) > 1e-9 * float(np.abs(shape.level).max())  # a balanced load, but rounded
+        mean *= abs(mean) > 1e-9 * float(np.abs(shape.level).max())  # zero if it is only rounding
         mean_a = mean / nominal_v if shape.is_power else mean
         stages.append(
             _stage(load, shape, mean_a, first_piece, simulation, f"{source}: load[{number}]")
@@ -106,7 +106,7 @@ def _stage(
 
 
 def _expected_steps(simulation: Simulation, stages: list[LoadStage], rates: list[float]) -> float:
-    """By counting charge alone. The second pass of the chain stands for all later ones."""
+    """Estimate the run's length by counting charge. Later repeats are taken to be as the second."""
     soc, total = float(np.mean(simulation.plant.soc0)), 0.0
     for passes in (1, simulation.repeat - 1)[: simulation.repeat]:
         for load, stage, rate in zip(simulation.load, stages, rates, strict=True):

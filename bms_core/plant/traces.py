@@ -21,17 +21,22 @@ _MAX_LEVEL = 1e8
 _TIME = re.compile(r"time|sec|^t\b|^t_", re.IGNORECASE)
 _TIME_UNITS_S = {"ms": 1e-3, "min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
 
-# Each unit's size in SI, and how a heading spells it.
+
+class _TraceUnit(NamedTuple):
+    in_si: float
+    pattern: str  # how a heading spells it
+
+
 _SPEEDS = {
-    "m/s": (1.0, r"mps|\bm[/ ]s\b"),
-    "km/h": (1 / 3.6, r"km[/ p]?h|kph"),
-    "mph": (0.44704, r"mph"),
+    "m/s": _TraceUnit(1.0, r"mps|\bm[/ ]s\b"),
+    "km/h": _TraceUnit(1 / 3.6, r"km[/ p]?h|kph"),
+    "mph": _TraceUnit(0.44704, r"mph"),
 }
 _LEVELS = {
-    "A": (1.0, r"\b(a|amps)$"),
-    "mA": (1e-3, r"\bma$"),
-    "W": (1.0, r"\b(w|watts)$"),
-    "kW": (1e3, r"\bkw$"),
+    "A": _TraceUnit(1.0, r"\b(a|amps)$"),
+    "mA": _TraceUnit(1e-3, r"\bma$"),
+    "W": _TraceUnit(1.0, r"\b(w|watts)$"),
+    "kW": _TraceUnit(1e3, r"\bkw$"),
 }
 
 
@@ -60,29 +65,29 @@ def read_trace(path: Path, column: str | None, unit: str | None, *, speed: bool)
     unit = unit or _unit_of(table.headings[at], units)
     if unit is None or unit not in units:
         raise BmsError(f"{path}: give the unit of {table.headings[at]!r}: {', '.join(units)}")
-    texts = [table.column(time_at), table.column(at)]
-    filled = texts[1].is_not_null().arg_true()
+    texts = {position: table.column(position) for position in (time_at, at)}
+    filled = texts[at].is_not_null().arg_true()
     if len(filled) < 2:
         raise BmsError(f"{path}: {table.headings[at]!r} needs two samples or more")
-    texts = [text[: filled[-1] + 1] for text in texts]
-    decimal = decimal_mark(texts)
+    texts = {position: text[: filled[-1] + 1] for position, text in texts.items()}
+    decimal = decimal_mark(texts.values())
     if decimal is None:
         raise BmsError(f"{path}: a number like 1,234 is ambiguous; save it with decimal points")
 
-    def refuse(bad: Mask, which: int, cause: str) -> None:
+    def refuse(bad: Mask, position: int, cause: str) -> None:
         if bad.any():
             row = int(bad.argmax())
-            found = f"{table.headings[(time_at, at)[which]]} is {texts[which][row] or ''!r:.40}"
+            found = f"{table.headings[position]} is {texts[position][row] or ''!r:.40}"
             raise BmsError(f"{path}: line {table.lines[row]}: {found}, {cause}")
 
-    time, values = (to_numbers(text, decimal).to_numpy() for text in texts)
-    refuse(~(np.abs(time) < 1e12), 0, "which is not a usable number")
-    refuse(~(np.abs(values) < _MAX_LEVEL), 1, "which is not a usable number")
-    refuse(np.append(False, np.diff(time) < 1e-6), 0, "but time must rise")
-    values = values * units[unit][0]
+    time, values = (to_numbers(text, decimal).to_numpy() for text in texts.values())
+    refuse(~(np.abs(time) < 1e12), time_at, "which is not a usable number")
+    refuse(~(np.abs(values) < _MAX_LEVEL), at, "which is not a usable number")
+    refuse(np.append(False, np.diff(time) < 1e-6), time_at, "but time must rise")
+    values = values * units[unit].in_si
     if speed:
         outside = (values < 0) | (values > _MAX_SPEED_M_PER_S)
-        refuse(outside, 1, f"outside 0 to {_MAX_SPEED_M_PER_S:g} m/s if its unit is {unit}")
+        refuse(outside, at, f"outside 0 to {_MAX_SPEED_M_PER_S:g} m/s if its unit is {unit}")
     seconds = _TIME_UNITS_S.get(_words(table.headings[time_at]).split()[-1], 1.0)
     return LoadTrace(time * seconds, values, unit)
 
@@ -120,9 +125,9 @@ def _words(heading: str) -> str:
     return re.sub(r"[_()\[\]]", " ", heading).strip().lower()
 
 
-def _unit_of(heading: str, units: dict[str, tuple[float, str]]) -> str | None:
+def _unit_of(heading: str, units: dict[str, _TraceUnit]) -> str | None:
     words = _words(heading)
-    return next((unit for unit, (_, spelt) in units.items() if re.search(spelt, words)), None)
+    return next((name for name, unit in units.items() if re.search(unit.pattern, words)), None)
 
 
 def _choose(
@@ -130,7 +135,7 @@ def _choose(
     headings: list[str],
     time_at: int,
     column: str | None,
-    units: dict[str, tuple[float, str]],
+    units: dict[str, _TraceUnit],
 ) -> int:
     others = [at for at, heading in enumerate(headings) if heading and at != time_at]
     if column is None:

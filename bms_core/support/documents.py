@@ -43,7 +43,7 @@ _S = TypeVar("_S", bound=Section)
 def read_toml(path: Path) -> dict[str, Any]:
     saved = read_bytes(path, MAX_DOCUMENT_MB)
     text = decode(saved)
-    # No file marks its code page, and a wrong guess garbles names and paths.
+    # Text that is not Unicode is read as Windows-1252. That guess may garble names, so say so.
     guessed = 0 not in saved[:8] and "\ufffd" in saved.decode("utf-8", "replace")
     advice = "it is not UTF-8, so it was read as Windows-1252; save it as UTF-8"
     try:
@@ -73,7 +73,7 @@ def validate(model: type[_S], data: Mapping[str, Any], source: object) -> _S:
     try:
         return model.model_validate(data)
     except ValidationError as error:
-        # A misspelt key is also a missing one, and the misspelling says more.
+        # A misspelt key is both unknown and missing. Unknown helps more, so it comes first.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         lines = [f"{source}: {_explain(model, problem)}" for problem in problems[:5]]
         raise BmsError("\n".join(lines)) from None

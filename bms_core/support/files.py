@@ -1,4 +1,4 @@
-"""Reading text however it was saved, and writing files without losing any."""
+"""Reading text however it was saved, and writing files without destroying a user's."""
 
 import codecs
 import os

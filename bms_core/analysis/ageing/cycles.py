@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from statistics import median_low
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -23,7 +24,7 @@ _NEAR_FULL_UNDER_LOAD = 0.2
 
 _SAME_CURRENT = 0.25
 _SAME_TEMPERATURE_C = 5.0
-_STRAY_CAPACITY = 0.02
+_OUTLIER_CAPACITY = 0.02
 _NEIGHBOURS = 5
 _SHORTEST_REST_S, _LONGEST_REST_S = 60.0, 3600.0
 
@@ -75,18 +76,22 @@ def measure_cycles(logs: Iterable[Log], options: HealthOptions) -> tuple[list[Cy
         )
         for number, charge, discharge in found
     ]
-    return _without_strays(_under_like_conditions(cycles)), rest_s
+    return _without_outliers(_under_like_conditions(cycles)), rest_s
 
 
-def _numbered(
-    logs: Iterable[Log], first_cycles: Sequence[int] | None
-) -> list[tuple[int, Leg | None, Leg]]:
-    found: list[tuple[int, Leg | None, Leg]] = []
+class _CycleLegs(NamedTuple):
+    number: int
+    charge: Leg | None  # the one just before the discharge, if it was logged
+    discharge: Leg
+
+
+def _numbered(logs: Iterable[Log], first_cycles: Sequence[int] | None) -> list[_CycleLegs]:
+    found: list[_CycleLegs] = []
     charge, number, sources = None, 1, []
     for place, log in enumerate(logs):
         sources.append(log.source)
         if first_cycles:
-            least = found[-1][0] + 1 if found else 0
+            least = found[-1].number + 1 if found else 0
             if not least <= first_cycles[place] <= MAX_CYCLE:
                 raise BmsError(
                     f"--first-cycles: {log.source} must start between cycles {least} and"
@@ -97,7 +102,7 @@ def _numbered(
             number = first_cycles[place]
         for leg in find_legs(log):
             if leg.drawn_ah > 0:
-                found.append((number, charge, leg))
+                found.append(_CycleLegs(number, charge, leg))
                 number += 1
             charge = leg if leg.drawn_ah < 0 else None
     if not found:
@@ -131,7 +136,7 @@ def _incomplete(charge: Leg | None, discharge: Leg, empty_v: float, full_v: floa
 
 
 def _under_like_conditions(cycles: list[Cycle]) -> list[Cycle]:
-    """Rate and temperature move the capacity more than many cycles do."""
+    """Leave out cycles at an unusual current or temperature, which would mask the fade."""
     whole = [cycle for cycle in cycles if not cycle.left_out]
     if not whole:
         return cycles
@@ -148,15 +153,19 @@ def _under_like_conditions(cycles: list[Cycle]) -> list[Cycle]:
     return [replace(cycle, left_out=cycle.left_out or unlike(cycle)) for cycle in cycles]
 
 
-def _without_strays(cycles: list[Cycle]) -> list[Cycle]:
+def _without_outliers(cycles: list[Cycle]) -> list[Cycle]:
     used = [cycle for cycle in cycles if not cycle.left_out]
     if len(used) < 2 * _NEIGHBOURS:
         return cycles
     capacity_ah = np.array([cycle.capacity_ah for cycle in used])
     local_ah = median_filter(capacity_ah, _NEIGHBOURS, mode="mirror")
-    allowed_ah = np.maximum(_STRAY_CAPACITY * local_ah, 5 * np.median(np.abs(np.diff(capacity_ah))))
-    strays = {used[at].cycle for at in np.flatnonzero(np.abs(capacity_ah - local_ah) > allowed_ah)}
+    allowed_ah = np.maximum(
+        _OUTLIER_CAPACITY * local_ah, 5 * np.median(np.abs(np.diff(capacity_ah)))
+    )
+    outliers = {
+        used[at].cycle for at in np.flatnonzero(np.abs(capacity_ah - local_ah) > allowed_ah)
+    }
     return [
-        replace(cycle, left_out="unlike its neighbours") if cycle.cycle in strays else cycle
+        replace(cycle, left_out="unlike its neighbours") if cycle.cycle in outliers else cycle
         for cycle in cycles
     ]

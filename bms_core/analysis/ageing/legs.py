@@ -11,13 +11,13 @@ from bms_core.logs.log import Log
 from bms_core.support.numeric import Floats
 
 _REVERSAL = 0.1  # of a full swing; less is regeneration or a pulse within the leg
-_REST_HOURS = 200.0  # a current that would take this long over a full swing is none
+_REST_HOURS = 200.0  # a current below C/200 counts as rest
 _END_ROWS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Leg:
-    """A charge or a discharge, and the rest after it. It keeps no hold on the log."""
+    """A charge or a discharge, and the rest after it. It holds copies, so the log can be freed."""
 
     source: str
     start_s: float
@@ -39,11 +39,11 @@ def find_legs(log: Log) -> Iterator[Leg]:
     swing_ah = _full_swing_ah(log, drawn_ah)
     if swing_ah <= 0:
         return
-    # The median step of the current is its noise, unless the load never holds still.
+    # The median change of current estimates its noise. The clip is for a load that always varies.
     noise_a = float(np.median(np.abs(np.diff(log.current_a))))
     idle_a = np.clip(5 * noise_a, swing_ah / _REST_HOURS, 10 * swing_ah / _REST_HOURS)
     gaps = find_gaps(log.time_s) if log.drawn_ah is None else np.zeros(0, np.int64)
-    # It takes twice that to end a rest, so that one noisy sample does not.
+    # A rest ends only at twice the idle current, so that one noisy sample does not end it.
     busy = np.append(np.flatnonzero(np.abs(log.current_a) > 2 * idle_a), len(drawn_ah))
     for first, last in pairwise(_turning_rows(drawn_ah, _REVERSAL * swing_ah)):
         direction = np.sign(drawn_ah[last] - drawn_ah[first])
@@ -80,14 +80,14 @@ def find_legs(log: Log) -> Iterator[Leg]:
 
 
 def _full_swing_ah(log: Log, drawn_ah: Floats) -> float:
-    """About the capacity. The range of the count will not do: it drifts from cycle to cycle."""
+    """A rough capacity. The counter's whole range would be too large, as it drifts over cycles."""
     steps_ah = np.diff(drawn_ah)
     (moving,) = np.nonzero(steps_ah)
     if not moving.size:
         return 0.0
     reversals = moving[1:][np.diff(steps_ah[moving] > 0)]
     longest_run_ah = np.abs(np.diff(drawn_ah[np.r_[0, reversals, -1]])).max()
-    # A drive has no long run, so also take the way down to the lowest voltage.
+    # Braking cuts a drive into short runs, so also try the charge from high to lowest voltage.
     voltage_v = log.voltage_v.mean(axis=1)
     before_v = voltage_v[: np.argmin(voltage_v) + 1]
     high = np.flatnonzero(before_v >= before_v.max() - 0.1 * np.ptp(before_v))[-1]

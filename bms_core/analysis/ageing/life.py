@@ -98,14 +98,15 @@ def assess_health(logs: Iterable[Log], options: HealthOptions) -> Health:
     level_ah = options.threshold * reference_ah
     if end := _passed(number, capacity_ah, level_ah):
         return replace(health, outcome="reached", end_of_life=end)
-    if sum(line.slope()) >= 0:
+    slope, margin = line.slope()
+    if slope + margin >= 0:
         return health
     laws, end = _project(number, capacity_ah, level_ah)
     return replace(health, outcome="projected", laws=laws, end_of_life=end) if end else health
 
 
 def _passed(number: Floats, capacity_ah: Floats, level_ah: float) -> EndOfLife | None:
-    """One low cycle is not the end, unless it is the last."""
+    """Where the measured capacity crossed the level. A lone low cycle counts only as the last."""
     steady_ah = median_filter(capacity_ah, 3, mode="nearest")
     if steady_ah[-1] > level_ah:
         return None
@@ -117,7 +118,7 @@ def _passed(number: Floats, capacity_ah: Floats, level_ah: float) -> EndOfLife |
 def _project(
     number: Floats, capacity_ah: Floats, level_ah: float
 ) -> tuple[tuple[Regression, ...], EndOfLife | None]:
-    """Nobody knows the law of fade, so the interval spans each law that fits."""
+    """Extrapolate the fade. Its true law is unknown, so the interval spans every law that fits."""
     names = (
         ["line", "square root", "parabola"] if len(number) >= _MIN_CYCLES_FOR_A_CURVE else ["line"]
     )

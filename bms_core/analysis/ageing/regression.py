@@ -10,13 +10,14 @@ from bms_core.support.numeric import Floats
 
 # The powers of the cycle number in each law of fade.
 LAWS = {"line": (0, 1), "recent line": (0, 1), "square root": (0, 1, 0.5), "parabola": (0, 1, 2)}
-_ROUNDING = 1e-9  # relative scatter below this is the arithmetic's, not the cell's
+_LINEAR_TERM = 1  # its place in every law
+_ROUNDING = 1e-9  # a floor on the relative scatter, so that an exact fit has a finite BIC
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
     law: str
-    last_cycle: float  # the unit of the cycle number, which keeps the terms alike in size
+    last_cycle: float  # cycle numbers are divided by it, to keep the fit well conditioned
     coefficients: Floats
     spread: Floats  # a band's half-width is the norm of terms @ spread
     bic: float  # the Bayesian information criterion; lower fits better
@@ -30,8 +31,8 @@ class Regression:
 
     def slope(self) -> tuple[float, float]:
         """The linear term per cycle, and its margin."""
-        margin = float(np.linalg.norm(self.spread[1]))
-        return float(self.coefficients[1]) / self.last_cycle, margin / self.last_cycle
+        margin = float(np.linalg.norm(self.spread[_LINEAR_TERM]))
+        return float(self.coefficients[_LINEAR_TERM]) / self.last_cycle, margin / self.last_cycle
 
 
 def _terms(law: str, cycle: ArrayLike, last_cycle: float) -> Floats:
@@ -46,9 +47,9 @@ def regress(cycle: Floats, values: Floats, law: str = "line") -> Regression:
     coefficients = inverse @ (orthogonal.T @ values)
     residual = values - terms @ coefficients
     squares = float(residual @ residual + (_ROUNDING * values.max()) ** 2 * points)
-    # Neighbouring cycles err alike, so they count as fewer independent points.
-    alike = max(float(residual[1:] @ residual[:-1]) / squares, 0.0)
-    share = (1 - alike) / (1 + alike)
+    # Residuals of neighbouring cycles are correlated, which lowers the effective sample size.
+    autocorrelation = max(float(residual[1:] @ residual[:-1]) / squares, 0.0)
+    share = (1 - autocorrelation) / (1 + autocorrelation)
     freedom = max(points * share - unknowns, min(points - unknowns, 3))
     scale = stdtrit(freedom, 0.975) * np.sqrt(squares / freedom)
     bic = points * np.log(squares / points) + unknowns * np.log(points)

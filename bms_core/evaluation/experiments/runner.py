@@ -24,7 +24,7 @@ _BOUNDS = ("settled_max", "late_max", "difference")  # these must hold with ever
 
 @dataclass(frozen=True)
 class FigureComparison:
-    """Errors are fractions of full charge. `ours` is the mean over the seeds."""
+    """Our figure, as a mean over the seeds, beside the published one. Errors are in SOC."""
 
     scenario: str
     case: str
@@ -72,7 +72,7 @@ def drive_of(experiment: Experiment, seed: int, step: NoiseStep | None) -> distu
 
 
 def _with_noise_step(simulation: Simulation, step: NoiseStep) -> Simulation:
-    """Loads that end on SOC or voltage have no known length, so this takes a trial run."""
+    """Raise the noise part way through. It takes a trial run to learn how long the loads last."""
     at_s = step.at_share * float(simulate(simulation).time_s[-1])
 
     def stepped(sensor: Sensor) -> Sensor:

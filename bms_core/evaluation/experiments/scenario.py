@@ -71,7 +71,7 @@ class ScenarioFile(Section):
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A case that is ready to run, with a config per filter. `place` heads errors."""
+    """A case that is ready to run, with a config per filter. Error messages start with `place`."""
 
     place: str
     case: Case

@@ -1,4 +1,4 @@
-"""Drives that keep up one of their own loads, as a motorway or a town does."""
+"""Sustained loads, as on a motorway, made by repeating one stretch of a measured drive."""
 
 from dataclasses import replace
 
@@ -14,7 +14,8 @@ _STRETCH_S = 600.0
 _CANDIDATES_PER_STRETCH = 20
 _MIN_STRETCHES = 4
 _MIN_DEPTH = 0.2
-_MIDDLE = (0.1, 0.85)  # of the charge drawn; the knees at the ends are no fault of the load
+# The part of the charge drawn that is used. Beyond it the error comes from the OCV's knees.
+_FROM_SHARE, _TO_SHARE = 0.1, 0.85
 
 
 def sustained(config: Config, drive: Drive) -> list[Drive]:
@@ -35,10 +36,11 @@ def sustained(config: Config, drive: Drive) -> list[Drive]:
         out = Estimator(counter, soc0).run(current_a, unused_v, temperature_c)
         return out.soc[:, 0], out.predicted_voltage_v[:, 0]
 
-    error_v = drive.voltage_v - modelled(drive.current_a, drive.temperature_c)[1]
+    _, modelled_v = modelled(drive.current_a, drive.temperature_c)
+    error_v = drive.voltage_v - modelled_v
 
     def repeated(stretch: Ints) -> Drive:
-        steps = int(_MIDDLE[1] * drawn[-1] / (soc_per_a * drive.current_a[stretch].mean()))
+        steps = int(_TO_SHARE * drawn[-1] / (soc_per_a * drive.current_a[stretch].mean()))
         rows = np.resize(stretch, max(steps, len(stretch)))
         current_a = drive.current_a[rows]
         temperature_c = np.interp(soc_per_a * np.cumsum(current_a), drawn, drive.temperature_c)
@@ -56,7 +58,7 @@ def sustained(config: Config, drive: Drive) -> list[Drive]:
 
 
 def _stretches(current_a: Floats, drawn: Floats, steps: int) -> list[Ints]:
-    first, last = np.searchsorted(drawn, np.multiply(_MIDDLE, drawn[-1]))
+    first, last = np.searchsorted(drawn, np.multiply((_FROM_SHARE, _TO_SHARE), drawn[-1]))
     if len(drawn) < _MIN_STRETCHES * steps or drawn[-1] < _MIN_DEPTH or last - first < steps:
         return []
     stride = max(steps // _CANDIDATES_PER_STRETCH, 1)

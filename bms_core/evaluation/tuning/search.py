@@ -15,7 +15,7 @@ from bms_core.estimator.config import Config
 from bms_core.evaluation.disturbances import Disturbance, Drive, drives_of
 from bms_core.evaluation.metrics import Figures, FilterRun, run
 from bms_core.evaluation.tuning.loads import sustained
-from bms_core.evaluation.tuning.settings import Space, widened
+from bms_core.evaluation.tuning.settings import SearchSpace, widened
 from bms_core.logs.trials import Trial
 from bms_core.reference.estimator import Estimator
 from bms_core.support.errors import BmsError
@@ -28,7 +28,7 @@ _BOUND_WEIGHT = 0.1
 _MAX_BOUND_RMSES = 5.0  # a wider mean 3 sigma would waste usable charge
 _SPREAD_V = 0.002
 _SPREAD_C = 3.0  # about a tenth of the resistance
-_PULL = 0.002  # towards the starting settings, against overfitting
+_REGULARISATION = 0.002  # towards the starting settings, against overfitting
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +47,23 @@ class _Case(NamedTuple):
     weight: float
 
 
+class _Attempt(NamedTuple):
+    cost: float
+    tuning: Tuning
+
+
 def tune(
     config: Config,
     trials: Sequence[Trial],
     tries: int = DEFAULT_TRIES,
     seed: int = 0,
-    stand_ins: Sequence[Cell | None] | None = None,
+    held_out_cells: Sequence[Cell | None] | None = None,
     progress: Progress = silent,
 ) -> Tuned:
     """Return the config's cell with the best tuning found. A state that is off stays off.
 
-    `seed` draws the disturbances. `stand_ins` may give, for each trial, a model that was not
-    fitted to it, so that the tuning suits the errors met in service.
+    `seed` draws the disturbances. `held_out_cells` may give, for each trial, a model that was
+    not fitted to it, so that the tuning suits the errors met in service.
     """
     if not trials:
         raise BmsError("no logs to tune on: name at least one drive cycle")
@@ -69,8 +74,8 @@ def tune(
     cell, random = config.effective_cell(), np.random.default_rng(seed)
     base = config.replace(cells=1, tuning={})
     cases: list[_Case] = []
-    for trial, stand_in in zip(trials, stand_ins or [None] * len(trials), strict=True):
-        model = stand_in or config.cell
+    for trial, held_out in zip(trials, held_out_cells or [None] * len(trials), strict=True):
+        model = held_out or config.cell
         for drive in drives_of([trial], cell, config.dt_s):
             loads = sustained(base.model_copy(update={"cell": model}), drive)
             # The loads take turns, so that over the logs each meets every disturbance.
@@ -78,8 +83,8 @@ def tune(
             disturbed = [(drive, disturbance) for disturbance in _disturbances(random)]
             disturbed += zip(turns, _disturbances(random), strict=False)
             cases.append(_Case(model, drive, disturbed, trial.weight))
-    space = Space(cell, [case.drive.temperature_c.mean() for case in cases])
-    tried: list[tuple[float, Tuning]] = []
+    space = SearchSpace(cell, [case.drive.temperature_c.mean() for case in cases])
+    tried: list[_Attempt] = []
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
 
@@ -93,22 +98,22 @@ def tune(
             return [[future.result() for future in of_log] for of_log in started]
 
         def cost(runs: list[list[FilterRun]]) -> float:
-            # Relative gains count, so that cold logs do not drown warm ones.
+            # The logarithm keeps the large errors of cold logs from dominating.
             by_log = [np.mean([_loss(each) for each in of_log]) for of_log in runs]
             return float(np.average(np.log(by_log), weights=[case.weight for case in cases]))
 
         def attempt(point: Floats) -> float:
             tuning = space.tuning(point)
-            pull = _PULL * float(np.sum((point - space.start) ** 2))
-            tried.append((cost(runs_with(tuning)) + pull, tuning))
+            penalty = _REGULARISATION * float(np.sum((point - space.start) ** 2))
+            tried.append(_Attempt(cost(runs_with(tuning)) + penalty, tuning))
             progress("Searching the noise settings", len(tried) / (tries + 1))
-            return tried[-1][0]
+            return tried[-1].cost
 
         before = runs_with(cell.tuning)
-        tried.append((cost(before), cell.tuning))
+        tried.append(_Attempt(cost(before), cell.tuning))
         steps: Any = {"maxfev": tries, "initial_tr_radius": 0.5, "final_tr_radius": 0.02}
         minimize(attempt, space.start, method="COBYQA", bounds=space.bounds, options=steps)
-        best = min(tried, key=lambda entry: entry[0])[1]
+        best = min(tried, key=lambda entry: entry.cost).tuning
         best = widened(best, _widening(cases, runs_with(best)))
         after = runs_with(best)
     figures = (Figures.over(list(chain.from_iterable(runs))) for runs in (before, after))
@@ -132,21 +137,21 @@ def _disturbances(random: np.random.Generator) -> list[Disturbance]:
     ]
 
 
-def _misfit(finished: FilterRun) -> tuple[Floats, Floats]:
+def _error_and_bound(finished: FilterRun) -> tuple[Floats, Floats]:
     """The size of the error, and its bound."""
     settled = finished.drive.settled
     return np.abs(finished.soc_error[settled]), 3 * finished.soc_sigma[settled]
 
 
 def _loss(finished: FilterRun) -> float:
-    """The RMSE, plus the interval score of 3 sigma: its width, and a price on each miss."""
-    error, bound = _misfit(finished)
+    """The RMSE, plus the interval score of 3 sigma: its width, and a penalty on each miss."""
+    error, bound = _error_and_bound(finished)
     interval = np.mean(bound + np.maximum(error - bound, 0) / _MISS_SHARE)
     return rms(error) + _BOUND_WEIGHT * float(interval)
 
 
 def _widening(cases: Sequence[_Case], runs: Sequence[Sequence[FilterRun]]) -> float:
-    """The search suits the average log. The bounds must also hold on the least typical one."""
+    """The factor on sigma that makes the bounds hold on the worst log too, within a cap."""
     measured = [
         each
         for case, of_log in zip(cases, runs, strict=True)
@@ -154,6 +159,8 @@ def _widening(cases: Sequence[_Case], runs: Sequence[Sequence[FilterRun]]) -> fl
         if drive is case.drive
     ]
     figures = Figures.over(measured)
-    ratios = (np.concatenate([np.divide(*_misfit(each)) for each in of_log]) for of_log in runs)
+    ratios = (
+        np.concatenate([np.divide(*_error_and_bound(each)) for each in of_log]) for of_log in runs
+    )
     needed = max(float(np.quantile(ratio, 1 - _MISS_SHARE)) for ratio in ratios)
     return max(1.0, min(needed, _MAX_BOUND_RMSES * figures.rmse / figures.mean_3_sigma))

@@ -1,4 +1,4 @@
-"""The noise settings as a point that a search can move."""
+"""The search space: a tuning's noise settings as a vector with bounds."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -45,7 +45,7 @@ def widened(tuning: Tuning, factor: float) -> Tuning:
     return tuning.replace(**changes)
 
 
-class Space:
+class SearchSpace:
     """Settings as logarithms. Given cold and warm logs, some get a value at each of a few knots."""
 
     def __init__(self, cell: Cell, temperatures_c: Sequence[float]) -> None:

@@ -38,7 +38,7 @@ def find_header(source: str, rows: Rows, options: ReadOptions) -> Header | None:
 
 
 def _candidates(rows: Rows) -> Iterator[int]:
-    """Rows near the top or just above numbers. Looking up every word of a long text is slow."""
+    """Only rows near the top or just above numbers, as testing a row for headings is slow."""
     filled = [index for index, row in enumerate(rows) if any(row)]
     numeric = [sum(map(is_number, rows[index][:50])) >= 2 for index in filled]
     for place, index in enumerate(filled):

@@ -29,7 +29,7 @@ _Fields = dict[str, NDArray[Any]]
 
 
 def _check_size(source: str, data: bytes) -> None:
-    """Each variable opens with its unpacked size, so little need be unpacked to learn it."""
+    """Refuse a file that unpacks too large. Each variable's first bytes give its size."""
     tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")
     place, total = _HEADER_BYTES, 0
     while place + tag.size <= len(data):
@@ -37,7 +37,8 @@ def _check_size(source: str, data: bytes) -> None:
         place += tag.size
         if kind == _COMPRESSED:
             opening = zlib.decompressobj().decompress(data[place : place + 1024], tag.size)
-            total += tag.unpack(opening)[1]
+            _, unpacked_size = tag.unpack(opening)
+            total += unpacked_size
         place += size or len(data)
     if total > MAX_IN_MEMORY_MB * 10**6:
         raise too_large(source, MAX_IN_MEMORY_MB, unpacked=True)

@@ -56,7 +56,7 @@ class _Shape:
     """What a row of samples looks like, learnt from the first ones."""
 
     width: int  # the usual count of cells
-    least: int  # those after this are often empty, and may be left off
+    least: int  # the fewest cells allowed: later ones are often empty, and may be left off
     most: int  # the count of headings
     indent: int  # in a nested export, the empty cells that set samples apart from summaries
 
@@ -99,7 +99,7 @@ def _find_dialect(source: str, lines: list[str], options: ReadOptions) -> tuple[
 
 
 def _has_samples(header: Header, rows: Rows, *, last_chance: bool) -> bool:
-    """A sentence of the preamble can name the signals too, but no table follows it."""
+    """Whether numbers follow. If not, the "header" is a line of preamble that names the signals."""
     below = [row for row in rows[header.first_row :] if any(row)]
     if not below:
         return last_chance
