@@ -9,8 +9,8 @@ from typing import get_args
 
 from bms_codegen import generate
 from bms_core import load_config
-from bms_core.estimator.config import Filter
 from bms_core.estimator.discrete import discretise
+from bms_core.estimator.filters import Filter
 from bms_sil import load_target, run_sil
 from bms_sil.cost import measure_cost, typical_drive
 
@@ -38,10 +38,13 @@ def model_header(config):
     ]
     unseen_v = [model.start.columns[f"rc{n}_start_v"].item() for n in (1, 2)]
     arrays["p0"] = [
-        model.states[0].start_sigma ** 2,
+        model.states[0].sigma ** 2,
         *(v**2 + noise["rc_noise_v"] ** 2 for v in unseen_v),
     ]
-    numbers = {"R": noise["voltage_noise_v"] ** 2, "SOC_PER_A": model.soc_per_discharge_a}
+    numbers = {
+        "R": noise["voltage_noise_v"] ** 2,
+        "SOC_PER_A": config.dt_s / 3600 / model.cell.capacity_ah,
+    }
     numbers |= {"DECAY_1": decays[0], "DECAY_2": decays[1]}
     lines = [f"#define POINTS {len(arrays['ocv_v'])}"]
     lines += [f"#define {name} {value:e}f" for name, value in numbers.items()]

@@ -4,7 +4,7 @@
  *
  *   cell    panasonic-18650pf, 2.9 Ah, 6 in series
  *   filter  ekf, fixed, a step every 0.2 s
- *   states  soc, rc1, rc2, rc3, error, resistance
+ *   states  soc, resistance, rc1, rc2, rc3, error
  *
  * Current is positive on discharge, and is clipped at 29 A. Any input is safe.
  * No function blocks, allocates, calls a library or touches memory that it was not given.
@@ -64,66 +64,41 @@ typedef struct {
  * Qn means that the integer counts 2^-n of the unit.
  */
 typedef struct {
-    int32_t  last_temperature_mdegC;      /* the last good one */
-    int32_t  last_voltage_uV;             /* to tell if it is stuck */
-    int32_t  current_at_last_change;      /* of that voltage; 2^13 uA */
-    int32_t  stuck_evidence;              /* the voltage is stuck at the top of this */
-    int32_t  soc;                         /* Q25 */
-    uint32_t soc_rest;                    /* 32 more bits */
-    int32_t  rc1;                         /* V, Q24 */
-    uint32_t rc1_rest;                    /* 32 more bits */
-    int32_t  rc2;                         /* V, Q24 */
-    uint32_t rc2_rest;                    /* 32 more bits */
-    int32_t  rc3;                         /* V, Q24 */
-    uint32_t rc3_rest;                    /* 32 more bits */
-    int32_t  error;                       /* Q24 */
-    uint32_t error_rest;                  /* 32 more bits */
-    int32_t  resistance;                  /* Q24 */
-    uint32_t resistance_rest;             /* 32 more bits */
-    int32_t  exponent_soc;                /* its unit in the covariance is 1 / 2^exponent */
-    int32_t  variance_soc;                /* Q28 */
-    int32_t  exponent_rc1;                /* its unit in the covariance is 2 / 2^exponent */
-    int32_t  covariance_soc_rc1;          /* Q28 */
-    int32_t  variance_rc1;                /* Q28 */
-    int32_t  exponent_rc2;                /* its unit in the covariance is 2 / 2^exponent */
-    int32_t  covariance_soc_rc2;          /* Q28 */
-    int32_t  covariance_rc1_rc2;          /* Q28 */
-    int32_t  variance_rc2;                /* Q28 */
-    int32_t  exponent_rc3;                /* its unit in the covariance is 2 / 2^exponent */
-    int32_t  covariance_soc_rc3;          /* Q28 */
-    int32_t  covariance_rc1_rc3;          /* Q28 */
-    int32_t  covariance_rc2_rc3;          /* Q28 */
-    int32_t  variance_rc3;                /* Q28 */
-    int32_t  exponent_error;              /* its unit in the covariance is 2 / 2^exponent */
-    int32_t  covariance_soc_error;        /* Q28 */
-    int32_t  covariance_rc1_error;        /* Q28 */
-    int32_t  covariance_rc2_error;        /* Q28 */
-    int32_t  covariance_rc3_error;        /* Q28 */
-    int32_t  variance_error;              /* Q28 */
-    int32_t  exponent_resistance;         /* its unit in the covariance is 2 / 2^exponent */
-    int32_t  covariance_soc_resistance;   /* Q28 */
-    int32_t  covariance_rc1_resistance;   /* Q28 */
-    int32_t  covariance_rc2_resistance;   /* Q28 */
-    int32_t  covariance_rc3_resistance;   /* Q28 */
-    int32_t  covariance_error_resistance; /* Q28 */
-    int32_t  variance_resistance;         /* Q28 */
-    int32_t  slept;                       /* 1 from a sleep, or the end of a fault, until the next usable sample */
-    int32_t  last_residual;               /* V, Q28 */
-    int32_t  last_overpotential;          /* V, Q28 */
-    int32_t  spike_allowance;             /* V, for a voltage that lags the load, Q26 */
-    int32_t  blind_steps;                 /* in a row */
-    int32_t  carried_soc_ppm;             /* kept across firmware updates */
-    int32_t  carried_sigma_ppm;           /* kept across firmware updates */
-    int32_t  carried_capacity_ppm;        /* kept across firmware updates */
-    int32_t  carried_resistance_ppm;      /* kept across firmware updates */
+    int32_t  good_temperature_mdegC; /* the last one */
+    int32_t  last_voltage_uV;        /* to tell if it is stuck */
+    int32_t  current_at_change;      /* of that voltage; 2^13 uA */
+    int32_t  stuck_evidence;         /* stuck at STUCK_LIMIT */
+    int32_t  soc;                    /* Q25 */
+    uint32_t soc_remainder;          /* 32 more bits */
+    int32_t  resistance;             /* Q24 */
+    uint32_t resistance_remainder;   /* 32 more bits */
+    int32_t  rc1;                    /* V, Q24 */
+    uint32_t rc1_remainder;          /* 32 more bits */
+    int32_t  rc2;                    /* V, Q24 */
+    uint32_t rc2_remainder;          /* 32 more bits */
+    int32_t  rc3;                    /* V, Q24 */
+    uint32_t rc3_remainder;          /* 32 more bits */
+    int32_t  error;                  /* Q24 */
+    uint32_t error_remainder;        /* 32 more bits */
+    int32_t  exponent[6];            /* the covariance's units are 1, 2, 2, 2, 2, 2 over 2^exponent */
+    int32_t  covariance[21];         /* its lower triangle, row by row, Q28 */
+    int32_t  unseen;                 /* 1 from a sleep, or the end of a fault, until the next usable voltage */
+    int32_t  usual_innovation;       /* V, Q28 */
+    int32_t  last_overpotential;     /* V, Q28 */
+    int32_t  spike_allowance;        /* V, for a voltage that lags the load, Q26 */
+    int32_t  blind_steps;            /* in a row, with no trusted voltage */
+    int32_t  carried_soc_ppm;        /* kept across firmware updates */
+    int32_t  carried_sigma_ppm;      /* kept across firmware updates */
+    int32_t  carried_capacity_ppm;   /* kept across firmware updates */
+    int32_t  carried_resistance_ppm; /* kept across firmware updates */
 } bms_cell_t;
 
 typedef struct {
-    int32_t  carried_display_ppm; /* the same; -1 if none */
-    int32_t  display_soc;         /* Q29 */
-    uint32_t display_soc_rest;    /* 32 more bits */
-    int32_t  display_unset;       /* 1 until something is shown */
-    int32_t  steps_to_empty;      /* after cut-off */
+    int32_t  carried_display_ppm;   /* the same; -1 if none */
+    int32_t  display_soc;           /* Q29 */
+    uint32_t display_soc_remainder; /* 32 more bits */
+    int32_t  display_unset;         /* 1 until something is shown */
+    int32_t  steps_to_empty;        /* after cut-off */
     bms_cell_t cell[BMS_CELL_COUNT];
 } bms_state_t;
 

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from bms_core.cell.schema import Cell, Tuning
 from bms_core.cell.simplify import ModelOptions, simplify
 from bms_core.cell.store import cell_path, load_cell
+from bms_core.estimator.filters import FILTERS, Filter, FilterSpec, Learning
 from bms_core.estimator.options import (
     AdaptOptions,
     BiasOptions,
@@ -22,19 +23,6 @@ from bms_core.support.files import StrPath
 
 DEFAULT_CELL = "panasonic-18650pf"
 MAX_CELLS = 1024
-
-Filter = Literal[
-    "cc",
-    "ekf",
-    "ukf",
-    "cdkf",
-    "sr-spkf",
-    "dual-ekf",
-    "dual-ukf",
-    "dual-sr-spkf",
-    "joint-ekf",
-    "joint-ukf",
-]
 
 
 class Config(Section):
@@ -76,15 +64,20 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
-        if self.filter == "cc" and (self.bias.current or self.bias.voltage or self.pack.bar_delta):
+        needs_voltage = self.bias.current or self.bias.voltage or self.pack.bar_delta
+        if needs_voltage and not self.filter_spec.uses_voltage:
             raise ValueError("filter cc ignores the voltage, so it takes no bias or bar_delta")
-        if self.filter.startswith("joint") and self.adapt.every_steps > 1:
+        if self.filter_spec.learning is Learning.JOINT and self.adapt.every_steps > 1:
             raise ValueError("adapt.every_steps: a joint filter has one rate; use a dual filter")
         pairs = min(len(self.cell.impedance.rc), self.model.rc_pairs or 3)
         for name in self.adapt.parameters:
             if name[-1].isdigit() and int(name[-1]) > pairs:
                 raise ValueError(f"adapt.parameters: {name} needs RC pair {name[-1]} of {pairs}")
         return self
+
+    @property
+    def filter_spec(self) -> FilterSpec:
+        return FILTERS[self.filter]
 
     def _tuning(self) -> Tuning:
         return validate(Tuning, self.cell.tuning.model_dump() | self.tuning, "tuning")

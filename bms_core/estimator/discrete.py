@@ -1,23 +1,36 @@
 """A config's model at its step length: the numbers that reference and generator both use.
 
-Both interpolate these very tables, so their difference measures arithmetic alone.
+SIL cannot see a mistake here, since both sides would make it. The tests therefore check these
+numbers against an integration of the circuit, and against filterpy on the cell file itself.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bms_core.cell.schema import Cell
 from bms_core.cell.tables import ROOM_TEMPERATURE_C, Grid
 from bms_core.estimator.config import Config
+from bms_core.estimator.filters import Learning, Moments
 from bms_core.estimator.guards import Guards, guards
-from bms_core.estimator.states import State, adapted, state_vector
+from bms_core.estimator.states import State, learnt_parameters, overpotential_limit_v, state_vector
 from bms_core.support.errors import BmsError
 
-MAX_SENSITIVITY_SIGMAS = 120.0  # of the voltage to a parameter
+# A dual filter holds the voltage's derivative by a parameter within so many sigmas of innovation.
+MAX_SENSITIVITY_SIGMAS = 120.0
+MIN_RATE_FACTOR = 0.125  # of a learnt 1 / tau, which a sigma point could take below zero
+MAX_SOC_DRIFT_VARIANCE = 0.25  # that one sleep adds, however long
 _MIN_INVERSE_SLOPE_V = 0.02
 _DEFAULT_ERROR_V = 0.01
+
+
+class SigmaRule(NamedTuple):
+    """Where sigma points lie and what they weigh. Each outer one weighs 1 / (2 spread**2)."""
+
+    spread: float  # in standard deviations
+    centre_weight_extra: float  # what the centre weighs more in a covariance than in a mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +41,10 @@ class DiscreteModel:
     cell: Cell
     guards: Guards
     states: tuple[State, ...]
-    split: int  # the states from here on belong to a dual filter's second half
+    state_filter_size: int  # any states after these belong to a dual filter's parameter filter
+    sigma_rule: SigmaRule | None
     rc_pairs: int
+    limit_v: float  # of each term of the overpotential
     ocv: Grid
     inverse_ocv: Grid
     energy: Grid
@@ -38,19 +53,12 @@ class DiscreteModel:
     error: Grid
     noise: Grid
     start: Grid
-    soc_per_discharge_a: float
-    soc_per_charge_a: float
     kinetic_current_a: float
     hysteresis_per_soc: float
-    error_decay: float
-    resistance_decay: float
     slope_error: float
     anchor_noise_v: float  # 0 if there is no anchor
-    sigma_spread: float  # sigma points lie this many standard deviations out; 0 if there are none
-    centre_weight_extra: float  # added to the centre point's weight in covariances
-    square_root: bool
-    # Learnt alone, r0 would see no growth that all resistances share: the resistance state would
-    # take it. That state is then kept to the RC pairs.
+    # If r0 is the only resistance learnt, the state `resistance` scales the RC voltages alone.
+    # It would otherwise absorb any growth that all resistances share, and r0 would never see it.
     r0_is_learnt_alone: bool
 
     def index(self, state: str) -> int:
@@ -61,22 +69,22 @@ class DiscreteModel:
 
 def discretise(config: Config) -> DiscreteModel:
     cell, dt_s = config.effective_cell(), config.dt_s
-    tuning = cell.tuning
     ocv, impedance = _ocv(cell), _impedance(cell, dt_s)
-    states = state_vector(config, cell)
-    split = len(states) - len(adapted(config)) * config.filter.startswith("dual")
-    soc_per_a = dt_s / (3600 * cell.capacity_ah)
+    states, parameters = state_vector(config, cell), learnt_parameters(config)
+    dual = config.filter_spec.learning is Learning.DUAL
+    state_filter_size = len(states) - len(parameters) if dual else len(states)
     hysteresis = cell.hysteresis.grid() if cell.hysteresis else _constant(0.0)
     error = cell.model_error.grid() if cell.model_error else _constant(_DEFAULT_ERROR_V)
-    anchored = config.adapt.ocv_anchor and bool(adapted(config))
-    sigma_spread, centre_weight_extra = _sigma_points(config, split)
+    anchored = config.adapt.ocv_anchor and bool(parameters)
     return DiscreteModel(
         config=config,
         cell=cell,
         guards=guards(config, cell),
         states=states,
-        split=split,
+        state_filter_size=state_filter_size,
+        sigma_rule=_sigma_rule(config, state_filter_size),
         rc_pairs=len(cell.impedance.rc),
+        limit_v=overpotential_limit_v(cell),
         ocv=ocv,
         inverse_ocv=_inverse(ocv),
         energy=_energy(ocv),
@@ -85,31 +93,25 @@ def discretise(config: Config) -> DiscreteModel:
         error=error.holding(model_error_v=error.columns["voltage_v"]),
         noise=_noise(cell, dt_s),
         start=_start(cell, impedance),
-        soc_per_discharge_a=soc_per_a,
-        soc_per_charge_a=soc_per_a * cell.coulombic_efficiency,
         kinetic_current_a=cell.impedance.kinetic_current_a or math.inf,
         hysteresis_per_soc=cell.hysteresis.rate_per_soc if cell.hysteresis else 0.0,
-        error_decay=-math.expm1(-dt_s / tuning.error_time_s),
-        resistance_decay=-math.expm1(-dt_s / tuning.resistance_time_s),
-        slope_error=tuning.slope_error / math.sqrt(dt_s),
-        anchor_noise_v=anchored * tuning.anchor_noise_v / math.sqrt(dt_s),
-        sigma_spread=sigma_spread,
-        centre_weight_extra=centre_weight_extra,
-        square_root="sr-" in config.filter,
-        r0_is_learnt_alone=[name for name in adapted(config) if name[0] == "r"] == ["r0"],
+        slope_error=cell.tuning.slope_error / math.sqrt(dt_s),
+        anchor_noise_v=anchored * cell.tuning.anchor_noise_v / math.sqrt(dt_s),
+        r0_is_learnt_alone=[name for name in parameters if name[0] == "r"] == ["r0"],
     )
 
 
-def _sigma_points(config: Config, states: int) -> tuple[float, float]:
-    if config.filter.endswith(("cdkf", "spkf")):
-        return math.sqrt(3), 0.0  # central differences, with the step that suits a Gaussian
-    if not config.filter.endswith("ukf"):
-        return 0.0, 0.0
-    ukf = config.ukf
-    reach = 3 if ukf.kappa is None else states + ukf.kappa
-    if reach < 1:
+def _sigma_rule(config: Config, states: int) -> SigmaRule | None:
+    """A dual filter uses the same rule for its parameters."""
+    moments, ukf = config.filter_spec.moments, config.ukf
+    if moments is Moments.JACOBIAN:
+        return None
+    if moments is Moments.CENTRAL_DIFFERENCE:
+        return SigmaRule(math.sqrt(3), 0.0)  # this step matches a Gaussian's fourth moment
+    n_plus_kappa = 3 if ukf.kappa is None else states + ukf.kappa
+    if n_plus_kappa < 1:
         raise BmsError(f"ukf.kappa: must be at least {1 - states} with {states} states")
-    return ukf.alpha * math.sqrt(reach), 1 - ukf.alpha**2 + ukf.beta
+    return SigmaRule(ukf.alpha * math.sqrt(n_plus_kappa), 1 - ukf.alpha**2 + ukf.beta)
 
 
 def _constant(voltage_v: float) -> Grid:
@@ -180,9 +182,10 @@ def _noise(cell: Cell, dt_s: float) -> Grid:
 
 
 def _start(cell: Cell, impedance: Grid) -> Grid:
-    """What the load before the start has left on each RC pair, at mid SOC as SOC is unsure too.
+    """What an earlier load may have left on each RC pair. SOC is unknown, so mid SOC is taken.
 
-    A load seen at the start may be new or long-standing, so a pair holds at most half of it.
+    `start_v` is the standard deviation for a load that has ended. `start_ohm` times the present
+    current is the mean: that load may be new or long-standing, so a pair holds at most half of it.
     """
     middle = impedance.resampled(0.5, impedance.temperature_c)
     columns = {}

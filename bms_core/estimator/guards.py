@@ -1,6 +1,6 @@
 """Thresholds and rates of all that surrounds the filter, scaled to the cell.
 
-Whatever decides yes or no compares whole micro-units, so every arithmetic decides alike.
+Sensor checks compare whole micro-units, so that every arithmetic reaches the same verdict.
 """
 
 import math
@@ -15,7 +15,7 @@ MAX_INPUT = 2147.0  # amperes, volts or seconds that fit an int32 of micro-units
 MAX_SLEEP_S = 100_000_000
 MIN_TEMPERATURE_MDEGC, MAX_TEMPERATURE_MDEGC = -60_000, 125_000
 ROOM_TEMPERATURE_MDEGC = 25_000
-SPIKE_RAMP = 0.25  # trust falls to zero over this share of `spike_v`
+SPIKE_RAMP = 0.25  # past `spike_v`, trust in a sample falls to zero over this share of it
 CARRIED_SOC_SIGMA = 0.02  # added to twice the saved sigma after a firmware update
 
 # The displayed SOC, in SOC per second.
@@ -36,21 +36,21 @@ DELTA_RESISTANCE_SPREAD = 0.2
 
 class Guards(NamedTuple):
     current_range_ua: int
-    voltage_range_uv: int
+    voltage_range_uv: int  # readings are clipped at these two
     min_voltage_uv: int  # beyond these a reading is a fault
     max_voltage_uv: int
     empty_uv: int  # at these the cell has reached its limits
     full_uv: int
     taper_ua: int  # a charge this small at `full_uv` is the end of constant voltage
-    knee_v: float  # the displayed SOC starts for zero this far above `empty_uv`
-    empty_steps: int
+    knee_v: float  # within this of `empty_uv`, the voltage caps the displayed SOC
+    empty_steps: int  # that the display takes to fall from full to empty
     stuck_shift: int  # the stuck check counts current in units of 2**stuck_shift uA
-    stuck_swing: int
-    stuck_swing_evidence: int
-    stuck_limit: int
-    spike_v: float
-    spike_decay: float
-    wake_margin_v: float
+    stuck_swing: int  # a change of current that must move the voltage
+    stuck_swing_evidence: int  # added in each step after such a change, besides the charge moved
+    stuck_limit: int  # the evidence at which a voltage is stuck
+    spike_v: float  # a larger jump of the innovation is a spike
+    spike_decay: float  # the share of a lasting jump that each step accepts
+    wake_margin_v: float  # the least that a voltage may differ by after sleep
     blind_steps: int  # after so many without a trusted voltage, a cell is checked as after sleep
     dt_us: int
 
@@ -64,7 +64,8 @@ def guards(config: Config, cell: Cell) -> Guards:
     largest_a = max(limits.max_discharge_a, limits.max_charge_a)
     range_a = min(config.current_range_a or max(2 * largest_a, 10 * cell.capacity_ah), MAX_INPUT)
 
-    # A live reading must move once the load moves the voltage by 0.25 %, or the charge by 0.15 %.
+    # A live reading must change once the load has moved the voltage by 0.25 %, or the charge
+    # drawn has moved the OCV by 0.15 %.
     shift = max(math.ceil(math.log2(range_a * 1e6)) - 12, 0)
     unit_a = 2**shift * 1e-6
     least_ohm = np.median(cell.impedance.grid().columns["r0_ohm"], axis=1).min()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bms_core.estimator.config import Config
-from bms_core.estimator.states import adapted
+from bms_core.estimator.states import learnt_parameters
 
 # A unit's name in Python; its name in C; C's count for one of Python's.
 _UNITS = {
@@ -65,7 +65,7 @@ def _cell_outputs(config: Config) -> Iterator[Signal]:
         yield Signal("current_bias", "a", "cell", "the current sensor's offset")
     if config.bias.voltage:
         yield Signal("voltage_bias", "v", "cell", "the voltage sensor's offset")
-    for name in adapted(config):
+    for name in learnt_parameters(config):
         if name == "capacity":
             yield Signal("capacity", "ah", "cell", "capacity now")
             yield Signal("soh_capacity", "", "cell", "capacity now, over capacity when new")

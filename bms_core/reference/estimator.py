@@ -9,15 +9,17 @@ from bms_core.estimator.discrete import discretise
 from bms_core.estimator.inputs import Inputs
 from bms_core.estimator.outputs import outputs
 from bms_core.estimator.status import Status
-from bms_core.reference.kalman import ALLOWANCE, History, Memory, run_filter
+from bms_core.reference.filters import new_filters
+from bms_core.reference.model import SOC, Interval, cell_type_of
 from bms_core.reference.pack.delta import BarDelta
 from bms_core.reference.pack.display import Display
 from bms_core.reference.pack.health import health_outputs
 from bms_core.reference.pack.power import power_outputs
 from bms_core.reference.pack.summary import bleed_switches, summary_outputs, usable_soc
-from bms_core.reference.packed import new_work, pack
-from bms_core.reference.screen import Samples, Screen
-from bms_core.reference.start import first_soc, first_state
+from bms_core.reference.supervisor.sensors import Readings, SensorChecks
+from bms_core.reference.supervisor.start import instant, soc_from_voltage
+from bms_core.reference.supervisor.step import History, run_cell, start, supervised
+from bms_core.support.compiled import for_types_of
 
 
 class Estimator(BaseEstimator):
@@ -26,71 +28,73 @@ class Estimator(BaseEstimator):
     def __init__(self, config: Config, soc0: ArrayLike | None = None) -> None:
         super().__init__(config, soc0)
         self._model = discretise(config)
-        self._packed = pack(self._model)
-        self._work = new_work(self._packed)
-        self._screen = Screen(self._model)
+        self._cell = cell_type_of(self._model)
+        self._checks = SensorChecks(self._model)
         self._display = Display(self._model)
-        self._delta = BarDelta(self._model, self._packed) if config.pack.bar_delta else None
-        filters, states = 1 if self._delta else config.cells, len(self._model.states)
-        shapes = (filters, states), (filters, states, states), (filters, 4), (filters,)
-        self._memory = Memory(*map(np.zeros, shapes))
+        self._delta = BarDelta(self._model, self._cell) if config.pack.bar_delta else None
+        filters = new_filters(self._model, 1 if self._delta else config.cells)
+        self._filters = [supervised(kf) for kf in filters]
         self._steps = 0
 
     def _advance(self, inputs: Inputs) -> Outputs:
-        return self._trace(inputs, covariances=False)[0]
+        return self._trace(inputs, matrices=False)[0]
 
-    def _trace(self, inputs: Inputs, covariances: bool = True) -> tuple[Outputs, History]:
-        """Also return the filters' insides after every step."""
+    def _trace(self, inputs: Inputs, matrices: bool = True) -> tuple[Outputs, History]:
+        """Also return the filters' states and covariances after every step."""
         if not self._steps:
-            self._start(self._screen.run(inputs.rows(0, 1)))
-        samples = self._screen.run(inputs)
-        filtered = self._delta.mean_cell(samples) if self._delta else samples
-        steps, (filters, states) = len(inputs.current_a), self._memory.x.shape
+            self._start(self._checks.run(inputs.rows(0, 1)))
+        readings = self._checks.run(inputs)
+        filtered = self._delta.mean_cell(readings) if self._delta else readings
+        steps, filters, n = len(inputs.current_a), len(self._filters), len(self._model.states)
         history = History(
-            x=np.empty((steps, filters, states)),
-            p=np.empty((steps * covariances, filters, states, states)),
-            sigma=np.empty((steps, filters, states)),
-            predicted_voltage_v=np.empty((steps, filters)),
-            overpotential_v=np.empty((steps, filters)),
+            *np.empty((2, steps, filters, n)),
+            *np.empty((2, steps, filters)),
+            *np.empty((2, steps if matrices else 0, filters, n, n)),
         )
-        run_filter(self._packed, self._memory, filtered, self._steps, history, self._work)
+        constants = self._cell, self._model.guards
+        if not self._steps:
+            self._run = for_types_of(run_cell, *constants, self._filters[0], filtered, 0, history)
+        for column, own in enumerate(self._filters):
+            self._run(*constants, own, filtered, column, history)
         cells = history
         if self._delta:
-            cells = self._delta.spread(samples, filtered, history, self._steps)
+            cells = self._delta.each_cell(readings, filtered, history, self._steps)
         self._steps += steps
-        return self._outputs(inputs, samples, cells), history
+        return self._outputs(inputs, readings, cells), history
 
-    def _start(self, first: Samples) -> None:
-        model, soc = self._packed, self._soc0
+    def _start(self, first: Readings) -> None:
+        soc = self._soc0
         if soc is None:
-            readings = zip(
-                first.current_a[0], first.voltage_v[0], first.temperature_c[0], strict=True
-            )
-            soc = np.array([first_soc(model, *reading, self._work) for reading in readings])
-            soc = np.where(first.status[0] & Status.VOLTAGE_RANGE, 0.5, soc)
+            x, trial, sigma = np.zeros((3, len(self._model.states)))
+            found = [
+                soc_from_voltage(self._cell, now, voltage_v, x, trial, sigma)
+                for now, voltage_v in zip(_instants(first), first.voltage_v[0], strict=True)
+            ]
+            soc = np.where(first.status[0] & Status.VOLTAGE_RANGE, 0.5, found)
         if self._delta:
             soc, first = self._delta.start(soc, first)
-        for cell, (x, p) in enumerate(zip(self._memory.x, self._memory.p, strict=True)):
-            first_state(
-                model, x, p, soc[cell], first.current_a[0, cell], first.temperature_c[0, cell]
-            )
-        self._memory.spike_check[:, ALLOWANCE] = 4 * model.high[1]
+        for own, now, own_soc in zip(self._filters, _instants(first), soc, strict=True):
+            start(self._cell, own, now, own_soc)
 
-    def _outputs(self, inputs: Inputs, samples: Samples, cells: History) -> Outputs:
+    def _outputs(self, inputs: Inputs, readings: Readings, cells: History) -> Outputs:
         config, model = self.config, self._model
         found: Outputs = {
-            "soc": cells.x[:, :, 0],
-            "soc_sigma": np.minimum(cells.sigma[:, :, 0], 1.0),
-            "status": samples.status,
+            "soc": cells.x[:, :, SOC],
+            "soc_sigma": np.minimum(cells.sigma[:, :, SOC], 1.0),
+            "status": readings.status,
             "predicted_voltage_v": cells.predicted_voltage_v,
         }
-        found |= health_outputs(model, cells, samples.temperature_c)
+        found |= health_outputs(model, cells, readings.temperature_c)
         if config.firmware.display_soc:
-            found["display_soc"] = self._display.run(usable_soc(found), inputs.current_a, samples)
+            found["display_soc"] = self._display.run(usable_soc(found), inputs.current_a, readings)
         if config.pack.summary:
             found |= summary_outputs(model, found)
         if config.pack.bleed_ohm:
             found["bleed"] = bleed_switches(config.pack, found)
         if config.power.limits:
-            found |= power_outputs(model, self._packed, cells, samples, inputs.request_a)
+            found |= power_outputs(model, self._cell, cells, readings, inputs.request_a)
         return {signal.name: found[signal.name] for signal in outputs(config)}
+
+
+def _instants(first: Readings) -> list[Interval]:
+    return [*map(instant, first.current_a[0].tolist(), first.temperature_c[0].tolist())]

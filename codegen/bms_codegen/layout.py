@@ -13,7 +13,7 @@ from bms_core.support.numeric import Floats
 Words = NDArray[np.int32]
 
 
-class Layout:
+class WordLayout:
     """The pack's fields, then each cell's in turn. A float64 is two words, the low one first."""
 
     def __init__(self, program: Program, places: Iterable[Place], cells: int) -> None:

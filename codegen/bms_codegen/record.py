@@ -17,7 +17,7 @@ import numpy as np
 
 from bms_codegen.embedded.assemble import Embedded
 from bms_codegen.embedded.carried import CELL_FIELDS, DISPLAY_FIELD
-from bms_codegen.layout import Layout, Words
+from bms_codegen.layout import WordLayout, Words
 from bms_codegen.program.ir import Field, Kind, Place
 
 MAGIC = int.from_bytes(b"BMSR", "little")
@@ -34,7 +34,7 @@ class Restored(NamedTuple):
 class RecordFormat:
     def __init__(self, embedded: Embedded) -> None:
         config = embedded.model.config
-        self.layout = layout = Layout(embedded.program, [Place.STATE], config.cells)
+        self.layout = layout = WordLayout(embedded.program, [Place.STATE], config.cells)
         fields = {field.name: field for field in layout.pack + layout.cell}
         self.display = fields[DISPLAY_FIELD]
         self.carried = [fields[name] for name, _ in CELL_FIELDS.values()]

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_codegen.embedded.assemble import Embedded
-from bms_codegen.embedded.covariance import Covariance
-from bms_codegen.layout import Layout, Words
+from bms_codegen.embedded.covariance.storage import Storage
+from bms_codegen.layout import WordLayout, Words
 from bms_codegen.program.ir import Field, Place
 from bms_core.estimator.base import Outputs
 from bms_core.estimator.outputs import Signal, outputs
 from bms_core.estimator.status import SENSOR_FAULTS, Status
-from bms_core.reference.kalman import History
+from bms_core.reference.supervisor.step import History
 from bms_core.support.compiled import kernel
 from bms_core.support.numeric import Floats
 
@@ -51,7 +51,9 @@ class Pair(NamedTuple):
     tolerance: Floats | float
 
 
-def first_difference(layout: Layout, in_c: Words, twin: Words, first_step: int) -> Mismatch | None:
+def first_difference(
+    layout: WordLayout, in_c: Words, twin: Words, first_step: int
+) -> Mismatch | None:
     if np.array_equal(in_c, twin):
         return None
     step = int((in_c != twin).any(axis=1).argmax())
@@ -81,7 +83,7 @@ def measure(in_c: Floats, expected: Floats, tolerance: Floats) -> tuple[float, f
 class Comparison:
     """Pairs each of the C's words with the reference's value for it."""
 
-    def __init__(self, embedded: Embedded, layout: Layout) -> None:
+    def __init__(self, embedded: Embedded, layout: WordLayout) -> None:
         self._model, self._filter, self._layout = embedded.model, embedded.filter, layout
         arith = self._model.config.arith
         self._soc, self._sigma = SOC_TOLERANCE[arith], SIGMA_TOLERANCE[arith]
@@ -96,19 +98,19 @@ class Comparison:
             value = self._value(words, self._filter.x.fields[state.name])
             yield Pair(f"state {state.name}", per_cell, value, history.x[:, :, at], tolerance)
         first = 0
-        for block in self._filter.blocks:
-            yield from self._covariances(words, block, first, history)
-            first += block.size
-        learner, split = self._filter.learner, self._model.split
-        for (i, j), field in learner.sensitivities.items() if learner else ():
+        for covariance in self._filter.covariances:
+            yield from self._covariances(
+                words, covariance.storage, history.covariance[:, :, first:, first:]
+            )
+            first += covariance.size
+        parameters = self._filter.parameters
+        for names, field in parameters.D.items() if parameters else ():
             # A sensitivity matters as far as it moves the state when its parameter moves.
-            tolerance = (self._soc * states[i].high + self._sigma * sigmas[i]) / sigmas[split + j]
+            i, j = map(self._model.index, names)
+            tolerance = (self._soc * states[i].high + self._sigma * sigmas[i]) / sigmas[j]
+            in_reference = history.sensitivity[:, :, i, j]
             yield Pair(
-                f"state {field.name}",
-                per_cell,
-                self._value(words, field),
-                history.p[:, :, i, split + j],
-                tolerance,
+                f"state {field.name}", per_cell, self._value(words, field), in_reference, tolerance
             )
         for signal in outputs(self._model.config):
             if signal.name not in _THRESHOLD_OUTPUTS:
@@ -122,24 +124,22 @@ class Comparison:
             )
         return value
 
-    def _covariances(
-        self, words: Words, block: Covariance, first: int, history: History
-    ) -> Iterator[Pair]:
-        p, units, sigmas = history.p[:, :, first:, first:], [], []
-        for i, exponent in enumerate(block.exponents):
+    def _covariances(self, words: Words, storage: Storage, P: Floats) -> Iterator[Pair]:
+        units, sigmas = [], []
+        for i, exponent in enumerate(storage.exponents):
             doublings = self._layout.raw(words, exponent) if isinstance(exponent, Field) else 0
-            units.append(np.ldexp(block.units[i], -doublings))
-            variance = (
-                np.square(p[:, :, i, : i + 1]).sum(axis=-1) if block.square_root else p[:, :, i, i]
-            )
+            units.append(np.ldexp(storage.units[i], -doublings))
             # No arithmetic here resolves a sigma below a millionth of its cap.
-            sigmas.append(np.sqrt(variance + (1e-6 * block.caps[i]) ** 2))
-        for (i, j), field in block.entries.items():
-            value, tolerance = self._value(words, field) * units[i], self._sigma * sigmas[i]
-            if not block.square_root:
-                value, tolerance = value * units[j], 2 * tolerance * sigmas[j]
+            sigmas.append(np.sqrt(P[:, :, i, i] + (1e-6 * storage.max_sigmas[i]) ** 2))
+        rows = {(i, j): self._value(words, f) * units[i] for (i, j), f in storage.entries.items()}
+        for (i, j), field in storage.entries.items():
+            if storage.is_factor:  # its entries are judged by the covariance that they make
+                value = np.sum([rows[i, k] * rows[j, k] for k in range(j + 1)], axis=0)
+            else:
+                value = rows[i, j] * units[j]
+            tolerance = 2 * self._sigma * sigmas[i] * sigmas[j]
             yield Pair(
-                f"state {field.name}", self._filter.per_cell, value, p[:, :, i, j], tolerance
+                f"state {field.name}", self._filter.per_cell, value, P[:, :, i, j], tolerance
             )
 
     def _output(self, signal: Signal, in_c: Floats, expected: Floats) -> Pair:

@@ -111,7 +111,7 @@ def measure_cost(
             steps,
             float(np.mean(trace.counts)),
             max(trace.counts),
-            _by_stage(trace, re.findall(r"^static (?:RARE )?void (\w+)\(", source, re.M)),
+            _by_stage(trace, re.findall(r"^static (?:RARE |HOT )?void (\w+)\(", source, re.M)),
             int(text) + int(data),
             trace.symbols["state"][1],
             trace.symbols["in"][1] + trace.symbols["out"][1],

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_codegen.embedded.assemble import Embedded
-from bms_codegen.layout import Layout, Words
+from bms_codegen.layout import WordLayout, Words
 from bms_codegen.program.ir import Place
 from bms_codegen.record import RecordFormat
 from bms_codegen.templating import environment
@@ -51,8 +51,8 @@ class Harness:
         """Build the C in `code`, leaving what is made in `folder`."""
         config, program = embedded.model.config, embedded.program
         self._target, self._folder, self._arith = target, folder, config.arith
-        self.inputs = Layout(program, [Place.INPUT], config.cells)
-        self.trace = Layout(program, [Place.OUTPUT, Place.STATE], config.cells)
+        self.inputs = WordLayout(program, [Place.INPUT], config.cells)
+        self.trace = WordLayout(program, [Place.OUTPUT, Place.STATE], config.cells)
         self.record = RecordFormat(embedded) if config.firmware.saved_state else None
         self._runner = target.run_command(config.arith)
         source = (

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bms_codegen.embedded.maths import decay_over, quotient, square_root
-from bms_codegen.layout import Layout
+from bms_codegen.layout import WordLayout
 from bms_codegen.program.fixed import FixedBuilder
 from bms_codegen.program.ir import Call, Place, Procedure
 from bms_codegen.program.link import link
@@ -23,10 +23,8 @@ def evaluated(formula, *columns):
         value = b.let("result", formula(b, *map(b.load, fields)))
         result = b.keep("result", value, "")
         result.place = Place.OUTPUT
-    program = link(
-        "fixed", b.fields, [], b.drafts, {"step": Procedure("step", "", [Call(name)])}, ["step"]
-    )
-    layout = Layout(program, [Place.OUTPUT], 1)
+    program = link(b, "fixed", {"step": Procedure("step", "", [Call(name)])}, ["step"])
+    layout = WordLayout(program, [Place.OUTPUT], 1)
     layout.cell_words = 1
     words = Machine(program, 1).steps(np.stack(columns, axis=1).astype(np.int32), layout)
     found = layout.value(words, result)[:, 0]

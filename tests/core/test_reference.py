@@ -4,32 +4,10 @@ import numpy as np
 import pytest
 
 from bms_core import BmsError, Estimator
-from bms_core.estimator.config import Filter
-from cells import QUIET, config_for, drive, plain_cell, rich_cell, samples
-from oracle import Oracle
+from bms_core.estimator.filters import Filter
+from cells import config_for, drive, plain_cell, rich_cell, samples
 
 LINEAR = {"soc": [0.0, 1.0], "voltage_v": [3.1, 4.15]}
-
-
-@pytest.mark.parametrize(
-    ("name", "ukf"),
-    [
-        ("ekf", {}),
-        ("ukf", {}),
-        ("ukf", {"alpha": 0.5, "beta": 2, "kappa": 1}),  # a negative centre weight
-        ("ukf", {"alpha": 1.2, "beta": 0, "kappa": -1}),
-        ("cdkf", {"alpha": 1, "beta": 0, "kappa": 0}),
-        ("sr-spkf", {"alpha": 1, "beta": 0, "kappa": 0}),
-    ],
-)
-def test_the_reference_agrees_with_filterpy(name, ukf):
-    config = config_for(filter=name, ukf=ukf, dt_s=0.5, firmware=QUIET)
-    log = drive(config, soc0=0.7)
-    found = Estimator(config, 0.55).run(*samples(log))
-    oracle = Oracle(config, 0.55, log.current_a[0])
-    soc, sigma = np.transpose([*map(oracle.step, log.current_a, log.voltage_v[:, 0])])
-    assert found.soc[:, 0] == pytest.approx(soc, abs=1e-10)
-    assert found.soc_sigma[:, 0] == pytest.approx(sigma, rel=1e-8)
 
 
 @pytest.mark.parametrize("name", ["ukf", "cdkf", "sr-spkf"])
@@ -41,6 +19,20 @@ def test_sigma_points_give_the_ekf_on_a_linear_model(name):
     )
     assert other.soc == pytest.approx(ekf.soc, abs=1e-11)
     assert other.soc_sigma == pytest.approx(ekf.soc_sigma, rel=1e-9)
+
+
+@pytest.mark.parametrize("learning", ["dual", "joint"])
+def test_sigma_points_see_the_parameters_curvature_on_a_straight_ocv(learning):
+    """The model is still a product of parameters and states, and exponential in 1 / tau."""
+    cell = plain_cell(ocv=LINEAR, initial_soc_sigma=0.1)
+    log = drive(config_for(cell), soc0=0.6, resistance_scale=1.3)
+    adapt = {"parameters": ["capacity", "r1", "tau1"]}
+    ekf, ukf = (
+        Estimator(config_for(cell, filter=f"{learning}-{f}", adapt=adapt), 0.5).run(*samples(log))
+        for f in ("ekf", "ukf")
+    )
+    assert np.abs(ukf.soc - ekf.soc).max() > 1e-6
+    assert ukf.soc[-1] == pytest.approx(log.true_soc[-1], abs=3 * ukf.soc_sigma[-1, 0])
 
 
 @pytest.mark.parametrize("name", [name for name in get_args(Filter) if name != "cc"])

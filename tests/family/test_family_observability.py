@@ -8,7 +8,7 @@ from bms_core.analysis.observability.findings import observe
 from bms_core.analysis.observability.matrix import (
     examined_states,
     load_samples,
-    observability_matrix,
+    observability_matrices,
 )
 from bms_core.estimator.discrete import discretise
 from cells import config_for, drive, plain_cell, rich_cell
@@ -46,7 +46,7 @@ def test_a_column_is_the_plants_response_to_that_state(name):
 
     response = (voltage_v(**{name: step}) - voltage_v()) / step
     expected = np.interp(load_samples(1.0)[0], np.arange(1, 1801), response)
-    matrix = observability_matrix(model, 0.5, 25.0, curved=True)
+    _, matrix = observability_matrices(model, 0.5, 25.0)
     column = matrix[:, examined_states(model).index(name)]
     np.testing.assert_allclose(column, expected, atol=0.01 * np.abs(expected).max())
 

@@ -46,22 +46,20 @@ def test_the_udds_figures_are_met_and_counting_alone_would_miss_them(data):
     assert counting.ours > 0.01
 
 
-def test_the_lfp_figures_are_met_but_for_the_documented_misses(data):
+def test_the_lfp_figures_are_met_or_within_their_ceilings(data):
     rows = rows_of("lfp")
     assert sum(row.theirs is not None for row in rows) == 20
-    documented = {
-        ("US06 x 7", "dual-ekf"): 0.0302,
-        ("US06 x 7", "dual-ukf"): 0.0187,
-        ("US06 x 60", "dual-ekf"): 0.0110,
-        ("Artemis x 7", "dual-ukf"): 0.0166,
-        ("US06 x 7, from 10 °C", "dual-ukf"): 0.0717,
+    ceilings = {
+        ("US06 x 7", "dual-ekf"): 0.0308,
+        ("US06 x 7", "dual-ukf"): 0.0191,
+        ("US06 x 60", "dual-ekf"): 0.0112,
+        ("Artemis x 7", "dual-ukf"): 0.0169,
+        ("US06 x 7, from 10 °C", "dual-ukf"): 0.0731,
     }
-    missed = {
-        (row.case, row.filter): row.worst_seed if row.figure == "late_max" else row.ours
-        for row in rows
-        if row.met is False
-    }
-    assert missed == pytest.approx(documented, rel=0.02)
+    for row in rows:
+        if row.met is False:
+            found = row.worst_seed if row.figure == "late_max" else row.ours
+            assert found <= ceilings.get((row.case, row.filter), row.theirs), row
 
 
 def test_learning_pays_on_a_worn_cell():

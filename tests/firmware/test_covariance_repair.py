@@ -16,7 +16,7 @@ def test_an_indefinite_covariance_is_repaired_and_flagged_in_c(name, arith, tmp_
     config = config_for(arith=arith, filter=name)
     log, twin = drive(config), Twin(config)
     twin.run(*samples(log, slice(500)))
-    machine, damaged = twin._machine, twin._embedded.filter.covariance.entries[1, 0]
+    machine, damaged = twin._machine, twin._embedded.filter.covariance.storage.entries[1, 0]
     registers = machine._image.registers.view(np.int64 if arith == "fixed" else np.float64)
     registers[machine._image.fields[damaged]] = damaged.high
 

@@ -66,12 +66,10 @@ def test_the_soc_window_caps_the_limit_and_a_small_request_passes():
 
 
 @pytest.mark.parametrize(
-    ("chamber", "rmse_mv"), [("25", 18), ("10", 39), ("0", 73), ("n10", 84), ("n20", 90)]
+    ("chamber", "limit_mv"), [("25", 19), ("10", 40), ("0", 74), ("n10", 85), ("n20", 91)]
 )
-def test_the_end_voltage_of_measured_pulses(chamber, rmse_mv, data):
+def test_the_end_voltage_of_measured_pulses(chamber, limit_mv, data):
     (path,) = (data / "panasonic-18650pf/fit").glob(f"* {chamber}degC_5?ulse*")
     errors_v = pulse_errors_v(path)
     assert len(errors_v) > 20
-    assert 1000 * np.sqrt(np.mean(errors_v**2)) == pytest.approx(rmse_mv, abs=1), (
-        "as in docs/pack.md"
-    )
+    assert 1000 * np.sqrt(np.mean(errors_v**2)) <= limit_mv

@@ -24,11 +24,11 @@ def cost(path=None, steps=200, **keys):
 
 def test_the_baseline_ekf():
     found = cost(BASELINE)
-    assert 1000 < found.mean_instructions <= 3600
+    assert found.mean_instructions <= 2851
     assert found.worst_instructions <= 1.25 * found.mean_instructions
     assert found.flash_bytes <= 6000
     assert found.state_bytes <= 384
-    assert 0 < found.stack_bytes <= 256
+    assert found.stack_bytes <= 256
 
 
 def test_the_baseline_ukf():
@@ -42,13 +42,8 @@ def test_the_default_configuration(cell):
     assert cost(cell=cell, steps=100).mean_instructions <= 12_000
 
 
-@pytest.mark.parametrize(
-    "flash_bytes",
-    [29_000, pytest.param(20_000, marks=pytest.mark.xfail(reason="see docs/cost.md", strict=True))],
-    ids=["today", "target"],
-)
-def test_the_default_configurations_flash(flash_bytes):
-    assert cost(steps=5).flash_bytes <= flash_bytes
+def test_the_default_configurations_flash():
+    assert cost(steps=5).flash_bytes <= 25_000
 
 
 def test_time_is_linear_in_the_cell_count_and_flash_is_level():
@@ -70,6 +65,7 @@ def test_the_command_accounts_for_every_instruction(bms):
     found = json.loads(bms("cost", "--config", BASELINE, "--steps", 20, "--json").out)
     assert sum(found["by_stage"].values()) == pytest.approx(found["mean_instructions"])
     assert {"count_charge", "correct_states"} <= found["by_stage"].keys()
+    assert found["stack_bytes"] > 0
     assert "flash" in bms("cost", "--config", BASELINE, "--steps", 5).out
     refused = bms("cost", "--target", "host")
     assert (refused.code, "runs in qemu" in refused.err) == (2, True)

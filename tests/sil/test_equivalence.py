@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from bms_codegen import Twin
 from bms_core import Estimator, load_config, read_log, resample
-from bms_core.estimator.config import Filter
+from bms_core.estimator.filters import Filter
 from bms_sil import run_sil
 from c_tools import EVERYTHING
 from cells import config_for, drive, plain_cell, rich_cell, samples

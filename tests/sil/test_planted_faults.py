@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import pytest
 
 from bms_codegen import generate
-from bms_codegen.embedded import model as embedded_model
+from bms_codegen.embedded.model import CellModel
 from bms_core.logs.write import write_log
 from bms_sil import run_sil
 from cells import config_for, drive, rich_cell, samples
@@ -62,10 +62,8 @@ def test_the_first_step_and_cell_are_the_right_ones(bench, bms):
 
 
 def test_a_fault_that_the_twin_shares_is_caught_by_the_reference(monkeypatch):
-    right = embedded_model.StateVector.instant_drop_v
-    monkeypatch.setattr(
-        embedded_model.StateVector, "instant_drop_v", lambda *a, **k: 1.02 * right(*a, **k)
-    )
+    right = CellModel.overpotential
+    monkeypatch.setattr(CellModel, "overpotential", lambda model: right(model) * 1.02)
     result = run_sil(CONFIG, *samples(drive(CONFIG)))
     assert result.twin_mismatch is None
     assert "the reference has" in result.failure

@@ -10,12 +10,13 @@ from bms_core.analysis.observability.matrix import (
     SWING_SOC,
     Rank,
     examined_states,
-    observability_matrix,
+    observability_matrices,
     rank_of,
 )
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.estimator.config import Config
 from bms_core.estimator.discrete import DiscreteModel, discretise
+from bms_core.estimator.filters import unscented_counterpart
 from bms_core.support.errors import BmsError
 
 _SOCS = np.linspace(SWING_SOC, 1 - SWING_SOC, 19).round(6)
@@ -53,10 +54,15 @@ def observe(config: Config, temperature_c: float = ROOM_TEMPERATURE_C) -> Observ
         raise BmsError(f"the temperature must be between -100 and 200 °C, got {temperature_c:g}")
     model = discretise(config)
     points = [_point(model, soc, temperature_c) for soc in _SOCS.tolist()]
-    if config.filter == "cc":
+    if not config.filter_spec.uses_voltage:
         found = [(False, "cc never corrects from the voltage; the table is what an ekf would see")]
     else:
-        found = [*_flat(points), *_biases(model, points), *_pairs(points), *_silent(model, points)]
+        found = [
+            *_flat(points),
+            *_biases(model, points),
+            *_pairs(points),
+            *_unobservable(model, points),
+        ]
     return Observability(
         config.filter,
         temperature_c,
@@ -71,12 +77,8 @@ def _point(model: DiscreteModel, soc: float, temperature_c: float) -> Point:
     slope_v, ocv_v = (float(model.ocv.at(key, soc, temperature_c)) for key in ("slope_v", "ocv_v"))
     pairs = range(1, model.rc_pairs + 1)
     tau_s = tuple(float(model.impedance.at(f"tau{n}_s", soc, temperature_c)) for n in pairs)
-    linearised, curved = (
-        rank_of(
-            observability_matrix(model, soc, temperature_c, curved=bent), examined_states(model)
-        )
-        for bent in (False, True)
-    )
+    matrices = observability_matrices(model, soc, temperature_c)
+    linearised, curved = (rank_of(matrix, examined_states(model)) for matrix in matrices)
     return Point(soc, slope_v, slope_v < _FLAT_SLOPE_PER_OCV * ocv_v, tau_s, linearised, curved)
 
 
@@ -111,13 +113,13 @@ def _biases(model: DiscreteModel, points: Sequence[Point]) -> Iterator[_Finding]
             f"the OCV is straight {straight}: there no filter can tell a voltage bias from an"
             " error in SOC",
         )
-    if model.sigma_spread:
+    if model.sigma_rule:
         yield False, "a voltage bias shows only in the OCV's bends, so it needs a wide swing of SOC"
     else:
         yield (
             True,
             f"{name} takes the OCV as a straight line, on which a voltage bias looks the same as"
-            f" an error in SOC; use {name.replace('ekf', 'ukf')}, or turn bias.voltage off",
+            f" an error in SOC; use {unscented_counterpart(name)}, or turn bias.voltage off",
         )
     if bias.current:
         yield False, "both biases shift the voltage at once, and only the drift in SOC parts them"
@@ -140,10 +142,10 @@ def _pairs(points: Sequence[Point]) -> Iterator[_Finding]:
             )
 
 
-def _silent(model: DiscreteModel, points: Sequence[Point]) -> Iterator[_Finding]:
-    """The other states that never decay. One that decays forgets its error unobserved."""
-    for name in examined_states(model):
-        if name in ("soc", "voltage_bias", "hysteresis") or name.startswith("rc"):
+def _unobservable(model: DiscreteModel, points: Sequence[Point]) -> Iterator[_Finding]:
+    """Parameters and biases that leave no trace. Other states decay, and so lose their error."""
+    for name in (state.name for state in model.states if state.survives_restart):
+        if name == "voltage_bias":  # which `_biases` explains
             continue
         lost = [point for point in points if name in point.curved.hidden and not point.flat]
         if lost:

@@ -1,7 +1,8 @@
 """The observability matrix at one SOC, and its rank.
 
 A row is H(t) F(t, 0): the voltage's derivative, at time t, by each state's value at time 0.
-Parameters show only under load, so the rows run along a test load around that SOC.
+Parameters show only under load, so the rows run along a test load around that SOC. F and H are the
+reference model's own, with its tables held at that SOC.
 """
 
 import math
@@ -11,6 +12,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from bms_core.estimator.discrete import DiscreteModel
+from bms_core.estimator.states import Role
+from bms_core.reference.model import SOC, Interval, cell_type_of, model_at
 from bms_core.support.numeric import Floats
 
 SWING_SOC = 0.05  # the test load moves SOC this far each way
@@ -18,7 +21,6 @@ _LOAD_C = np.array([1.0, 0.0, -1.0, 0.0, 1.0, 0.0])
 _LENGTH_S = 3600 * SWING_SOC * np.array([1, 1, 2, 1, 1, 4])
 _SAMPLES_PER_STAGE = 30
 _OCV_DEGREE = 3
-_NOISE_MODELS = ("error", "resistance")  # their decay and spread are given, not to be found
 _SILENT_V = 1e-9
 _RANK_TOLERANCE = 1e-8
 
@@ -31,54 +33,47 @@ class Rank:
 
 
 def examined_states(model: DiscreteModel) -> list[str]:
-    return [state.name for state in model.states if state.name not in _NOISE_MODELS]
+    """The model's own errors are left out: their decay and their sigma are given, not found."""
+    noise = Role.VOLTAGE_ERROR, Role.RESISTANCE_ERROR
+    return [state.name for state in model.states if state.role not in noise]
 
 
-def load_samples(dt_s: float) -> tuple[Floats, Floats, Floats]:
-    """Times, the time since each edge of the load [sample, edge], and each edge's size in C.
-
-    Samples crowd after each edge, so that fast and slow RC pairs both show.
-    """
+def load_samples(dt_s: float) -> tuple[Floats, Floats]:
+    """Times, and the C-rate up to each. They crowd after each edge, so that fast RC pairs show."""
     edges_s = np.cumsum(_LENGTH_S) - _LENGTH_S
     time_s = (edges_s + np.geomspace(dt_s, _LENGTH_S, _SAMPLES_PER_STAGE)).T.ravel()
-    since_s = time_s[:, None] - edges_s
-    return time_s, np.where(since_s > 1e-9, since_s, 0.0), np.diff(_LOAD_C, prepend=0.0)
+    return time_s, np.repeat(_LOAD_C, _SAMPLES_PER_STAGE)
 
 
-def observability_matrix(
-    model: DiscreteModel, soc: float, temperature_c: float, *, curved: bool
-) -> Floats:
-    """[sample, examined state]. `curved` adds the OCV's second and third derivatives."""
+def observability_matrices(
+    model: DiscreteModel, soc: float, temperature_c: float
+) -> tuple[Floats, Floats]:
+    """By [sample, examined state]: on the OCV's tangent, and with its next two derivatives too."""
+    cell, n = cell_type_of(model), len(model.states)
+    held = model_at(cell, Interval(0.0, temperature_c, 0.0, 0.0, False), soc)
+    x, F, transition = np.zeros(n), np.zeros((n, n)), np.eye(n)
+    x[SOC] = soc
+    time_s, load_c = load_samples(model.config.dt_s)
+    H, transitions, socs = np.zeros((len(time_s), n)), [], []
+    for row, awake_s, c_rate in zip(H, np.diff(time_s, prepend=0.0), load_c, strict=True):
+        interval = Interval(c_rate * model.cell.capacity_ah, temperature_c, awake_s, 0.0, False)
+        system = held._replace(interval=interval)
+        system.f_jacobian(x, F)
+        system.f(x.copy(), x)
+        system.h_jacobian(x, row)
+        transition = F @ transition
+        transitions.append(transition)
+        socs.append(x[SOC])
 
-    def impedance(column: str) -> float:
-        return float(model.impedance.at(column, soc, temperature_c))
+    def with_slope(slope_v: Floats) -> Floats:
+        H[:, SOC] = slope_v
+        rows: Floats = np.einsum("ki,kij->kj", H, transitions)
+        return rows[:, [model.index(name) for name in examined_states(model)]]
 
-    capacity_ah = model.cell.capacity_ah
-    time_s, since_s, edge_c = load_samples(model.config.dt_s)
-    edge_a = edge_c * capacity_ah
-    current_a, drawn = (since_s > 0) @ edge_a, since_s @ edge_c / 3600
-    if curved:
-        slope_v = _local_ocv(model, soc, temperature_c).deriv()(soc - drawn)
-    else:
-        slope_v = np.full_like(time_s, model.ocv.at("slope_v", soc, temperature_c))
-    moved = since_s @ np.diff(np.abs(_LOAD_C), prepend=0.0) / 3600
-    hysteresis_v = model.hysteresis.at("hysteresis_v", soc, temperature_c)
-    ohmic_v = impedance("r0_ohm") * current_a
-    columns = {
-        "soc": slope_v,
-        "hysteresis": hysteresis_v * np.exp(-model.hysteresis_per_soc * moved),
-        "current_bias": impedance("r0_ohm") + slope_v * time_s / (3600 * capacity_ah),
-        "voltage_bias": np.ones_like(time_s),
-        "capacity": -slope_v * drawn,
-        "r0": -ohmic_v - impedance("r0_charge_extra_ohm") * np.minimum(current_a, 0),
-    }
-    for number in range(1, model.rc_pairs + 1):
-        r_ohm, tau_s = impedance(f"r{number}_ohm"), impedance(f"tau{number}_s")
-        columns[f"rc{number}"] = -np.exp(-(time_s - time_s[0]) / tau_s)
-        columns[f"r{number}"] = r_ohm * np.expm1(-since_s / tau_s) @ edge_a
-        columns[f"tau{number}"] = -r_ohm * (since_s / tau_s * np.exp(-since_s / tau_s)) @ edge_a
-        columns["current_bias"] -= r_ohm * np.expm1(-time_s / tau_s)
-    return np.column_stack([columns[name] for name in examined_states(model)])
+    curve = _local_ocv(model, soc, temperature_c).deriv()
+    return with_slope(model.ocv.at("slope_v", soc, temperature_c)), with_slope(
+        curve(np.array(socs))
+    )
 
 
 def _local_ocv(model: DiscreteModel, soc: float, temperature_c: float) -> Polynomial:

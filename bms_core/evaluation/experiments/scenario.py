@@ -8,8 +8,9 @@ from pydantic import Field, NonNegativeFloat, model_validator
 
 from bms_core.cell.simplify import ModelOptions, simplify
 from bms_core.cell.store import cell_path, load_cell
-from bms_core.estimator.config import DEFAULT_CELL, Config, Filter
+from bms_core.estimator.config import DEFAULT_CELL, Config
 from bms_core.estimator.discrete import discretise
+from bms_core.estimator.filters import Filter
 from bms_core.plant.description import Simulation
 from bms_core.support.documents import Section, read_toml, validate
 from bms_core.support.errors import BmsError

@@ -69,7 +69,7 @@ def tune(
         raise BmsError("no logs to tune on: name at least one drive cycle")
     if tries < 1 or seed < 0:
         raise BmsError("the number of tries must be positive, and the seed must not be negative")
-    if config.filter == "cc":
+    if not config.filter_spec.uses_voltage:
         raise BmsError("the filter cc ignores the voltage, so it has nothing to tune")
     cell, random = config.effective_cell(), np.random.default_rng(seed)
     base = config.replace(cells=1, tuning={})

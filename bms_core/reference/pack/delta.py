@@ -1,6 +1,7 @@
 """Large packs: one full filter for the mean cell, and one state per cell for its difference."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,126 +11,144 @@ from bms_core.estimator.guards import (
     DELTA_NOISE_V,
     DELTA_RESISTANCE_SPREAD,
     DELTA_START_SIGMA,
+    Guards,
 )
 from bms_core.estimator.status import Status
-from bms_core.reference.kalman import History
-from bms_core.reference.lookup import clip, look_up, look_up_all
-from bms_core.reference.model import instant_drop_v
-from bms_core.reference.packed import OCV, SLOPE, Model, new_work
-from bms_core.reference.screen import Samples
-from bms_core.support.compiled import kernel
+from bms_core.reference.matrices import clip
+from bms_core.reference.model import SOC, CellType, model_over
+from bms_core.reference.supervisor.sensors import Readings
+from bms_core.reference.supervisor.start import instant
+from bms_core.reference.supervisor.step import History
+from bms_core.reference.tables import read_slope_v
+from bms_core.support.compiled import kernel, part, records
 from bms_core.support.numeric import Floats
 
 _SPIKE = int(Status.VOLTAGE_SPIKE)
 
 
-class _Deltas(NamedTuple):
-    """By cell."""
+class _Difference:
+    """Of one cell from the mean cell."""
 
-    soc: Floats
-    sigma: Floats
-    voltage_v: Floats
+    soc: float
+    sigma: float
+    voltage_v: float  # as the model expects it
 
 
 class BarDelta:
-    def __init__(self, model: DiscreteModel, packed: Model) -> None:
-        self._packed = packed
-        self._deltas = _Deltas(*np.zeros((3, model.config.cells)))
+    def __init__(self, model: DiscreteModel, cell: CellType) -> None:
+        self._guards, self._cell = model.guards, cell
+        self._differences = records(_Difference, model.config.cells)
         self._last_mean_v = np.zeros(1)
 
-    def start(self, soc: Floats, first: Samples) -> tuple[Floats, Samples]:
-        self._deltas.soc[:] = soc - soc.mean()
-        self._deltas.sigma[:] = DELTA_START_SIGMA
+    def start(self, soc: Floats, first: Readings) -> tuple[Floats, Readings]:
+        """Returns the mean cell's SOC and first reading."""
+        for difference, from_mean in zip(self._differences, soc - soc.mean(), strict=True):
+            difference.soc, difference.sigma = from_mean, DELTA_START_SIGMA
         self._last_mean_v[0] = first.voltage_v.mean()
         return soc.mean(keepdims=True), self._mean(first, self._last_mean_v.copy())
 
-    def mean_cell(self, samples: Samples) -> Samples:
-        return self._mean(samples, self._last_mean_v)
+    def mean_cell(self, readings: Readings) -> Readings:
+        return self._mean(readings, self._last_mean_v)
 
     @staticmethod
-    def _mean(samples: Samples, last_mean_v: Floats) -> Samples:
-        voltage_v = np.empty((len(samples.late_s), 1))
-        _mean_voltage(samples, last_mean_v, voltage_v)
-        return samples._replace(
-            current_a=samples.current_a.mean(axis=1, keepdims=True),
+    def _mean(readings: Readings, last_mean_v: Floats) -> Readings:
+        voltage_v = np.empty((len(readings.late_s), 1))
+        _mean_voltage(readings, last_mean_v, voltage_v)
+        return readings._replace(
+            current_a=readings.current_a.mean(axis=1, keepdims=True),
             voltage_v=voltage_v,
-            temperature_c=samples.temperature_c.clip(-100, 200).mean(axis=1, keepdims=True),
-            usable=samples.usable.max(axis=1, keepdims=True),
+            temperature_c=readings.temperature_c.clip(-100, 200).mean(axis=1, keepdims=True),
+            usable=readings.usable.max(axis=1, keepdims=True),
             status=np.zeros(voltage_v.shape, np.int64),
         )
 
-    def spread(self, samples: Samples, mean: Samples, bar: History, first_step: int) -> History:
-        """Each cell as the mean cell and its own difference. Adds to the samples' status."""
-        count = len(self._deltas.soc)
-        cells = bar._replace(
-            x=bar.x.repeat(count, axis=1),
-            sigma=bar.sigma.repeat(count, axis=1),
-            predicted_voltage_v=bar.predicted_voltage_v.repeat(count, axis=1),
+    def each_cell(
+        self, readings: Readings, mean: Readings, history: History, first_step: int
+    ) -> History:
+        """The mean cell's history plus each cell's difference. Adds to the readings' status."""
+        count, trial = len(self._differences), np.zeros(history.x.shape[2])
+        cells = history._replace(
+            x=history.x.repeat(count, axis=1),
+            sigma=history.sigma.repeat(count, axis=1),
+            predicted_voltage_v=history.predicted_voltage_v.repeat(count, axis=1),
         )
-        impedance = new_work(self._packed).impedance
-        _track(self._packed, self._deltas, samples, mean, first_step, impedance, cells)
+        _track(
+            self._cell, self._guards, self._differences, readings, mean, first_step, trial, cells
+        )
         return cells
 
 
 @kernel
-def _mean_voltage(samples: Samples, last_mean_v: Floats, out: Floats) -> None:
+def _mean_voltage(readings: Readings, last_mean_v: Floats, out: Floats) -> None:
     """The last mean stands in for a faulty cell."""
-    steps, cells = samples.voltage_v.shape
+    steps, cells = readings.voltage_v.shape
     for k in range(steps):
         total_v = 0.0
-        for cell in range(cells):
-            total_v += samples.voltage_v[k, cell] if samples.usable[k, cell] else last_mean_v[0]
+        for n in range(cells):
+            total_v += readings.voltage_v[k, n] if readings.usable[k, n] else last_mean_v[0]
         out[k, 0] = last_mean_v[0] = total_v / cells
+
+
+@part
+def _own_voltage_v(
+    cell: CellType, trial: Floats, soc: float, current_a: float, temperature_c: float
+) -> float:
+    """h with every state but SOC at zero: the others are common to all cells, and cancel."""
+    trial[SOC] = soc
+    return model_over(cell, instant(current_a, temperature_c), trial).h(trial)
+
+
+@part
+def _update(
+    difference: _Difference, Q: float, H: float, innovation_v: float, overpotential_v: float
+) -> None:
+    """A one-state Kalman filter, with the innovation held within three sigma."""
+    P = min(difference.sigma**2 + Q, DELTA_START_SIGMA**2)
+    R = DELTA_NOISE_V**2 + (DELTA_RESISTANCE_SPREAD * overpotential_v) ** 2
+    R += H * P * H / 4  # the slope is only right near the estimate
+    S = H * P * H + R
+    K = P * H / S
+    moved = K * clip(innovation_v, -3 * math.sqrt(S), 3 * math.sqrt(S))
+    difference.soc = clip(difference.soc + moved, -1.0, 1.0)
+    difference.sigma = math.sqrt(P * R / S)
 
 
 @kernel
 def _track(
-    model: Model,
-    deltas: _Deltas,
-    samples: Samples,
-    mean: Samples,
+    cell: CellType,
+    guards: Guards,
+    differences: Sequence[_Difference],
+    readings: Readings,
+    mean: Readings,
     first_step: int,
-    impedance: Floats,
+    trial: Floats,
     out: History,
 ) -> None:
-    """One cell's difference is corrected at each step, in turn."""
-    cells, limit_v = len(deltas.soc), model.high[1]
-    drift_variance = DELTA_NOISE_PER_SQRT_H**2 * cells * model.dt_s / 3600
-    for k in range(len(samples.late_s)):
-        mean_soc, mean_c, mean_a = out.x[k, 0, 0], mean.temperature_c[k, 0], mean.current_a[k, 0]
-        for cell in range(cells):
-            bled = model.soc_per_discharge_a * (samples.current_a[k, cell] - mean_a)
-            deltas.soc[cell] = clip(deltas.soc[cell] - bled, -1.0, 1.0)
-            if samples.sleep_s[k] > 0:
-                deltas.sigma[cell] = DELTA_START_SIGMA
-            if cell == (first_step + k) % cells:
-                soc, temperature_c = mean_soc + deltas.soc[cell], samples.temperature_c[k, cell]
-                expected_v = 0.0
-                for sign, at_soc, at_c in ((1.0, soc, temperature_c), (-1.0, mean_soc, mean_c)):
-                    look_up_all(model.impedance, at_soc, at_c, impedance)
-                    drop_v = clip(instant_drop_v(model, impedance, mean_a, 0.0), -limit_v, limit_v)
-                    expected_v += sign * (look_up(model.ocv, OCV, at_soc, at_c) - drop_v)
-                deltas.voltage_v[cell] = clip(expected_v, -limit_v, limit_v)
-                innovation_v = samples.voltage_v[k, cell] - mean.voltage_v[k, 0] - expected_v
-                spike_v = model.guards.spike_v
-                if model.sensor_faults and samples.usable[k, cell] and abs(innovation_v) > spike_v:
-                    samples.status[k, cell] |= _SPIKE
+    """The cells take turns: one difference is corrected in each step."""
+    settings, cells, range_v = cell.settings, len(differences), guards.voltage_range_uv / 1e6
+    Q = DELTA_NOISE_PER_SQRT_H**2 * cells * settings.dt_s / 3600
+    soc_per_a = settings.dt_s / (3600 * settings.capacity_ah)
+    for k in range(len(readings.late_s)):
+        mean_soc, mean_c, mean_a = out.x[k, 0, SOC], mean.temperature_c[k, 0], mean.current_a[k, 0]
+        for n in range(cells):
+            difference, usable = differences[n], readings.usable[k, n]
+            bled = soc_per_a * (readings.current_a[k, n] - mean_a)
+            difference.soc = clip(difference.soc - bled, -1.0, 1.0)
+            if readings.sleep_s[k] > 0:
+                difference.sigma = DELTA_START_SIGMA
+            if n == (first_step + k) % cells:
+                soc, temperature_c = mean_soc + difference.soc, readings.temperature_c[k, n]
+                expected_v = _own_voltage_v(cell, trial, soc, mean_a, temperature_c)
+                expected_v -= _own_voltage_v(cell, trial, mean_soc, mean_a, mean_c)
+                difference.voltage_v = clip(expected_v, -settings.limit_v, settings.limit_v)
+                innovation_v = readings.voltage_v[k, n] - mean.voltage_v[k, 0] - expected_v
+                if settings.sensor_faults and usable and abs(innovation_v) > guards.spike_v:
+                    readings.status[k, n] |= _SPIKE
+                H = usable * read_slope_v(cell.tables.ocv, soc, temperature_c)
+                _update(difference, Q, H, innovation_v, out.overpotential_v[k, 0])
 
-                sigma = min(np.sqrt(deltas.sigma[cell] ** 2 + drift_variance), DELTA_START_SIGMA)
-                signal_v = samples.usable[k, cell] * sigma
-                signal_v *= look_up(model.ocv, SLOPE, soc, temperature_c)
-                spread_v = DELTA_RESISTANCE_SPREAD * out.overpotential_v[k, 0]
-                # The last term doubts the slope while the difference is unsure.
-                noise = DELTA_NOISE_V**2 + spread_v**2 + signal_v**2 / 4
-                per_v = 1 / np.sqrt(signal_v**2 + noise)
-                moved = sigma * signal_v * per_v * clip(innovation_v * per_v, -3.0, 3.0)
-                deltas.soc[cell] = clip(deltas.soc[cell] + moved, -1.0, 1.0)
-                deltas.sigma[cell] = sigma * np.sqrt(noise) * per_v
-
-            out.x[k, cell, 0] = clip(mean_soc + deltas.soc[cell], 0.0, 1.0)
-            out.sigma[k, cell, 0] += deltas.sigma[cell]
-            predicted_v = out.predicted_voltage_v[k, cell] + deltas.voltage_v[cell]
-            out.predicted_voltage_v[k, cell] = clip(
-                predicted_v, 0.0, model.guards.voltage_range_uv / 1e6
-            )
-            samples.status[k, cell] |= mean.status[k, 0]
+            out.x[k, n, SOC] = clip(mean_soc + difference.soc, 0.0, 1.0)
+            out.sigma[k, n, SOC] += difference.sigma
+            predicted_v = out.predicted_voltage_v[k, n] + difference.voltage_v
+            out.predicted_voltage_v[k, n] = clip(predicted_v, 0.0, range_v)
+            readings.status[k, n] |= mean.status[k, 0]

@@ -5,8 +5,9 @@ import numpy as np
 from bms_core.estimator.base import Outputs
 from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.guards import MAX_INPUT
-from bms_core.estimator.states import adapted
-from bms_core.reference.kalman import History
+from bms_core.estimator.states import learnt_parameters
+from bms_core.reference.model import SOC
+from bms_core.reference.supervisor.step import History
 from bms_core.support.numeric import Floats
 
 
@@ -15,8 +16,8 @@ def health_outputs(model: DiscreteModel, cells: History, temperature_c: Floats) 
     for name, unit in (("current_bias", "a"), ("voltage_bias", "v")):
         if model.index(name) >= 0:
             found[f"{name}_{unit}"] = cells.x[:, :, model.index(name)]
-    for name in adapted(model.config):
-        at, soc = model.index(name), cells.x[:, :, 0]
+    for name in learnt_parameters(model.config):
+        at, soc = model.index(name), cells.x[:, :, SOC]
         factor = 1 + cells.x[:, :, at]
         if name == "capacity":
             found["capacity_ah"] = model.cell.capacity_ah / factor

@@ -39,8 +39,8 @@ def summary_outputs(model: DiscreteModel, cells: Outputs) -> Outputs:
 def bleed_switches(options: PackOptions, cells: Outputs) -> Ints:
     """Bleed a cell only if it is surely above another. A faulty cell is left out."""
     sound = cells["status"] & SENSOR_FAULTS == 0
-    doubt = (
+    margin = (
         np.maximum(options.balance_sigmas * cells["soc_sigma"], options.balance_deadband_soc) / 2
     )
-    level = np.where(sound, cells["soc"] + doubt, np.inf).min(axis=1, keepdims=True)
-    return np.asarray(sound & (cells["soc"] - doubt > level), np.int64)
+    level = np.where(sound, cells["soc"] + margin, np.inf).min(axis=1, keepdims=True)
+    return np.asarray(sound & (cells["soc"] - margin > level), np.int64)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place
+from bms_codegen.program.ir import Column, Definition, Field, Function, Kind, Node, Op, Place
 from bms_core.estimator.status import Status
 
 _INFIX = {
@@ -50,6 +50,9 @@ class Expressions:
         self._arith, self._prefix = arith, prefix
         self.helpers: set[str] = set()
         self.context: set[str] = set()
+        self.definitions: dict[str, Definition] = {}
+        self.elements: dict[Field, None] = {}  # of arrays, that are indexed by name
+        self.function_needs: dict[Function, list[str]] = {}
         self.name_of: Callable[[Node], str] = lambda node: node.name
 
     def type_of(self, kind: Kind) -> str:
@@ -71,7 +74,20 @@ class Expressions:
             owner = self._using("in" if field.place is Place.INPUT else "out")
             return f"{owner}->{field.name}" + ("" if at is None else f"[{at}]")
         owners = ("state", "cell") if field.place is Place.STATE else ("shared", "scratch")
-        return f"{self._using(owners[field.per_cell])}->{field.name}"
+        return f"{self._using(owners[field.per_cell])}->{self._member(field)}"
+
+    def _member(self, field: Field) -> str:
+        if field.array is None:
+            return field.name
+        if field.pick is None:
+            self.elements[field] = None
+            return f"{field.array.name}[{field.name.upper()}]"
+        counter, indices = field.pick.loop.counter, field.pick.indices
+        return f"{field.array.name}[{f'{indices.table}[{counter}]' if indices else counter}]"
+
+    def function_call(self, node: Node, *more: str) -> str:
+        context = map(self._using, self.function_needs[node.detail])
+        return f"{node.detail.name}({', '.join([*context, *map(self.use, node.args), *more])})"
 
     def call(self, helper: str, *args: str) -> str:
         self.helpers.add(helper)
@@ -119,6 +135,14 @@ class Expressions:
         op, args, detail = node.op, node.args, node.detail
         if op is Op.CONST:
             return self._constant(node)
+        if op is Op.NAMED:
+            return self.definitions.setdefault(detail.name, detail).name
+        if op in (Op.PARAMETER, Op.COUNTER):
+            return str(detail if op is Op.PARAMETER else detail.counter)
+        if op is Op.CALL:
+            return self.function_call(node)
+        if op is Op.RESULT:
+            return f"{self.use(args[0])}.{detail}"
         if op is Op.LOAD:
             return self.place(detail[0])
         if op is Op.INDEX:
@@ -137,7 +161,7 @@ class Expressions:
             return f"-{self.operand(args[0])}"
         if op is Op.SELECT:
             choices = [self.operand(arg) for arg in args[1:]]
-            if node.kind is Kind.I32 and all(arg.op is Op.CONST for arg in args[1:]):
+            if node.kind is Kind.I32 and all(arg.low == arg.high for arg in args[1:]):
                 choices = [f"(int32_t){choice}" for choice in choices]  # MISRA types them by size
             return f"({self.use(args[0])}) ? {choices[0]} : {choices[1]}"
         if op is Op.TEST:

@@ -8,7 +8,9 @@ from itertools import groupby
 from bms_codegen.c.expressions import Expressions
 from bms_codegen.program.ir import (
     Call,
+    Column,
     Field,
+    Function,
     Kind,
     Node,
     Op,
@@ -32,13 +34,14 @@ class Member:
 
 
 @dataclass
-class Function:
+class CFunction:
     name: str
     note: str
     parameters: list[str]
     lines: list[str]
     work: list[Member] = field(default_factory=list)  # a struct to declare before it
     work_type: str = ""
+    returns: str = "void"
 
 
 def wrapped(line: str, indent: int = 4) -> list[str]:
@@ -69,10 +72,22 @@ def _indented(lines: list[str]) -> list[str]:
     return [f"    {line}" for line in lines]
 
 
-def _rare(program: Program) -> set[str]:
-    """Where control leaves the path that most steps take."""
+def _attributes(program: Program) -> dict[str, str]:
+    """RARE where control leaves the path that most steps take; HOT where time is spent."""
     calls = [call for procedure in program.procedures.values() for call in procedure.calls]
-    return {call.name for call in calls if call.rare} | set(program.entries) - {"step"}
+    rare = {call.name for call in calls if call.rare} | set(program.entries) - {"step"}
+    return dict.fromkeys(rare, "RARE ") | {call.name: "HOT " for call in calls if call.hot}
+
+
+def scaled_note(entry: Field | Column) -> str:
+    """Its unit or meaning, and its scaling."""
+    note = entry.note if isinstance(entry, Field) else entry.unit
+    scaled = entry.frac and entry.kind is not Kind.REAL
+    return ", ".join(filter(None, (note, f"Q{entry.frac}" if scaled else "")))
+
+
+def _results_type(function: Function) -> str:
+    return f"{function.name}_t"
 
 
 class Functions:
@@ -92,14 +107,26 @@ class Functions:
         }
         self.needs: dict[str, list[str]] = {}
         self._writes: dict[str, set[str]] = {}
-        self._taken = {*reserved, *self.types, "work", *program.routines, *program.procedures}
+        self._taken = {
+            *reserved,
+            *self.types,
+            "work",
+            "found",
+            "row",
+            "entry",
+            *program.routines,
+            *program.procedures,
+        }
+        self._taken |= {function.name for function in program.functions}
         self._stage_names = {
             id(stage): self._stage_name(routine, stage)
             for routine in program.routines.values()
             for stage in routine.stages
         }
-        self.rare = _rare(program)
-        self.all: list[Function] = []
+        self._indent = 4
+        self.attributes = _attributes(program)
+        self.shared = [self._function(function) for function in program.functions]
+        self.all: list[CFunction] = []
         for routine in program.routines.values():
             self._routine(routine)
         for procedure in program.procedures.values():
@@ -107,7 +134,6 @@ class Functions:
 
     def _stage_name(self, routine: Routine, stage: Stage) -> str:
         name = stage.name if stage.name not in self._taken else f"{routine.name}_{stage.name}"
-        name = f"begin_{routine.name}" if stage.name == routine.name else name
         while name in self._taken:
             name += "_again"
         self._taken.add(name)
@@ -127,6 +153,56 @@ class Functions:
             + key
             for key in self.needs[name]
         ]
+
+    def _lines(self, statement: str, note: str = "") -> list[str]:
+        return wrapped(statement + f" /* {note} */" * bool(note), self._indent)
+
+    def _type(self, node: Node) -> str:
+        return (
+            _results_type(node.detail)
+            if node.kind is Kind.RESULTS
+            else self.text.type_of(node.kind)
+        )
+
+    def _definition(self, node: Node, in_work: bool) -> list[str]:
+        text, name = self.text, self.text.name_of(node)
+        if node.kind is Kind.RESULTS:
+            call = self._lines(f"{text.function_call(node, f'&{name}')};")
+            return call if in_work else [f"{self._type(node)} {name};", *call]
+        head = name if in_work else f"const {self._type(node)} {name}"
+        return self._lines(f"{head} = {text.define(node)};", node.note)
+
+    def _function(self, function: Function) -> CFunction:
+        """One result is returned, and several are written to a struct."""
+        text, results = self.text, function.results
+        several = len(function.fracs) > 1
+        text.context = set()
+        used = {arg for node in function.nodes() for arg in node.args}
+        members = {node: name for name, node in results.items() if several}
+        text.name_of = lambda node: (
+            f"found->{members[node]}" if node in members else self._local(node)
+        )
+        lines = [
+            line
+            for node in function.statements
+            if several or node in used
+            for line in self._definition(node, node in members)
+        ]
+        for name, node in results.items():
+            if not several:
+                lines += self._lines(f"return {text.define(node)};", node.note)
+            elif not node.name or members[node] != name:
+                lines += self._lines(f"found->{name} = {text.use(node)};")
+        parameters = self._declare(function.name, text.context, set())
+        text.function_needs[function] = self.needs[function.name]
+        parameters += [f"{text.type_of(field.kind)} {field.name}" for field in function.parameters]
+        formats = [f"{field.name}: {scaled_note(field)}" for field in function.parameters]
+        note = " ".join([function.note, *(f"{each}." for each in formats if each[-1] != " ")])
+        if not several:
+            return CFunction(function.name, note, parameters, lines, returns=self._type(node))
+        struct = [Member(self._type(node), name, node.note) for name, node in results.items()]
+        parameters.append(f"{_results_type(function)} *found")
+        return CFunction(function.name, note, parameters, lines, struct, _results_type(function))
 
     def _routine(self, routine: Routine) -> None:
         homes = {
@@ -153,7 +229,7 @@ class Functions:
             for s in routine.stages
         ]
         members = sorted(crossing, key=lambda node: node.order)
-        parts[0].work = [Member(self.text.type_of(n.kind), n.name, n.note) for n in members]
+        parts[0].work = [Member(self._type(n), n.name, n.note) for n in members]
         parts[0].work_type = work_type
         if members:
             lines += [f"{work_type} work;", ""]
@@ -166,7 +242,9 @@ class Functions:
         writes = {key for part in parts for key in self._writes[part.name]}
         self.all += [
             *parts,
-            Function(routine.name, routine.note, self._declare(routine.name, needs, writes), lines),
+            CFunction(
+                routine.name, routine.note, self._declare(routine.name, needs, writes), lines
+            ),
         ]
 
     def _local(self, node: Node) -> str:
@@ -174,9 +252,9 @@ class Functions:
 
     def _stage(
         self, name: str, note: str, stage: Stage, crossing: set[Node], work_type: str
-    ) -> Function:
+    ) -> CFunction:
         text, lines, writes = self.text, [], set()
-        text.context = set()
+        text.context, self._indent = set(), 8 if stage.loop else 4
         for statement in stage.statements:
             if isinstance(statement, Write):
                 writes.add(text.place(statement.field).partition("->")[0])
@@ -186,17 +264,15 @@ class Functions:
                 writes.add(text.place(statement.detail).partition("->")[0])
             if statement in crossing:
                 writes.add("work")
-                lines += wrapped(f"work->{statement.name} = {text.define(statement)};")
-                continue
-            head = f"const {text.type_of(statement.kind)} {self._local(statement)}"
-            lines += wrapped(
-                f"{head} = {text.define(statement)};"
-                + f" /* {statement.note} */" * bool(statement.note)
-            )
+            lines += self._definition(statement, statement in crossing)
+        if loop := stage.loop:
+            counter = loop.counter
+            head = f"for (int32_t {counter} = 0; {counter} < {loop.count}; {counter}++) {{"
+            lines = [head, *_indented(lines), "}"]
         parameters = self._declare(name, text.context, writes)
         if any("work->" in line for line in lines):
             parameters.append(f"{'const ' * ('work' not in writes)}{work_type} *work")
-        return Function(name, note, parameters, lines)
+        return CFunction(name, note, parameters, lines)
 
     def _write(self, write: Write) -> list[str]:
         text = self.text
@@ -205,8 +281,12 @@ class Functions:
             value = text.combined(write.combine, write.field.kind, place, value)
         line = f"{place} {_ASSIGNMENTS.get(write.combine, '=')} {value};"
         if write.when is None:
-            return wrapped(line)
-        return [*wrapped(f"if ({text.use(write.when)}) {{"), *_indented(wrapped(line, 8)), "}"]
+            return self._lines(line)
+        return [
+            *self._lines(f"if ({text.use(write.when)}) {{"),
+            *_indented(wrapped(line, self._indent + 4)),
+            "}",
+        ]
 
     def _test(self, guard: Field) -> str:
         return self.text.place(guard) + " != 0" * (guard.kind is not Kind.BOOL)
@@ -245,7 +325,7 @@ class Functions:
                 *lines,
             ]
         parameters = self._declare(procedure.name, needs, writes)
-        self.all.append(Function(procedure.name, procedure.note, parameters, lines))
+        self.all.append(CFunction(procedure.name, procedure.note, parameters, lines))
 
     def _loop(self, body: list[str], used: set[str], changed: set[str]) -> list[str]:
         locals_ = []

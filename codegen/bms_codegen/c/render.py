@@ -1,16 +1,17 @@
 """Everything that the templates are told, and the files that they make."""
 
+from dataclasses import replace
 from importlib.metadata import version
 from itertools import groupby
 from typing import Any
 
 from bms_codegen.c import calibration
 from bms_codegen.c.expressions import literal
-from bms_codegen.c.functions import Functions, Member
+from bms_codegen.c.functions import Functions, Member, scaled_note
 from bms_codegen.c.self_test import self_test
 from bms_codegen.embedded.assemble import Embedded
 from bms_codegen.program import roots
-from bms_codegen.program.ir import Column, Field, Kind, Place
+from bms_codegen.program.ir import Field, Kind, Place
 from bms_codegen.record import MAGIC, RECORD_VERSION, RecordFormat
 from bms_codegen.templating import environment
 from bms_core.estimator.outputs import outputs
@@ -53,10 +54,6 @@ def _with_needs(helpers: set[str]) -> set[str]:
     return more if more == helpers else _with_needs(more)
 
 
-def _scaling(entry: Field | Column) -> str:
-    return "" if entry.frac is None or entry.kind is Kind.REAL else f"Q{entry.frac}"
-
-
 class _View:
     def __init__(self, embedded: Embedded) -> None:
         self._program, self._config = embedded.program, embedded.model.config
@@ -68,11 +65,19 @@ class _View:
         return literal(value, kind, self._program.arith)
 
     def members(self, place: Place, per_cell: bool) -> list[Member]:
-        fields = self._program.members(place, per_cell)
-        return [
-            Member(self.type_of(f.kind), f.name, ", ".join(filter(None, (f.note, _scaling(f)))))
-            for f in fields
-        ]
+        members = {}
+        for field in self._program.members(place, per_cell):
+            name, note = field.name, field.note
+            if field.array:
+                name, note = f"{field.array.name}[{len(field.array.elements)}]", field.array.note
+            note = scaled_note(replace(field, note=note))
+            members[name] = Member(self.type_of(field.kind), name, note)
+        return list(members.values())
+
+    def element_names(self) -> list[list[str]]:
+        """An enumeration for each array that has an element which is used by name."""
+        arrays = dict.fromkeys(field.array for field in self.functions.text.elements)
+        return [[field.name.upper() for field in array.elements] for array in arrays if array]
 
     def interface(self, place: Place) -> list[Member]:
         upper, members = self._config.prefix.upper(), []
@@ -93,10 +98,7 @@ class _View:
         for name, group in groupby(fixed, lambda column: column.table):
             columns = list(group)
             entries = [[self.literal(value, c.kind) for value in c.values] for c in columns]
-            members = [
-                Member(self.type_of(c.kind), c.name, ", ".join(filter(None, (c.unit, _scaling(c)))))
-                for c in columns
-            ]
+            members = [Member(self.type_of(c.kind), c.name, scaled_note(c)) for c in columns]
             rows = ["{" + ",\0".join(row) + "}" for row in zip(*entries, strict=True)]
             tables.append(
                 {"name": name, "members": members, "rows": rows if columns[0].name else entries[0]}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_codegen.embedded.assemble import Embedded
-from bms_codegen.layout import Layout
+from bms_codegen.layout import WordLayout
 from bms_codegen.program.ir import Field, Place
 from bms_codegen.record import RecordFormat
 from bms_codegen.twin.machine import Machine, seed_words
@@ -19,7 +19,7 @@ HASH_START, HASH_FACTOR = 2166136261, 16777619
 class SelfTest:
     vectors: list[tuple[int, ...]]  # current, voltage, temperature, elapsed time, sleep, hash
     steps_each: int
-    outputs: Layout
+    outputs: WordLayout
     hash_start: int = HASH_START
     hash_factor: int = HASH_FACTOR
 
@@ -32,7 +32,7 @@ def self_test(embedded: Embedded) -> SelfTest:
     model, config = embedded.model, embedded.model.config
     machine, outputs = (
         Machine(embedded.program, config.cells),
-        Layout(embedded.program, [Place.OUTPUT], config.cells),
+        WordLayout(embedded.program, [Place.OUTPUT], config.cells),
     )
     record = RecordFormat(embedded) if config.firmware.saved_state else None
     vectors: list[tuple[int, ...]] = []

@@ -7,18 +7,19 @@ from bms_codegen.embedded.carried import HEALTH, SEED_FIELD, Carried
 from bms_codegen.embedded.context import Context
 from bms_codegen.embedded.delta import BarDelta
 from bms_codegen.embedded.display import Display
-from bms_codegen.embedded.kalman import Filter
+from bms_codegen.embedded.kalman import KalmanFilter
 from bms_codegen.embedded.limits import check_representable
 from bms_codegen.embedded.pack import Pack
 from bms_codegen.embedded.power import PowerLimits
 from bms_codegen.embedded.publish import publish_cell, results
-from bms_codegen.embedded.sensors import Sensors
+from bms_codegen.embedded.sensors import SensorChecks
 from bms_codegen.embedded.timing import catch_up
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.fixed import FixedBuilder
 from bms_codegen.program.floating import FloatBuilder
 from bms_codegen.program.ir import Call, Field, Op, Place, Program
 from bms_codegen.program.link import link
+from bms_codegen.program.loops import Loops
 from bms_core.estimator.config import Config
 from bms_core.estimator.discrete import DiscreteModel, discretise
 from bms_core.estimator.guards import ROOM_TEMPERATURE_MDEGC
@@ -29,7 +30,7 @@ from bms_core.estimator.status import Status
 class Embedded:
     model: DiscreteModel
     program: Program
-    filter: Filter  # tells which fields hold the states and the covariance
+    filter: KalmanFilter  # tells which fields hold the states and the covariance
 
 
 def build(config: Config) -> Embedded:
@@ -38,23 +39,23 @@ def build(config: Config) -> Embedded:
     b = FixedBuilder() if config.arith == "fixed" else FloatBuilder(config.arith == "float32")
     assembly = _Assembly(Context(b, model))
     entries = assembly.entries()
-    program = link(
-        config.arith, b.fields, list(b.columns.values()), b.drafts, assembly.c.procedures, entries
-    )
+    program = link(b, config.arith, assembly.c.procedures, entries)
     return Embedded(model, program, assembly.filter)
 
 
 class _Assembly:
     def __init__(self, c: Context) -> None:
         self.c, firmware = c, c.config.firmware
-        self.sensors = Sensors(c)
+        self.sensors = SensorChecks(c)
         self.delta = BarDelta(c, self.sensors) if c.config.pack.bar_delta else None
-        self.filter = f = Filter(c, self.delta.samples if self.delta else self.sensors.samples)
+        self.filter = kf = KalmanFilter(
+            c, self.delta.reading if self.delta else self.sensors.reading
+        )
         self.carried = Carried(c) if firmware.saved_state else None
         self.display = Display(c, self.sensors) if firmware.display_soc else None
-        self.pack = Pack(c, f)
+        self.pack = Pack(c, kf)
         self.countdown, self.turn = None, None
-        if f.learner and c.config.adapt.every_steps > 1:
+        if kf.parameters and c.config.adapt.every_steps > 1:
             span = 0, c.config.adapt.every_steps - 1
             self.countdown = c.b.field("steps_to_learning", Place.STATE, False, span, "")
             self.turn = c.condition("learning", False, "the parameters are corrected in this step")
@@ -62,10 +63,14 @@ class _Assembly:
         self.filter_seed = (
             c.scratch("mean_seed_soc", False, 0, 1.001, "") if self.delta else self.seed
         )
-        self.restart = start.restart(f, self.filter_seed)
-        self.find_soc = start.soc_from_voltage(
-            f, "find_soc", self.sensors.samples, self.seed, not self.delta
-        )
+        self.restart = start.restart(kf, self.filter_seed)
+        self.find_soc = start.soc_from_voltage(kf, "find_soc", self.sensors.reading, self.seed)
+        with c.b.routine("read_current", "Hold the current to its range.", False) as name:
+            self.sensors.read_current()
+        self.read_current = Call(name)
+        with c.b.routine("read_cell", "Check the cell's sample.", True) as name:
+            self.sensors.read_cell()
+        self.read_cell = Call(name)
 
     def entries(self) -> list[str]:
         c = self.c
@@ -81,7 +86,7 @@ class _Assembly:
         return [*names, c.procedure("step", "One step of the whole estimator.", self._step())]
 
     def _starting_parts(self) -> tuple[list[Call], list[Call], list[Call]]:
-        c, b, f = self.c, self.c.b, self.filter
+        c, b, kf = self.c, self.c.b, self.filter
         with b.routine("clear_pack", "Forget all that the pack's state held.", False) as pack:
             b.clear_status()
             c.zero([self.countdown] if self.countdown else [])
@@ -89,10 +94,10 @@ class _Assembly:
                 self.delta.start_turns()
                 self.delta.clear_means()
                 b.store(self.filter_seed, 0)
-        with b.routine("clear_filter", "A new cell, with true sensors.", f.per_cell) as states:
-            c.zero([*f.x.fields.values(), *filter(None, [f.slept])])
-            if f.spikes:
-                f.spikes.clear()
+        with b.routine("clear_filter", "A new cell, with true sensors.", kf.per_cell) as states:
+            c.zero([*kf.x.fields.values(), *filter(None, [kf.unseen])])
+            if kf.spikes:
+                kf.spikes.clear()
         with b.routine("clear_sensors", "Nothing has been read yet.", True) as sensors:
             b.clear_status()
             self.sensors.clear()
@@ -101,7 +106,7 @@ class _Assembly:
         with b.routine("take_first_means", "The mean cell's first sample.", False) as means:
             self.delta.take_means()
         with b.routine("centre_cell", "Take the mean off the cell's SOC.", True) as centre:
-            self.delta.centre_cell(f.x["soc"])
+            self.delta.centre_cell(kf.x["soc"])
         return (
             [Call(pack), Call(states)],
             [Call(sensors)],
@@ -121,16 +126,11 @@ class _Assembly:
     ) -> list[Call]:
         b = self.c.b
         given = b.field(SEED_FIELD, Place.ARGUMENT, True, (-(2**31), 2**31 - 1), "negative: none")
-        with b.routine(
-            "read_first_current", "The first current, and an empty display.", False
-        ) as current:
-            self.sensors.read_current()
+        with b.routine("clear_display", "Nothing has been shown yet.", False) as display:
             if self.display:
                 self.display.start(Expr.of(-1))
             if self.carried:
                 self.carried.start_pack()
-        with b.routine("read_first_cell", "The cell's first sample.", True) as cell:
-            self.sensors.read_cell()
         with b.routine(
             "choose_start", "The SOC given; else the voltage's, if it can be read.", True
         ) as choose:
@@ -143,9 +143,10 @@ class _Assembly:
                 self.carried.start_cell(soc)
         return [
             *clear_pack,
-            Call(current),
+            self.read_current,
+            Call(display),
             *clear_cell,
-            Call(cell),
+            self.read_cell,
             self.find_soc,
             Call(choose),
             *finish,
@@ -154,12 +155,12 @@ class _Assembly:
     def _carry_over(
         self, carried: Carried, clear_pack: list[Call], clear_cell: list[Call], finish: list[Call]
     ) -> list[Call]:
-        c, b, f, cell = self.c, self.c.b, self.filter, self.sensors.samples
-        share = 1 if f.per_cell else 1 / c.config.cells
-        names = ["soc_sigma", *(name for name in HEALTH if name in f.x)]
-        means = {name: c.scratch(f"carried_{name}", f.per_cell, -1, 4.1, "") for name in names}
+        c, b, kf, cell = self.c, self.c.b, self.filter, self.sensors.reading
+        share = 1 if kf.per_cell else 1 / c.config.cells
+        names = ["soc_sigma", *(name for name in HEALTH if name in kf.x)]
+        means = {name: c.scratch(f"carried_{name}", kf.per_cell, -1, 4.1, "") for name in names}
         with b.routine("assume_rest", "There is no sample yet: assume no current.", False) as rest:
-            c.zero([self.sensors.pack_current, *(() if f.per_cell else means.values())])
+            c.zero([self.sensors.pack_current, *(() if kf.per_cell else means.values())])
             if self.display:
                 self.display.start(carried.display_ppm())
         with b.routine(
@@ -174,35 +175,33 @@ class _Assembly:
                 value = share * (
                     carried.parameter(name) if name in HEALTH else carried.widened_sigma()
                 )
-                b.store(field, value) if f.per_cell else b.gather(field, Op.ADD, value)
+                b.store(field, value) if kf.per_cell else b.gather(field, Op.ADD, value)
         with b.routine(
-            "apply_carried", "Health is kept, but is as unsure as at first.", f.per_cell
+            "apply_carried", "Health is kept, but is as unsure as at first.", kf.per_cell
         ) as apply:
-            f.covariance.reset({0: b.clamp("sigma", b.load(means.pop("soc_sigma")), 0, 0.5)})
+            sigma = b.clamp("sigma", b.load(means.pop("soc_sigma")), 0, 0.5)
+            kf.covariance.storage.set_sigmas(Loops(b, unrolled=True), {0: sigma})
             for name, field in means.items():
-                b.store(f.x.fields[name], b.load(field))
+                b.store(kf.x.fields[name], b.load(field))
         return [*clear_pack, Call(rest), *clear_cell, Call(take), *finish, Call(apply)]
 
     def _step(self) -> list[Call]:
-        c, b, f, delta = self.c, self.c.b, self.filter, self.delta
-        calls = [self._read_pack()]
-        with b.routine("read_cell", "Check the cell's sample.", True) as name:
-            self.sensors.read_cell()
-            if delta:
-                b.stage("gather_means", "This cell's part in the mean cell.")
-                delta.gather(starting=False)
-        calls.append(Call(name))
+        c, b, kf, delta = self.c, self.c.b, self.filter, self.delta
+        calls = [self.read_current, self._begin_step(), self.read_cell]
         if delta:
+            with b.routine("gather_means", "This cell's part in the mean cell.", True) as name:
+                delta.gather(starting=False)
+            calls.append(Call(name))
             with b.routine("take_means", "The mean cell's sample.", False) as name:
                 delta.take_means()
             calls.append(Call(name))
-        settle = start.settle(f, self.filter_seed, self.restart)
-        if f.slept:
+        settle = start.settle(kf, self.filter_seed, self.restart)
+        if kf.unseen:
             find = self.find_soc
             if delta:
-                find = start.soc_from_voltage(f, "find_mean_soc", f.samples, self.filter_seed, True)
-            calls += catch_up(f, self.sensors, f.slept, settle, [find, self.restart])
-        calls += [*f.step_calls(settle, self.turn), *self._publish(), *self.pack.calls()]
+                find = start.soc_from_voltage(kf, "find_mean_soc", kf.reading, self.filter_seed)
+            calls += catch_up(kf, self.sensors, kf.unseen, settle, [find, self.restart])
+        calls += [*kf.step_calls(settle, self.turn), *self._publish(), *self.pack.calls()]
         with b.routine("finish_step", "What is done once, after the cells.", False) as name:
             if delta:
                 delta.next_turn()
@@ -211,16 +210,14 @@ class _Assembly:
                 if self.carried:
                     self.carried.remember_display()
         calls.append(Call(name))
-        return calls + (PowerLimits(c, f, self.sensors).calls() if c.config.power.limits else [])
+        return calls + (PowerLimits(c, kf, self.sensors).calls() if c.config.power.limits else [])
 
-    def _read_pack(self) -> Call:
+    def _begin_step(self) -> Call:
         b = self.c.b
-        with b.routine("read_pack", "What is the same for every cell.", False) as name:
-            b.stage("read_current", "Hold the current to its range.")
-            self.sensors.read_current()
-            b.stage("share_load", "What follows from the current.")
-            self.filter.share_load()
-            b.stage("begin_step", "Read the time, and empty the sums over cells.")
+        with b.routine("begin_step", "What is the same for every cell.", False) as name:
+            b.stage("share_current", "What follows from the current.")
+            self.filter.share_current_terms()
+            b.stage("read_time", "Read the time, and empty the sums over cells.")
             if self.c.config.firmware.timing:
                 self.sensors.read_time()
             if self.countdown and self.turn:
@@ -237,16 +234,19 @@ class _Assembly:
         return Call(name)
 
     def _publish(self) -> list[Call]:
-        c, b, f, calls = self.c, self.c.b, self.filter, []
+        c, b, kf, calls = self.c, self.c.b, self.filter, []
         mean: dict[str, Field | Expr] = {}
         if self.delta:
             with b.routine("summarise_mean", "The mean cell's results.", False) as name:
                 mean = {
-                    key: b.keep(f"mean_{key}_found", value, "") for key, value in results(f).items()
+                    key: b.keep(f"mean_{key}_found", value, "")
+                    for key, value in results(kf).items()
                 }
-            calls = [Call(name), *self.delta.cell_calls(f)]
+            calls = [Call(name), *self.delta.cell_calls(kf)]
         with b.routine("publish_cell", "Write the cell's outputs.", True) as name:
-            publish_cell(c, f, self.sensors, self.delta.adjust(mean) if self.delta else results(f))
+            publish_cell(
+                c, kf, self.sensors, self.delta.adjust(mean) if self.delta else results(kf)
+            )
             b.stage("finish_cell", "The status, and what a record carries to other firmware.")
             b.write(c.output("status"), b.read(b.status()))
             if self.carried:

@@ -30,7 +30,7 @@ class Carried:
         )
 
     def start_cell(self, soc: Expr) -> None:
-        starts = soc, *map(Expr.of, (self._c.model.states[0].start_sigma, 1.0, 1.0))
+        starts = soc, *map(Expr.of, (self._c.model.states[0].sigma, 1.0, 1.0))
         for field, value in zip(self._cell.values(), starts, strict=True):
             self._c.b.store(field, value * 1e6)
 

@@ -1,11 +1,14 @@
 """What every part of the embedded form is given: the builder, the model and the interface."""
 
+import math
+
 from bms_codegen.embedded.tables import Tables
 from bms_codegen.program.builder import Builder
 from bms_codegen.program.expr import Expr, Number
 from bms_codegen.program.ir import Call, Field, Kind, Place, Procedure
 from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.outputs import outputs
+from bms_core.estimator.states import State
 
 _INPUTS = (
     ("current_uA", False, "through the string; positive on discharge"),
@@ -16,14 +19,29 @@ _INPUTS = (
     ("bleeding", True, "not 0 while the cell's balancing switch is closed"),
     ("request_uA", False, "the current that is wanted, for allowed_current_uA"),
 )
+_GUARD_NOTES = {
+    "current_range_ua": "the current is clipped at this, either way",
+    "voltage_range_uv": "a voltage is clipped at this",
+    "min_voltage_uv": "a lower reading is a fault",
+    "max_voltage_uv": "a higher reading is a fault",
+    "empty_uv": "a cell at or below this has reached cut-off",
+    "full_uv": "a cell at or above this is at its upper limit",
+    "taper_ua": "a charge this small at the upper limit has ended",
+    "empty_steps": "that the display takes to fall from full to empty",
+    "stuck_swing": "a change of coarse_current that must move the voltage",
+    "stuck_swing_evidence": "added in each step after such a change",
+    "stuck_limit": "the evidence at which a voltage is stuck",
+    "blind_steps": "after so many untrusted voltages, a cell is checked as after sleep",
+    "dt_us": "the nominal step",
+}
 _FRACTIONS = ("soc", "soc_sigma", "display_soc", "min_soc", "mean_soc", "max_soc", "usable_soc")
 
 
 class Context:
     def __init__(self, b: Builder, model: DiscreteModel) -> None:
         self.b, self.model, self.config, self.guards = b, model, model.config, model.guards
-        self.tables = Tables(b, model)
-        self.limit_v = model.states[1].high  # of any overpotential
+        self.tables = Tables(b, model, self.correction_room(model.states[0]))
+        self.soc_per_a = self.config.dt_s / (3600 * model.cell.capacity_ah)  # drawn in one step
         self.procedures: dict[str, Procedure] = {}
         config = model.config
         absent = {
@@ -46,6 +64,19 @@ class Context:
                 span, per_cell = spans.get(signal.name, Kind.I32), signal.each == "cell"
                 field = b.field(signal.c_name, Place.OUTPUT, per_cell, span, signal.meaning, slot)
                 self._outputs[signal.name, slot] = field, signal.scale
+
+    def correction_room(self, state: State) -> float:
+        """A peak that fits any correction, and takes a gain times an innovation unshifted."""
+        limit_sigmas = self.model.cell.tuning.innovation_limit_sigmas
+        reach = 2.01 * 2.0 ** math.ceil(math.log2(limit_sigmas * 1.01)) * state.max_sigma
+        return max(3.1 * state.high + 0.75 * reach, reach)
+
+    def guard(self, name: str) -> Expr:
+        """One of the whole-number guards, as a constant with a name in the C."""
+        return self.b.define(name.upper(), getattr(self.guards, name), _GUARD_NOTES[name])
+
+    def middle_uv(self) -> Expr:
+        return self.b.define("MIDDLE_UV", self.tables.middle_uv, "voltages are relative to this")
 
     def input(self, name: str) -> Expr:
         """Zero if the input's option is off."""

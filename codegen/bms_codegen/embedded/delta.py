@@ -1,11 +1,14 @@
 """Large packs: the mean cell's samples, and one state per cell for its difference from it."""
 
+from dataclasses import replace
+
 from bms_codegen.embedded.context import Context
-from bms_codegen.embedded.kalman import Filter
+from bms_codegen.embedded.kalman import KalmanFilter
 from bms_codegen.embedded.maths import square_root
-from bms_codegen.embedded.model import load_of
-from bms_codegen.embedded.sensors import TABLE_TEMPERATURES_MDEGC, Samples, Sensors
-from bms_codegen.program.expr import ZERO, Expr
+from bms_codegen.embedded.model import CellModel
+from bms_codegen.embedded.sensors import Reading, SensorChecks
+from bms_codegen.embedded.tables import TEMPERATURE_RANGE_MDEGC
+from bms_codegen.program.expr import Expr
 from bms_codegen.program.ir import Call, Field, Op, Place
 from bms_core.estimator.guards import (
     DELTA_NOISE_PER_SQRT_H,
@@ -17,17 +20,17 @@ from bms_core.estimator.status import SENSOR_FAULTS, Status
 
 
 class BarDelta:
-    def __init__(self, c: Context, sensors: Sensors) -> None:
-        self._c, self._sensors, b, cell = c, sensors, c.b, sensors.samples
+    def __init__(self, c: Context, sensors: SensorChecks) -> None:
+        self._c, self._sensors, b, cell = c, sensors, c.b, sensors.reading
         # Each range leaves room for the rounding of a sum over cells.
         volts = cell.voltage.low * 1.001e-6, cell.voltage.high * 1.001e-6
-        degrees = [limit * 1.001e-3 for limit in TABLE_TEMPERATURES_MDEGC]
+        degrees = [limit * 1.001e-3 for limit in TEMPERATURE_RANGE_MDEGC]
         current, self._bleed = sensors.pack_current, None
         if sensors.peak_bleed_a:
             peak_a = c.guards.current_range_ua / 1e6 + 1.001 * sensors.peak_bleed_a
             current = c.scratch("mean_current", False, -peak_a, peak_a, "A")
             self._bleed = c.scratch("mean_bleed", False, 0, 1.001 * sensors.peak_bleed_a, "A")
-        self.samples = Samples(
+        self.reading = Reading(
             c,
             False,
             current,
@@ -47,21 +50,21 @@ class BarDelta:
         )
         self._sigma = b.real_field("difference_sigma", Place.STATE, True, 0, DELTA_START_SIGMA, "")
         self._voltage = b.real_field(
-            "voltage_difference", Place.STATE, True, -c.limit_v, c.limit_v, "V"
+            "voltage_difference", Place.STATE, True, -c.model.limit_v, c.model.limit_v, "V"
         )
 
     def clear_means(self) -> None:
-        sums = self.samples.voltage, self.samples.temperature, self._usable, self._bleed
+        sums = self.reading.voltage, self.reading.temperature, self._usable, self._bleed
         self._c.zero([field for field in sums if field])
 
     def gather(self, starting: bool) -> None:
-        b, cell, share = self._c.b, self._sensors.samples, 1 / self._c.config.cells
+        b, cell, share = self._c.b, self._sensors.reading, 1 / self._c.config.cells
         voltage_v = cell.voltage_v
         if not starting:
             voltage_v = b.select("voltage", cell.is_usable, voltage_v, b.load(self._last_mean), "V")
             b.write(self._c.output("status"), b.read(b.status()))
-        b.gather(self.samples.voltage, Op.ADD, voltage_v * share)
-        b.gather(self.samples.temperature, Op.ADD, cell.temperature_c * share)
+        b.gather(self.reading.voltage, Op.ADD, voltage_v * share)
+        b.gather(self.reading.temperature, Op.ADD, cell.temperature_c * share)
         b.gather(self._usable, Op.MAX, 1, when=cell.is_usable)
         if self._bleed:
             bleed_a = b.maximum(
@@ -71,11 +74,11 @@ class BarDelta:
 
     def take_means(self) -> None:
         b = self._c.b
-        b.store(self._last_mean, self.samples.voltage_v)
-        if self.samples.usable:
-            b.write(self.samples.usable, b.less(0, b.load(self._usable)))
+        b.store(self._last_mean, self.reading.voltage_v)
+        if self.reading.usable:
+            b.write(self.reading.usable, b.less(0, b.load(self._usable)))
         if self._bleed:
-            b.store(self.samples.current, b.load(self._sensors.pack_current) + b.load(self._bleed))
+            b.store(self.reading.current, b.load(self._sensors.pack_current) + b.load(self._bleed))
 
     def start_cell(self, soc: Expr) -> None:
         """The mean is taken off by `centre_cell`, once it is known."""
@@ -95,7 +98,7 @@ class BarDelta:
         turn = b.load(self._turn)
         b.store(self._turn, b.select("", b.less(turn, self._c.config.cells - 1), turn + 1, 0))
 
-    def cell_calls(self, f: Filter) -> list[Call]:
+    def cell_calls(self, kf: KalmanFilter) -> list[Call]:
         c, b = self._c, self._c.b
         its_turn = c.condition("its_turn", True, "this cell's difference is corrected now")
         with b.routine(
@@ -105,39 +108,34 @@ class BarDelta:
             b.write(its_turn, b.equal(b.cell_index(c.config.cells), b.load(self._turn)))
             if self._bleed:
                 extra_a = b.let("extra_bleed", self._sensors.bleed_a() - b.load(self._bleed), "A")
-                b.add(self._soc, "", -c.model.soc_per_discharge_a * extra_a)
+                b.add(self._soc, "", -c.soc_per_a * extra_a)
             if c.config.firmware.timing:
                 b.store(self._sigma, DELTA_START_SIGMA, when=b.read(self._sensors.woke))
         with b.routine(
             "correct_difference", "A one-state filter on the voltage's difference.", True
         ) as correct:
-            self._correct(f)
+            self._correct(kf)
         return [Call(resume), Call(correct, its_turn)]
 
-    def _correct(self, f: Filter) -> None:
-        c, b, tables, mean = self._c, self._c.b, self._c.tables, self.samples
-        load, temperature_c = load_of(c, mean.current_a), self._sensors.temperature_mdegc() * 1e-3
-        soc, expected_v = b.clamp("soc", f.x["soc"] + b.load(self._soc), 0, 1), ZERO
-        for label, sign, *point in (
-            ("", 1, soc, temperature_c),
-            ("mean_", -1, f.x["soc"], mean.temperature_c),
-        ):
-            b.stage(f"model_{label}cell", "The voltage, but for the RC pairs that all cells share.")
-            drop_v = f.x.held_v(
-                f"{label}drop", f.x.instant_drop_v(load, point[0], point[1], label, new=True)
-            )
-            expected_v += sign * (tables.look_up("ocv_v", point[0], point[1], label) - drop_v)
-        b.stage("compare_difference", "What the difference in voltage missed by.")
+    def _correct(self, kf: KalmanFilter) -> None:
+        c, b, tables, mean = self._c, self._c.b, self._c.tables, self.reading
+        b.stage("model_difference", "h of this cell less h of the mean cell, with only SOC apart.")
+        temperature_c = self._sensors.temperature_mdegc() * 1e-3
+        soc = b.clamp("soc", kf.x["soc"] + b.load(self._soc), 0, 1)
+        own = replace(kf.point(), temperature_c=temperature_c, table_soc=soc)
+        expected_v = CellModel(c, own, {"soc": soc}).voltage().value
+        expected_v -= CellModel(c, kf.point(), {"soc": kf.x["soc"]}).voltage().value
+        b.stage("compare_difference", "The innovation: the measured difference less that one.")
         expected_v = b.let("expected", expected_v, "V")
         b.store(self._voltage, expected_v)
-        measured_v = b.let("", self._sensors.voltage_uv() - tables.middle_uv) * 1e-6
+        measured_v = b.let("", self._sensors.voltage_uv() - c.middle_uv()) * 1e-6
         innovation_v = b.let("innovation", measured_v - mean.voltage_v - expected_v, "V")
         usable = b.truth(True)
         if mean.usable:
             usable = b.all_of("usable", b.negate(b.has_flag(c.output("status"), SENSOR_FAULTS)))
             b.flag(
                 Status.VOLTAGE_SPIKE,
-                b.all_of("", usable, b.less(c.guards.spike_v, b.size("", innovation_v))),
+                b.all_of("", usable, b.less(c.guards.spike_v, b.magnitude("", innovation_v))),
             )
 
         b.stage("widen_difference", "The cell has drifted since its last turn.")
@@ -150,17 +148,17 @@ class BarDelta:
             "signal", usable, sigma * tables.look_up("slope_v", soc, temperature_c), 0, "V"
         )
         spread_v = b.let(
-            "resistance_noise", DELTA_RESISTANCE_SPREAD * b.load(f.kept["overpotential"]), "V"
+            "resistance_noise", DELTA_RESISTANCE_SPREAD * b.load(kf.kept["overpotential"]), "V"
         )
         noise = DELTA_NOISE_V**2 + spread_v * spread_v + signal_v * signal_v / 4
-        b.stage("move_difference", "The Kalman update, with the surprise held to three sigma.")
-        total = b.root("total", noise + signal_v * signal_v, DELTA_NOISE_V**2 / 2)
-        whitened = total.divide("whitened", signal_v, 1.001, clips=True)
+        b.stage("move_difference", "The Kalman update, with the innovation held to three sigma.")
+        sqrt_S = b.root("innovation_variance", noise + signal_v * signal_v, DELTA_NOISE_V**2 / 2)
+        whitened = sqrt_S.divide("w", signal_v, 1.001, clips=True)
         b.add(
             self._soc,
             "",
             b.let("gain", sigma * whitened)
-            * total.divide("surprise", innovation_v, 3.0, clips=True),
+            * sqrt_S.divide("normalised_innovation", innovation_v, 3.0, clips=True),
         )
         b.stage("narrow_difference", "Its new standard deviation.")
         b.store(self._sigma, sigma * square_root(b, "kept", 1 - whitened * whitened))

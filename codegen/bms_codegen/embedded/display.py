@@ -2,7 +2,7 @@
 
 from bms_codegen.embedded.context import Context
 from bms_codegen.embedded.pack import Pack
-from bms_codegen.embedded.sensors import Sensors
+from bms_codegen.embedded.sensors import SensorChecks
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.ir import Op, Place
 from bms_core.estimator.guards import (
@@ -16,7 +16,7 @@ _UNREAD = Status.VOLTAGE_RANGE | Status.VOLTAGE_STUCK | Status.VOLTAGE_SPIKE
 
 
 class Display:
-    def __init__(self, c: Context, sensors: Sensors) -> None:
+    def __init__(self, c: Context, sensors: SensorChecks) -> None:
         self._c, self._sensors, b = c, sensors, c.b
         self._shown = b.real_field(
             "display_soc", Place.STATE, False, 0, 1, "", room=3.1, remainder=True
@@ -42,7 +42,7 @@ class Display:
         b.store(self._emptying, 0)
 
     def clear(self) -> None:
-        self._c.b.store(self._lowest, self._c.guards.voltage_range_uv)
+        self._c.b.store(self._lowest, self._c.guard("voltage_range_uv"))
         self._c.b.store(self._highest, 0)
 
     def gather(self) -> None:
@@ -61,19 +61,21 @@ class Display:
         b.store(self._shown, target, when=b.less(0, b.load(self._unset)))
         b.store(self._unset, 0)
 
-        b.stage("pace_display", "Follow the charge, half as fast again or half as slow.")
+        b.stage("pace_display", "Move with the charge, at 0.5 to 1.5 times its pace.")
         shown, current_ua = b.load(self._shown), b.load(self._sensors.current_ua)
-        counted = b.clamp(
-            "counted", current_ua * (-1e-6 * c.model.soc_per_discharge_a), -fastest, fastest
-        )
+        counted = b.clamp("counted", current_ua * (-1e-6 * c.soc_per_a), -fastest, fastest)
         gap = b.let("gap", target - shown - counted)
-        far = b.clamp("far", b.size("", gap) - DISPLAY_DEADBAND_SOC, 0, DISPLAY_DEADBAND_SOC)
-        reach = b.let(
-            "reach",
-            b.size("", counted) / 2 + far * (DISPLAY_DRIFT_PER_S * dt_s / DISPLAY_DEADBAND_SOC),
+        far_off = b.clamp(
+            "far_off", b.magnitude("", gap) - DISPLAY_DEADBAND_SOC, 0, DISPLAY_DEADBAND_SOC
+        )
+        max_catch_up = b.let(
+            "max_catch_up",
+            b.magnitude("", counted) / 2
+            + far_off * (DISPLAY_DRIFT_PER_S * dt_s / DISPLAY_DEADBAND_SOC),
         )
         move = b.let(
-            "move", counted + b.clamp("", b.clamp("", gap, -fastest, fastest), -reach, reach)
+            "move",
+            counted + b.clamp("", b.clamp("", gap, -fastest, fastest), -max_catch_up, max_catch_up),
         )
 
         b.stage("limit_display", "Rise to full at the end of a charge; fall to empty by cut-off.")
@@ -83,17 +85,17 @@ class Display:
         )
         full = b.all_of(
             "full",
-            b.less(guards.full_uv - 1, b.load(self._highest)),
-            b.less(-guards.taper_ua - 1, current_ua),
+            b.negate(b.less(b.load(self._highest), c.guard("full_uv"))),
+            b.negate(b.less(current_ua, -c.guard("taper_ua"))),
         )
         rising = b.maximum("rising", move, b.select("", full, fastest, 0))
-        above_uv = b.let("above_empty_uV", b.load(self._lowest) - guards.empty_uv)
+        above_uv = b.let("above_empty_uV", b.load(self._lowest) - c.guard("empty_uv"))
         knee = b.clamp("knee", above_uv * (1e-6 / guards.knee_v), 0, 1)
         falling = b.minimum("falling", move, b.clamp("", knee * knee - shown, -fastest, 0))
         move = b.select("directed_move", charging, rising, b.select("", discharging, falling, move))
         cut_off = b.all_of("cut_off", discharging, b.less(above_uv, 1))
         left = b.select("", charging, 0, b.maximum("", b.load(self._emptying) - 1, 0))
-        left = b.select("steps_to_empty", cut_off, guards.empty_steps, left)
+        left = b.select("steps_to_empty", cut_off, c.guard("empty_steps"), left)
         b.store(self._emptying, left)
         move = b.select(
             "final_move", b.less(0, left), -fastest, b.clamp("", move, -fastest, fastest)

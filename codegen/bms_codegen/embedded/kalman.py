@@ -1,173 +1,201 @@
 """One filter's memory, and its step: any member of the family, for a cell or for the mean cell."""
 
-import numpy as np
+from dataclasses import dataclass, replace
 
 from bms_codegen.embedded.context import Context
-from bms_codegen.embedded.covariance import Covariance, Member
-from bms_codegen.embedded.dense import DenseCovariance
-from bms_codegen.embedded.dual import Learner
-from bms_codegen.embedded.model import Load, StateVector, Transition, load_of
-from bms_codegen.embedded.sensors import Samples
+from bms_codegen.embedded.covariance.dense import DenseCovariance
+from bms_codegen.embedded.covariance.form import Covariance, Prediction, Scatter
+from bms_codegen.embedded.covariance.square_root import SquareRootCovariance
+from bms_codegen.embedded.covariance.storage import Row, new_storage
+from bms_codegen.embedded.dual import Jacobian, ParameterFilter
+from bms_codegen.embedded.interval import Interval, one_step
+from bms_codegen.embedded.jets import Calculus, Jet
+from bms_codegen.embedded.linearise import Lineariser, SigmaTerms
+from bms_codegen.embedded.model import CellModel, CurrentTerms, OperatingPoint, current_terms
+from bms_codegen.embedded.sensors import Reading
 from bms_codegen.embedded.spikes import SpikeCheck
-from bms_codegen.embedded.square_root import SquareRootCovariance
-from bms_codegen.program.expr import ZERO, Expr
+from bms_codegen.embedded.state_vector import StateVector, covariance_rows
+from bms_codegen.program.expr import ZERO, Expr, Number
 from bms_codegen.program.ir import Call, Field, Node, Place
+from bms_codegen.program.loops import Loops
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 
-_SLOW = 2e-5  # of a variance in one step: some 300 counts at the bottom of its band
+MAX_UNROLLED_STATES = 10  # a larger filter's step runs in loops, which are slower but far smaller
 
 
-def _members(c: Context) -> list[Member]:
-    model, span, room = c.model, c.tables.span, 1 + c.config.firmware.calibration
-    tuning, peak_a = model.cell.tuning, c.guards.current_range_ua / 1e6
-    swept = model.hysteresis_per_soc * model.soc_per_discharge_a * peak_a
-    lags = {  # least decay, most decay, largest sigma
-        "hysteresis": (swept / 100, swept, room * tuning.hysteresis_sigma),
-        "error": (model.error_decay, room * model.error_decay, 1.0),
-        "resistance": (
-            model.resistance_decay,
-            room * model.resistance_decay,
-            span("resistance_sigma")[1],
-        ),
-    }
-    for pair in range(1, model.rc_pairs + 1):
-        low, high = span(f"rc{pair}_decay")
-        lags[f"rc{pair}"] = (
-            low,
-            high * (1 + (model.index(f"tau{pair}") >= 0)),
-            span("rc_noise_v")[1],
+@dataclass(frozen=True)
+class Measurement:
+    innovation_v: Expr
+    H: Jacobian
+    by_states: SigmaTerms
+    by_parameters: SigmaTerms | None
+    R: Expr
+    least_noise_v: float
+
+
+class KalmanFilter:
+    def __init__(self, c: Context, reading: Reading) -> None:
+        self.c, self.reading, self.per_cell = c, reading, reading.per_cell
+        self.x, rows, size = (
+            StateVector(c, self.per_cell),
+            covariance_rows(c),
+            c.model.state_filter_size,
         )
-    noise_v = span("voltage_noise_v")[1] + span("error_noise_gain")[1] * np.median(
-        model.error.columns["model_error_v"]
-    )
-    soc_rate = float(span("soc_noise")[0] * np.median(model.ocv.columns["slope_v"]) / noise_v)
-    slow = _SLOW * (1 if c.b.scaled else 5) * (5 if model.square_root else 1)
-    members = [
-        Member(
-            model.states[0], span("soc_noise")[1] ** 2, soc_rate < slow or c.config.filter == "cc"
-        )
-    ]
-    for state in model.states[1:]:
-        low, high, sigma = lags.get(state.name, (0.0, 0.0, 0.0))
-        members.append(Member(state, state.walk_sigma**2 + 2 * high * sigma**2, low < slow))
-    return members
-
-
-class Filter:
-    def __init__(self, c: Context, samples: Samples) -> None:
-        self.c, self.samples, self.per_cell = c, samples, samples.per_cell
-        model, per_cell = c.model, samples.per_cell
-        self.x = StateVector(c, per_cell)
-        form = SquareRootCovariance if model.square_root else DenseCovariance
-        members = _members(c)
-        self.corrects = c.config.filter != "cc"
-        # Nothing corrects a counter's RC pairs, so only its SOC needs a variance.
-        self.covariance: Covariance = form(
-            c.b, members[: model.split if self.corrects else 1], per_cell
-        )
-        self.learner: Learner | None = None
-        if model.split < len(members):
-            self.learner = Learner(c, self.x, form(c.b, members[model.split :], per_cell))
-        self.blocks = [self.covariance, *([self.learner.covariance] if self.learner else [])]
-        self.slept = None
+        self.uses_voltage = c.config.filter_spec.uses_voltage
+        # Nothing corrects a counter's RC voltages, so only its SOC needs a variance.
+        self.covariance = self._new_covariance("", rows[: size if self.uses_voltage else 1])
+        self.covariances = [self.covariance]
+        self.parameters: ParameterFilter | None = None
+        if size < len(rows):
+            self.covariances.append(self._new_covariance("parameter_", rows[size:]))
+            self.parameters = ParameterFilter(c, self.x, self.covariances[-1])
+        self._hot = Loops(c.b, unrolled=size <= MAX_UNROLLED_STATES)
+        self.unseen = None
         if c.config.firmware.timing:
-            note = "1 from a sleep, or the end of a fault, until the next usable sample"
-            self.slept = c.b.field("slept", Place.STATE, per_cell, (0, 1), note)
-        self.spikes = (
-            SpikeCheck(c, per_cell, self.slept) if samples.usable and self.corrects else None
-        )
-        self.unsettled = c.condition("unsettled", per_cell, "a variance has left its band")
-        self.broken = c.condition("broken", per_cell, "the covariance is not positive")
-        self._shared_load: dict[str, Field | Expr] = {}
-        self.kept: dict[str, Field | Expr] = {}
+            note = "1 from a sleep, or the end of a fault, until the next usable voltage"
+            self.unseen = c.b.field("unseen", Place.STATE, self.per_cell, (0, 1), note)
+        checks_spikes = reading.usable and self.uses_voltage
+        self.spikes = SpikeCheck(c, self.per_cell, self.unseen) if checks_spikes else None
+        self.unsettled = c.condition("unsettled", self.per_cell, "a variance has left its band")
+        self.broken = c.condition("broken", self.per_cell, "the covariance is not positive")
+        self._shared_terms: dict[str, Field | Expr] = {}
+        self.kept: dict[str, Field | Expr] = {}  # of the step, for the routines after it
 
-    def share_load(self) -> None:
+    def _new_covariance(self, name: str, rows: list[Row]) -> Covariance:
+        square_root = self.c.config.filter_spec.square_root
+        storage = new_storage(self.c.b, name, rows, self.per_cell, square_root)
+        return SquareRootCovariance(storage) if square_root else DenseCovariance(storage)
+
+    def share_current_terms(self) -> None:
         """In a pack routine: do once what is the same for every cell."""
-        if self.per_cell and not self.samples.current.per_cell and "current_bias" not in self.x:
-            load = load_of(self.c, self.samples.current_a)
-            self._shared_load = {
-                name: self.c.b.keep(name.removesuffix("_a"), value, "the same for every cell")
-                for name, value in vars(load).items()
-                if name != "current_a"
-            } | {"current_a": self.samples.current}
+        c, current = self.c, self.reading.current
+        if self.per_cell and not current.per_cell and "current_bias" not in self.x:
+            values = current_terms(c, Calculus(c.b), Jet(self.reading.current_a)).values()
+            self._shared_terms = {
+                name: current if name == "current" else c.b.keep(name, value, "for every cell")
+                for name, value in values.items()
+            }
 
-    def load(self) -> Load:
-        if self._shared_load:
-            return Load(**{name: self.c.b.load(kept) for name, kept in self._shared_load.items()})
-        return load_of(self.c, self.samples.current_a - self.x["current_bias"])
+    def point(self, interval: Interval | None = None) -> OperatingPoint:
+        """At the present reading and SOC."""
+        interval = interval or one_step(self.c.config.dt_s)
+        return OperatingPoint(
+            self.reading.current_a, self.reading.temperature_c, self.x["soc"], interval
+        )
 
-    def propagate(self, step: Transition) -> None:
-        size = self.covariance.size
-        self.c.b.stage("propagate_soc", "P = F P F' + Q: the process noise, and the row of SOC.")
-        inner = {place: g for place, g in step.couplings.items() if max(place) < size and g}
-        self.covariance.propagate(inner, [step.noise[i] for i in range(size)])
-        if self.learner:
-            self.learner.propagate(step)
-
-    def check(self, blocks: list[Covariance], broken: Node | None = None) -> None:
-        b = self.c.b
-        b.stage("check_covariance", "See whether the covariance needs a new scaling, or repair.")
-        broken = broken or b.truth(False)
-        conditions = [condition for block in blocks for condition in block.unsettled()]
-        b.write(self.broken, b.all_of("broken", broken))
-        b.write(self.unsettled, b.any_of("", broken, *conditions))
+    def step_point(self) -> OperatingPoint:
+        """The same within a step, where the pack's routine has shared the current's terms."""
+        shared = {name: Jet(self.c.b.load(kept)) for name, kept in self._shared_terms.items()}
+        return replace(self.point(), shared_terms=CurrentTerms(**shared) if shared else None)
 
     def step_calls(self, settle: Call, turn: Field | None) -> list[Call]:
         """`turn` says when a dual filter's parameters are corrected, if not always."""
         c, learn = self.c, []
-        calls = [Call(self._step()), settle]
-        if self.learner:
-            with c.b.routine(
-                "correct_parameters", "The second filter of the dual pair.", self.per_cell
-            ) as name:
-                self.learner.correct()
-                self.check([self.learner.covariance])
-            learn = [
-                Call(
-                    c.procedure(
-                        "learn", "Correct the parameters.", [Call(name), settle], self.per_cell
-                    ),
-                    turn,
-                )
-            ]
+        calls = [Call(self._step(), hot=True), settle]
+        if self.parameters:
+            note = "The correction of the dual pair's second filter."
+            with c.b.routine("run_parameter_filter", note, self.per_cell) as name:
+                self.parameters.correct(self._hot)
+                self._check([self.parameters.covariance])
+            procedure = c.procedure(
+                "learn", "Correct the parameters.", [Call(name), settle], self.per_cell
+            )
+            learn = [Call(procedure, turn)]
         calls += learn
         if c.model.anchor_noise_v:
             calls += [Call(self._anchor()), settle, *learn]
         return calls
 
-    def _step(self) -> str:
-        c, b, x, tables = self.c, self.c.b, self.x, self.c.tables
-        with b.routine(
-            "run_filter", "Predict the state, then correct it by the voltage.", self.per_cell
-        ) as name:
-            b.stage("take_load", "What follows from the current.")
-            load, temperature_c = self.load(), self.samples.temperature_c
-            self.propagate(x.advance(load, temperature_c))
-            offset_v, overpotential_v, weights, noise = x.measure(load, temperature_c)
-            b.stage("look_up_ocv", "The open-circuit voltage, and its slope.")
-            ocv_v, slope_v = (
-                tables.look_up(k, x["soc"], temperature_c) for k in ("ocv_v", "slope_v")
-            )
-            doubt = tables.setting("slope_error", c.model.slope_error, 1e3) * slope_v
-            noise += self.covariance.quadratic(
-                "slope_doubt_", [doubt, *[0.0] * (self.covariance.size - 1)]
-            )
-            weights["soc"], bend_v = slope_v, ZERO
-            if c.model.sigma_spread:
-                weights["soc"], bend_v = self._sigma_points(ocv_v, temperature_c)
+    def predict(
+        self, at: OperatingPoint, loops: Loops, corrected_next: bool = False
+    ) -> OperatingPoint:
+        """x = f(x), and P = F P F' + Q. Returns the point at which the tables were read."""
+        c, b, x, states = self.c, self.c.b, self.x.values(), self.c.model.states
+        b.stage("count_charge", "soc = soc - (1 + capacity) i t / Q.")
+        soc_change = CellModel(c, at, x).change(states[0]).value
+        charge = Lineariser(c, at, x, lambda model: {"soc": model.change(states[0])})
+        counted = not charge.is_curved(self.covariance.names)
+        if counted:
+            at = replace(at, table_soc=b.add(self.x.fields["soc"], "prior_soc", soc_change))
+        else:  # sigma points will move the mean a little further
+            at = replace(at, table_soc=b.clamp("table_soc", x["soc"] + soc_change, 0, 1))
 
-            b.stage(
-                "compare_voltage",
-                f"The prediction, above {tables.middle_v:g} V, and what it missed by.",
+        moving = states[: c.model.state_filter_size]
+        change = Lineariser(c, at, x, lambda model: {s.name: model.change(s) for s in moving})
+        model, changes, Q = CellModel(c, at, x), {}, []
+        for state in states:
+            b.stage(f"model_{state.name}", f"How far {state.name} moves, and its process noise.")
+            changes[state.name] = model.change(state).value
+            Q.append(b.let(f"noise_{state.name}", model.process_noise(state)))
+        b.stage("linearise_f", "F = df/dx.")
+        jacobian = change.jacobian()
+        terms = change.sigma_terms("f_", self.covariance)
+        b.stage("predict_states", "x = f(x).")
+        for state in moving[counted:]:
+            offset, target = terms.offsets[state.name], model.lag(state).target.value
+            # A lag whose target is within its bounds stays there; the correction then holds it.
+            safe = state is not states[0] and not offset and target.peak <= state.high
+            total = changes[state.name] + offset
+            b.add(
+                self.x.fields[state.name],
+                f"prior_{state.name}",
+                total,
+                hold=not (safe and corrected_next),
             )
+        if self.parameters:
+            self.parameters.predict(loops, change, jacobian, Q[len(moving) :])
+        b.stage("size_couplings", "F and Q, in the covariance's coarsest units.")
+        self.covariance.predict(loops, self._prediction(jacobian, terms, Q))
+        return at
+
+    def _prediction(self, jacobian: Jacobian, terms: SigmaTerms, Q: list[Expr]) -> Prediction:
+        names, size = self.covariance.names, self.covariance.size
+        pairs = [(i, j) for i in range(size) for j in range(size)]
+        G = {(i, j): jacobian.get((names[i], names[j]), ZERO) for i, j in pairs}
+        return Prediction(
+            decays=[-G[i, i] for i in range(size)],
+            Q=Q[:size],
+            couplings={(i, j): G[i, j] for i, j in pairs if i != j and G[i, j]},
+            fitted={(i, j): slope for i, j in pairs if (slope := terms.slopes[names[i]][j])},
+            scatter=[Scatter(sign, v[:size]) for sign, v in terms.scatter],
+        )
+
+    def _step(self) -> str:
+        c, b, tables = self.c, self.c.b, self.c.tables
+        note = "Predict the state, then correct it by the voltage."
+        with b.routine("run_filter", note, self.per_cell) as name:
+            at = self.predict(self.step_point(), self._hot, corrected_next=self.uses_voltage)
+            b.stage("model_voltage", f"y = h(x), relative to {tables.middle_v:g} V.")
+            x = self.x.values()
+            model = CellModel(c, at, x)
+            voltage_v, slope_v, R = (
+                model.voltage().value,
+                model.ocv_slope_v(),
+                model.measurement_noise(),
+            )
+            limit_v = c.model.limit_v
+            overpotential_v = b.clamp(
+                "held_overpotential", model.overpotential().value, -limit_v, limit_v, "V"
+            )
+            # The OCV's slope holds only near the estimate, so it counts less while SOC is unsure.
+            slope_error_v = tables.setting("slope_error", c.model.slope_error, 1e3) * slope_v
+            only_soc: list[Number] = [slope_error_v, *[0.0] * (self.covariance.size - 1)]
+            R += self.covariance.quadratic_form("slope_error_", only_soc)
+            b.stage("linearise_h", "H = dh/dx.")
+            voltage = Lineariser(c, at, x, lambda model: {"voltage": model.voltage()})
+            H, by_states = voltage.jacobian(), voltage.sigma_terms("h_", self.covariance)
+            by_parameters = (
+                self.parameters.sigma_terms("h_theta_", voltage) if self.parameters else None
+            )
+
+            b.stage("find_innovation", "The measured voltage less the predicted one.")
             top_v = c.guards.voltage_range_uv / 1e6 - tables.middle_v
-            predicted_v = b.clamp(
-                "predicted", ocv_v + bend_v + offset_v, -tables.middle_v, top_v, "V"
-            )
-            innovation_v = b.let("innovation", self.samples.voltage_v - predicted_v, "V")
+            voltage_v += by_states.offsets["voltage"]
+            predicted_v = b.clamp("predicted", voltage_v, -tables.middle_v, top_v, "V")
+            innovation_v = b.let("innovation", self.reading.voltage_v - predicted_v, "V")
             trust = Expr.of(1)
             if self.spikes:
-                trust = self.spikes.trust(self.samples.is_usable, innovation_v, overpotential_v)
+                trust = self.spikes.trust(self.reading.is_usable, innovation_v, overpotential_v)
             kept = {
                 "predicted": predicted_v,
                 "overpotential": overpotential_v,
@@ -175,45 +203,14 @@ class Filter:
                 "trust": trust,
             }
             self.kept = {key: b.keep(key, value, "of this step") for key, value in kept.items()}
-            if not self.corrects:
-                for state in x.fields.values():
-                    b.add(state, "", 0)
-                self.check(self.blocks)
-                return name
-            if bend_v:
-                # The sigma points' scatter about their line is noise, to a linear update.
-                weight = c.model.sigma_spread**2 - 1 + c.model.centre_weight_extra
-                scatter_v = b.let("scatter", trust * (bend_v * max(weight, 0) ** 0.5), "V")
-                noise += scatter_v * scatter_v
-            self._update(weights, innovation_v, noise, tables.span("voltage_noise_v")[0], trust)
+            if self.uses_voltage:
+                least_v = tables.span("voltage_noise_v")[0]
+                self._correct(
+                    Measurement(innovation_v, H, by_states, by_parameters, R, least_v), trust
+                )
+            else:
+                self._check(self.covariances)
         return name
-
-    def _sigma_points(self, centre_v: Expr, temperature_c: Expr) -> tuple[Expr, Expr]:
-        """The slope of the line through the sigma points, and their mean above the centre.
-
-        With SOC first in a triangular factor only two points move it, and all else is linear.
-        """
-        c, b, spread = self.c, self.c.b, self.c.model.sigma_spread
-        b.stage("place_sigma_points", "The two sigma points that move SOC.")
-        root = self.covariance.root("soc_sigma", 0)
-        reach = b.let("sigma_reach", root.value("soc_sigma") * spread)
-        ends_v = []
-        for label, sign in (("upper_", 1), ("lower_", -1)):
-            b.stage(f"look_up_{label}point", "The open-circuit voltage at one of them.")
-            soc = b.clamp(f"{label}soc", self.x["soc"] + sign * reach, 0, 1)
-            ends_v.append(c.tables.look_up("ocv_v", soc, temperature_c, label))
-        b.stage("fit_sigma_points", "The line through the sigma points.")
-        ocv = c.model.ocv
-        steepest_v = 2.02 * float((np.diff(ocv.columns["ocv_v"]) / np.diff(ocv.soc)).max())
-        rise_v = b.let("sigma_rise", ends_v[0] - ends_v[1], "V")
-        slope_v = root.divide(
-            "sigma_slope",
-            rise_v / (2 * spread),
-            steepest_v / (2 - c.config.firmware.calibration),
-            True,
-        )
-        bend_v = b.let("sigma_bend", ends_v[0] + ends_v[1] - 2 * centre_v, "V")
-        return slope_v, b.let("mean_shift", bend_v / (2 * spread**2), "V")
 
     def _anchor(self) -> str:
         c, b = self.c, self.c.b
@@ -221,53 +218,52 @@ class Filter:
         with b.routine("anchor_soc", note, self.per_cell) as name:
             slope_v, noise_v = b.load(self.kept["slope"]), c.model.anchor_noise_v
             rest_v = b.let(
-                "rest_voltage", self.samples.voltage_v + b.load(self.kept["overpotential"]), "V"
+                "rest_voltage", self.reading.voltage_v + b.load(self.kept["overpotential"]), "V"
             )
-            implied = c.tables.look_up("soc", rest_v, ROOM_TEMPERATURE_C, "implied_")
+            implied = c.tables.look_up("soc", rest_v, ROOM_TEMPERATURE_C, "implied_soc")
             innovation_v = b.let(
                 "innovation", slope_v * b.let("soc_gap", implied - self.x["soc"]), "V"
             )
-            self._update(
-                {"soc": slope_v},
-                innovation_v,
-                Expr.of(noise_v**2),
-                noise_v,
-                b.load(self.kept["trust"]),
-            )
+            linear = [SigmaTerms.none(["voltage"], each.size) for each in self.covariances]
+            H, R = {("voltage", "soc"): slope_v}, Expr.of(noise_v**2)
+            measurement = Measurement(innovation_v, H, linear[0], linear[-1], R, noise_v)
+            self._correct(measurement, b.load(self.kept["trust"]))
         return name
 
-    def _update(
-        self,
-        weights: dict[str, Expr],
-        innovation_v: Expr,
-        noise: Expr,
-        least_noise_v: float,
-        trust: Expr,
-    ) -> None:
+    def _correct(self, y: Measurement, trust: Expr) -> None:
+        """Scaling the measurement by its trust is the same as dividing R by trust squared."""
         c, b, names = self.c, self.c.b, self.covariance.names
-        b.stage("weigh_measurement", "The voltage's derivatives, in the covariance's units.")
-        weights = {
-            name: b.let(f"trusted_{name}", trust * h)
-            for name, h in weights.items()
-            if name in self.x
-        }
-        inner = [weights.get(name, ZERO) for name in names]
-        sigma, gains = self.covariance.correct("", inner, noise, least_noise_v**2 / 2)
-        b.stage("correct_states", "Move each state by its gain times the surprise, in sigmas.")
+        b.stage("weigh_measurement", "H, times the trust, in the covariance's units.")
+        H = [b.let(f"trusted_h_{name}", trust * y.H.get(("voltage", name), ZERO)) for name in names]
+        fitted, R = [trust * slope for slope in y.by_states.slopes["voltage"]], y.R
+        for sign, (scatter_v,) in y.by_states.scatter:  # to a linear update, scatter is noise
+            trusted_v = b.let("trusted_scatter", trust * scatter_v, "V")
+            R += sign * trusted_v * trusted_v
+        sqrt_S, gains = self.covariance.correct(self._hot, "", H, fitted, R, y.least_noise_v**2 / 2)
+        b.stage("correct_states", "x = x + K innovation, with the innovation held to its limit.")
         limit = c.model.cell.tuning.innovation_limit_sigmas
-        surprise = sigma.divide("surprise", trust * innovation_v, limit, clips=True)
+        innovation = sqrt_S.divide(
+            "normalised_innovation", trust * y.innovation_v, limit, clips=True
+        )
         for name, gain in zip(names, gains, strict=True):
-            b.add(self.x.fields[name], f"new_{name}", gain * surprise)
-        if self.learner:
-            self.learner.observe(weights, sigma, gains, surprise)
-        self.check(self.blocks, sigma.floored)
+            b.add(self.x.fields[name], f"posterior_{name}", gain * innovation)
+        if self.parameters and y.by_parameters:
+            self.parameters.observe(y.H, y.by_parameters, trust, sqrt_S, gains, innovation)
+        self._check(self.covariances, sqrt_S.floored)
+
+    def _check(self, covariances: list[Covariance], broken: Node | None = None) -> None:
+        b = self.c.b
+        broken = broken or b.truth(False)
+        conditions = [each.storage.needs_settling(self._hot) for each in covariances]
+        b.stage("judge_covariance", "Whether the covariance needs new units, or a repair.")
+        b.write(self.broken, b.all_of("broken", broken))
+        b.write(self.unsettled, b.any_of("", broken, *conditions))
 
     def sigma(self, name: str) -> Expr:
         """A state's standard deviation. In a dual filter SOC's includes the parameters' share."""
-        b, block = self.c.b, next(block for block in self.blocks if name in block.names)
-        sigma = block.root(f"{name}_sigma", block.names.index(name)).value(f"{name}_sigma")
-        if name == "soc" and self.learner:
-            sigma = b.root("total_sigma", sigma * sigma + self.learner.soc_variance(), 0.0).value(
-                "total_sigma"
-            )
+        owner = next(each for each in self.covariances if name in each.names)
+        sigma = owner.sigma(f"{name}_sigma", owner.names.index(name))
+        if name == "soc" and self.parameters:
+            variance = sigma * sigma + self.parameters.soc_variance()
+            sigma = self.c.b.root("total_sigma", variance, 0.0).value("total_sigma")
         return sigma

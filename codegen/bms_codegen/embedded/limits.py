@@ -4,7 +4,7 @@ import numpy as np
 
 from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.guards import MAX_INPUT
-from bms_core.estimator.states import adapted
+from bms_core.estimator.states import learnt_parameters
 from bms_core.support.errors import BmsError
 
 _MIN_SIGMA_SPREAD = 0.3
@@ -13,17 +13,18 @@ _MAX_DROP_RATIO = 500  # of the largest ohmic drop to the cell's voltage
 
 def check_representable(model: DiscreteModel) -> None:
     config, range_a = model.config, model.guards.current_range_ua / 1e6
-    if "capacity" in adapted(config) and model.cell.capacity_ah / 0.75 > MAX_INPUT:
+    if "capacity" in learnt_parameters(config) and model.cell.capacity_ah / 0.75 > MAX_INPUT:
         raise BmsError("capacity_ah: at most 1610 Ah fits the output capacity_uAh")
-    if config.arith != "float64" and 0 < model.sigma_spread < _MIN_SIGMA_SPREAD:
-        least = config.ukf.alpha * _MIN_SIGMA_SPREAD / model.sigma_spread
+    rule = model.sigma_rule
+    if config.arith != "float64" and rule and rule.spread < _MIN_SIGMA_SPREAD:
+        least = config.ukf.alpha * _MIN_SIGMA_SPREAD / rule.spread
         raise BmsError(
             f"ukf.alpha: sigma points this close are lost in the rounding of {config.arith};"
             f" use at least {least + 0.005:.2f}, or float64"
         )
     if config.arith != "fixed":
         return
-    if model.soc_per_discharge_a * range_a > 1:
+    if range_a * config.dt_s > 3600 * model.cell.capacity_ah:
         raise BmsError(
             f"current_range_a: {range_a:g} A would empty the cell in one step of dt_s;"
             " lower either of them"

@@ -1,223 +1,296 @@
-"""The cell's equations, over the state vector of one filter."""
+"""The cell model: every state's equations, for steps, sleep, the start and power limits alike.
+
+The docs' page on filters gives the equations. Here f is written as the change f(x) - x, which is
+small and so keeps its precision in fixed point. Derivatives come from the jets.
+"""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import NamedTuple
 
 from bms_codegen.embedded.context import Context
-from bms_codegen.embedded.covariance import Couplings
-from bms_codegen.embedded.maths import decay_over
+from bms_codegen.embedded.interval import Interval
+from bms_codegen.embedded.jets import Calculus, Jet
+from bms_codegen.embedded.maths import SETTLED, decay_over, root_sum_square
 from bms_codegen.program.expr import ZERO, Expr, Number
-from bms_codegen.program.ir import Field, Place
+from bms_core.estimator.discrete import MAX_SOC_DRIFT_VARIANCE, MIN_RATE_FACTOR
+from bms_core.estimator.states import Role, State
 
 
 @dataclass(frozen=True)
-class Load:
-    """All that follows from the current alone, and so can be shared by the cells."""
+class CurrentTerms:
+    """All that follows from the current alone. Cells that have the same current share it."""
 
-    current_a: Expr
-    charging_a: Expr
-    kinetic_a: Expr
-    drawn: Expr
-    hysteresis_decay: Expr
-    hysteresis_target: Expr
+    current: Jet
+    charging: Jet  # the current if it is negative, else zero
+    kinetic: Jet  # the current, saturating at the kinetic current
+    drawn: Jet  # SOC in one step, at the rated capacity
+    swept: Jet  # time constants of the hysteresis in one step
+    hysteresis_decay: Jet  # in one step
+    hysteresis_target: Jet
+
+    def values(self) -> dict[str, Expr]:
+        return {each.name: getattr(self, each.name).value for each in fields(self)}
 
 
-def load_of(c: Context, current_a: Expr) -> Load:
-    b, model = c.b, c.model
-    current_a = b.let("current", current_a, "A")
-    charging_a = b.minimum("charging", current_a, 0, "A")
-    kinetic_a, knee_a = ZERO, model.kinetic_current_a
-    if math.isfinite(knee_a) and current_a:
-        ratio = b.let("kinetic_ratio", current_a / knee_a)
-        kinetic_a = b.root("kinetic", 1 + ratio * ratio, 0.5).divide(
-            "kinetic", current_a, 1.001 * knee_a, True
+@dataclass(frozen=True)
+class OperatingPoint:
+    current_a: Expr  # as measured
+    temperature_c: Expr
+    table_soc: Expr  # where every table but the OCV is read
+    interval: Interval
+    shared_terms: CurrentTerms | None = None
+
+
+class Lag(NamedTuple):
+    decay: Jet
+    target: Jet
+    sigma: Number  # the steady one, which the process noise keeps up
+
+
+def current_terms(c: Context, calculus: Calculus, current: Jet) -> CurrentTerms:
+    b, model, curve = c.b, c.model, calculus.curve
+    current = calculus.let("current", current, "A")
+    knee_a, per_a = model.kinetic_current_a, c.soc_per_a
+
+    def by_direction(name: str, current_a: Expr) -> Expr:
+        return b.select(name, b.less(current_a, 0), 1, -1)
+
+    def saturating(name: str, current_a: Expr, dividend: Number, bound: float) -> Expr:
+        ratio = b.let(name and f"{name}_ratio", current_a / knee_a)
+        return b.root(name or "knee", 1 + ratio * ratio, 0.5).divide(name, dividend, bound, True)
+
+    def kinetic_slope(_: Expr) -> Expr:
+        share = saturating("kinetic_share", current.value, 1, 1.001)
+        return share * share * share
+
+    charging = curve(
+        "charging",
+        current,
+        lambda name, i: b.minimum(name, i, 0, "A"),
+        lambda _: b.select("is_charging", b.less(current.value, 0), 1, 0),
+    )
+    kinetic = Jet(ZERO)
+    if math.isfinite(knee_a):
+        kinetic = curve(
+            "kinetic",
+            current,
+            lambda name, i: saturating(name, i, i, 1.001 * knee_a),
+            kinetic_slope,
         )
-    per_a = model.soc_per_discharge_a
-    drawn = b.let("drawn", per_a * current_a + (model.soc_per_charge_a - per_a) * charging_a, "SOC")
-    swept = model.hysteresis_per_soc * per_a * b.size("current_size", current_a, "A")
-    target = b.select("hysteresis_target", b.less(current_a, 0), 1, -1)
-    return Load(
-        current_a, charging_a, kinetic_a, drawn, decay_over(b, "hysteresis_decay", swept), target
+    drawn = (current + charging * (model.cell.coulombic_efficiency - 1)) * per_a
+    target = curve("hysteresis_target", current, by_direction, lambda _: 0)
+    size = curve(
+        "current_size", current, lambda name, i: b.magnitude(name, i, "A"), lambda _: -target.value
+    )
+    swept = size * (model.hysteresis_per_soc * per_a)
+    decay = _decay(c, calculus, "hysteresis_decay", swept)
+    drawn = calculus.let("drawn", drawn, "SOC")
+    return CurrentTerms(current, charging, kinetic, drawn, swept, decay, target)
+
+
+def _decay(c: Context, calculus: Calculus, name: str, time_constants: Jet) -> Jet:
+    return calculus.curve(
+        name, time_constants, lambda named, x: decay_over(c.b, named, x), lambda decay: 1 - decay
     )
 
 
-@dataclass
-class Transition:
-    couplings: Couplings = field(default_factory=dict)
-    noise: dict[int, Expr] = field(default_factory=dict)
+class CellModel:
+    """At one operating point and one state vector. A state that `x` lacks counts as zero."""
 
-
-class StateVector:
-    def __init__(self, c: Context, per_cell: bool) -> None:
-        self.c, self.per_cell = c, per_cell
-        self.pairs = range(1, c.model.rc_pairs + 1)
-        # This much room fits any correction, and takes a gain times a surprise unshifted.
-        reach = 2.01 * 2.0 ** math.ceil(
-            math.log2(c.model.cell.tuning.innovation_limit_sigmas * 1.01)
-        )
-        self.fields: dict[str, Field] = {
-            state.name: c.b.real_field(
-                state.name,
-                Place.STATE,
-                per_cell,
-                state.low,
-                state.high,
-                state.unit,
-                room=max(
-                    3.1 * state.high + 0.75 * reach * state.max_sigma, reach * state.max_sigma
-                ),
-                remainder=True,
-            )
-            for state in c.model.states
-        }
-
-    def __getitem__(self, name: str) -> Expr:
-        """Zero if the state's option is off."""
-        return self.c.b.load(self.fields[name]) if name in self.fields else ZERO
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.fields
-
-    def held_v(self, name: str, value: Number) -> Expr:
-        return self.c.b.clamp(name, value, -self.c.limit_v, self.c.limit_v, "V")
-
-    def instant_drop_v(
-        self, load: Load, soc: Number, temperature_c: Number, label: str = "", new: bool = False
-    ) -> Expr:
-        """Not yet computed, so that it joins the sum that it is part of. `new` ignores ageing."""
-        r0, extra, kinetic = (
-            self.c.tables.look_up(column, soc, temperature_c, label)
-            for column in ("r0_ohm", "r0_charge_extra_ohm", "r_kinetic_ohm")
-        )
-        drop_v = r0 * load.current_a + extra * load.charging_a + kinetic * load.kinetic_a
-        if "r0" in self and not new:
-            drop_v = self.c.b.let(f"{label}new_drop", drop_v, "V")
-            drop_v += drop_v * self["r0"]
-        return drop_v
-
-    def settled_v(self, pair: int, current_a: Expr, soc: Expr, temperature_c: Expr) -> Expr:
-        """Where a steady current takes an RC pair."""
-        return self.held_v(f"rc{pair}_target", self.pair_ohm(pair, soc, temperature_c) * current_a)
-
-    def pair_ohm(self, pair: int, soc: Expr, temperature_c: Expr) -> Expr:
-        r_ohm = self.c.tables.look_up(f"r{pair}_ohm", soc, temperature_c)
-        return self.c.b.let(f"r{pair}_now", r_ohm + r_ohm * self[f"r{pair}"], "ohm")
-
-    def rc_sum_v(self) -> Expr:
-        return sum((self[f"rc{pair}"] for pair in self.pairs), ZERO)
-
-    def relax(
-        self, step: Transition, name: str, decay: Expr, target: Number, sigma: Number
+    def __init__(
+        self,
+        c: Context,
+        at: OperatingPoint,
+        x: Mapping[str, Jet | Expr],
+        calculus: Calculus | None = None,
     ) -> None:
-        """A first-order lag, with the noise that keeps its spread at `sigma`."""
-        b, at = self.c.b, self.c.model.index(name)
-        gap = b.let(f"{name}_gap", target - self[name], self.c.model.states[at].unit)
-        b.add(self.fields[name], f"prior_{name}", decay * gap, hold=False)
-        step.couplings[at, at] = -decay
-        fading = b.let(f"fading_{name}_{name}", 2 * decay - decay * decay)
-        step.noise[at] = b.let(f"{name}_spread", sigma * sigma) * fading
+        self._c, self._at, self._x = c, at, x
+        self._calculus = calculus or Calculus(c.b)
+        self._let = self._calculus.let
 
-    def hysteresis_sigma(self) -> Expr:
-        return self.c.tables.setting(
-            "hysteresis_sigma", self.c.model.cell.tuning.hysteresis_sigma, 1.0
+    def __getitem__(self, name: str) -> Jet:
+        return Jet.of(self._x.get(name, ZERO))
+
+    def table(self, column: str) -> Expr:
+        return self._c.tables.look_up(column, self._at.table_soc, self._at.temperature_c)
+
+    @cached_property
+    def _terms(self) -> CurrentTerms:
+        at = self._at
+        current = Jet(at.current_a) - self["current_bias"]
+        if woke := at.interval.woke:
+            parts = (self._c.b.select("", woke, 0, part) for part in current.parts)
+            current = Jet(*parts)
+        return at.shared_terms or current_terms(self._c, self._calculus, current)
+
+    # f
+
+    def change(self, state: State) -> Jet:
+        """Of one state over the interval."""
+        if state.role is Role.CHARGE:
+            drawn = self._terms.drawn + self._terms.drawn * self["capacity"]
+            return -self._over(state.name, drawn, self._at.interval.awake_ticks)
+        decay, target, _ = self.lag(state)
+        return decay * self._let(f"{state.name}_gap", target - self[state.name], state.unit)
+
+    def lag(self, state: State) -> Lag:
+        """Every state but SOC moves towards a target. One that never fades has a decay of zero."""
+        c, interval, tuning = self._c, self._at.interval, self._c.model.cell.tuning
+        if state.role is Role.RELAXATION:
+            pair = state.name.removeprefix("rc")
+            target = self._limited(
+                f"{state.name}_target", self._terms.current * self.table(f"r{pair}_ohm")
+            )
+            target += target * self[f"r{pair}"]
+            return Lag(self._rc_decay(pair), target, self.table("rc_noise_v"))
+        if state.role is Role.HYSTERESIS:
+            decay = self._terms.hysteresis_decay
+            if not interval.is_step:
+                swept = self._over("swept", self._terms.swept, interval.forward_ticks(c.b))
+                decay = _decay(c, self._calculus, "interval_hysteresis_decay", swept)
+            sigma = c.tables.setting("hysteresis_sigma", tuning.hysteresis_sigma, 1.0)
+            return Lag(decay, self._terms.hysteresis_target, sigma)
+        name, rate_per_s = f"{state.name}_decay", 1 / state.fade_time_s
+        fading = c.tables.setting(name, -math.expm1(-c.config.dt_s * rate_per_s), 1.0)
+        if rate_per_s and not interval.is_step:
+            time_constants = interval.time_constants(c.b, state.name, Expr.of(rate_per_s))
+            fading = decay_over(c.b, name, time_constants)
+        return Lag(Jet(fading), Jet(ZERO), self._steady_sigma(state))
+
+    def process_noise(self, state: State) -> Expr:
+        """The variance that the interval adds. Only SOC drifts in sleep."""
+        b, interval, name = self._c.b, self._at.interval, state.name
+        ticks = interval.forward_ticks(b)
+        if state.role is Role.CHARGE:
+            per_step = self.table("soc_noise") * self.table("soc_noise")
+            per_s_asleep = self._c.model.cell.tuning.sleep_noise_per_sqrt_day**2 / 86400
+            drift = self._over("soc_drift", Jet(per_step), ticks).value
+            return b.minimum("", drift + interval.asleep_s * per_s_asleep, MAX_SOC_DRIFT_VARIANCE)
+        decay, _, sigma = self.lag(state)
+        lost = b.let(f"lost_{name}", 2 * decay.value - decay.value * decay.value)
+        walk = self._over(name, Jet.of(state.walk_sigma**2), ticks).value
+        return b.let(f"steady_variance_{name}", sigma * sigma) * lost + walk
+
+    def _over(self, name: str, per_step: Jet, ticks: Expr) -> Jet:
+        if self._at.interval.is_step:
+            return per_step
+        per_tick = per_step * (self._at.interval.tick_s / self._c.config.dt_s)
+        return self._let(f"{name}_per_tick", per_tick) * ticks
+
+    def _rc_decay(self, pair: str) -> Jet:
+        b, interval, name, tau = self._c.b, self._at.interval, f"rc{pair}", f"tau{pair}"
+        if tau not in self._x and interval.is_step:
+            return Jet(self.table(f"{name}_decay"))
+        slowest = MIN_RATE_FACTOR if tau in self._x else 1
+        rate_per_s = self.table(f"{name}_rate_per_s")
+        nominal = interval.time_constants(b, name, rate_per_s, slowest)
+
+        def decay(named: str, change: Expr) -> Expr:
+            rate = b.let("", rate_per_s * b.maximum("", 1 + change, slowest))
+            rate = b.known(rate, 0.99 * rate_per_s.low * slowest, math.inf)
+            return decay_over(b, named, interval.time_constants(b, name, rate))
+
+        def slope(decayed: Expr) -> Expr:
+            held = b.wide_clamp(f"{name}_time_constants", nominal, SETTLED / slowest)
+            return b.clamp(f"{name}_decay_by_{tau}", held * (1 - decayed), 0, 1 / slowest)
+
+        return self._calculus.curve(f"{name}_decay", self[tau], decay, slope)
+
+    def _steady_sigma(self, state: State) -> Number:
+        return self.table("resistance_sigma") if state.name == "resistance" else state.sigma
+
+    # h
+
+    def voltage(self) -> Jet:
+        """Relative to the tables' middle voltage."""
+        tables, temperature_c = self._c.tables, self._at.temperature_c
+        ocv = self._calculus.curve(
+            "ocv",
+            self["soc"],
+            lambda name, soc: tables.look_up("ocv_v", soc, temperature_c, name),
+            lambda _: self.ocv_slope_v(),
+        )
+        error_v = self._c.b.let(
+            "error_size", self.table("error_state_gain") * self.table("model_error_v"), "V"
+        )
+        scaled = self._rc_sum() if self._c.model.r0_is_learnt_alone else self.overpotential()
+        return (
+            ocv
+            + self["hysteresis"] * self.table("hysteresis_v")
+            + self["error"] * error_v
+            + self["voltage_bias"]
+            - self.overpotential()
+            - self["resistance"] * scaled
         )
 
-    def advance(self, load: Load, temperature_c: Expr) -> Transition:
-        c, b, model, tables = self.c, self.c.b, self.c.model, self.c.tables
-        step = Transition(noise={i: Expr.of(s.walk_sigma**2) for i, s in enumerate(model.states)})
+    def ocv_slope_v(self) -> Expr:
+        return self._c.tables.look_up("slope_v", self["soc"].value, self._at.temperature_c)
 
-        def couple(state: str, source: str, value: Number) -> None:
-            if source in self:
-                step.couplings[model.index(state), model.index(source)] = b.let(
-                    f"{state}_by_{source}", value
-                )
-
-        b.stage("count_charge", "Count the charge.")
-        soc = b.add(self.fields["soc"], "prior_soc", -load.drawn - load.drawn * self["capacity"])
-        couple("soc", "capacity", -load.drawn)
-        couple("soc", "current_bias", model.soc_per_discharge_a * (1 + self["capacity"]))
-        b.stage(
-            "look_up_parameters", "Interpolate the tables at that SOC and the cell's temperature."
+    def overpotential(self) -> Jet:
+        """Without the model's errors."""
+        terms = self._terms
+        drop = self._limited(
+            "drop",
+            terms.current * self.table("r0_ohm")
+            + terms.charging * self.table("r0_charge_extra_ohm")
+            + terms.kinetic * self.table("r_kinetic_ohm"),
         )
-        for column in model.impedance.columns | model.noise.columns:
-            tables.look_up(column, soc, temperature_c)
-        noise = tables.look_up("soc_noise", soc, temperature_c)
-        step.noise[0] = noise * noise
+        return self._let("overpotential", drop + drop * self["r0"] + self._rc_sum(), "V")
 
-        b.stage("relax_states", "Move each lag towards where the present current would leave it.")
-        for pair in self.pairs:
-            name, decay = f"rc{pair}", tables.look_up(f"rc{pair}_decay", soc, temperature_c)
-            target_v = self.settled_v(pair, load.current_a, soc, temperature_c)
-            if f"tau{pair}" in self:
-                leverage = b.let(f"{name}_leverage", decay - decay * decay)
-                couple(
-                    name, f"tau{pair}", leverage * b.let(f"{name}_gap", target_v - self[name], "V")
-                )
-                decay = b.clamp(f"{name}_decay_now", decay + leverage * self[f"tau{pair}"], 0, 1)
-            new_ohm = tables.look_up(f"r{pair}_ohm", soc, temperature_c)
-            couple(
-                name,
-                f"r{pair}",
-                decay * self.held_v(f"{name}_new_target", new_ohm * load.current_a),
-            )
-            couple(name, "current_bias", -decay * self.pair_ohm(pair, soc, temperature_c))
-            self.relax(
-                step, name, decay, target_v, tables.look_up("rc_noise_v", soc, temperature_c)
-            )
-        if "hysteresis" in self:
-            self.relax(
-                step,
-                "hysteresis",
-                load.hysteresis_decay,
-                load.hysteresis_target,
-                self.hysteresis_sigma(),
-            )
-        if "error" in self:
-            self.relax(
-                step, "error", tables.setting("error_decay", model.error_decay, 1.0), 0.0, 1.0
-            )
-        if "resistance" in self:
-            decay = c.tables.setting("resistance_decay", model.resistance_decay, 1.0)
-            self.relax(
-                step,
-                "resistance",
-                decay,
-                0.0,
-                tables.look_up("resistance_sigma", soc, temperature_c),
-            )
-        return step
-
-    def measure(self, load: Load, temperature_c: Expr) -> tuple[Expr, Expr, dict[str, Expr], Expr]:
-        """The voltage less the OCV, the overpotential, the derivatives and the noise's variance."""
-        b, soc = self.c.b, self["soc"]
-
-        def table(column: str) -> Expr:
-            return self.c.tables.look_up(column, soc, temperature_c)
-
-        b.stage(
-            "model_voltage", "What the cell adds to its open-circuit voltage, and the derivatives."
+    def measurement_noise(self) -> Expr:
+        """R, as a sum of squares that is not yet rounded."""
+        sensor_v = self.table("voltage_noise_v")
+        model_v = self._c.b.let(
+            "white_model_error", self.table("error_noise_gain") * self.table("model_error_v"), "V"
         )
-        overpotential_v = self.held_v(
-            "overpotential", self.instant_drop_v(load, soc, temperature_c) + self.rc_sum_v()
-        )
-        error_v = table("model_error_v")
-        weights = {
-            "hysteresis": table("hysteresis_v"),
-            "error": b.let("error_size", table("error_state_gain") * error_v, "V"),
-            "resistance": -overpotential_v,
-            "voltage_bias": Expr.of(1),
-        }
-        if self.c.model.r0_is_learnt_alone:
-            weights["resistance"] = -self.held_v("rc_sum", self.rc_sum_v())
-        offset_v = sum((weight * self[name] for name, weight in weights.items()), -overpotential_v)
-        weights |= {f"rc{pair}": Expr.of(-1) for pair in self.pairs}
-        weights["current_bias"] = b.let(
-            "r0_now", table("r0_ohm") + table("r0_ohm") * self["r0"], "ohm"
-        )
-        if "r0" in self:
-            weights["r0"] = -self.held_v(
-                "held_new_drop", self.instant_drop_v(load, soc, temperature_c, new=True)
+        return sensor_v * sensor_v + model_v * model_v
+
+    def _rc_sum(self) -> Jet:
+        pairs = (state for state in self._c.model.states if state.role is Role.RELAXATION)
+        return sum((self[state.name] for state in pairs), Jet(ZERO))
+
+    def _limited(self, name: str, voltage: Jet) -> Jet:
+        """Only an absurd current reaches this limit, which bounds the ranges."""
+        b, limit_v = self._c.b, self._c.model.limit_v
+
+        def clamp(named: str, value_v: Expr) -> Expr:
+            return (
+                value_v
+                if value_v.peak <= limit_v
+                else b.clamp(named, value_v, -limit_v, limit_v, "V")
             )
-        sensor_v = table("voltage_noise_v")
-        misfit_v = b.let("misfit_noise", table("error_noise_gain") * error_v, "V")
-        return offset_v, overpotential_v, weights, sensor_v * sensor_v + misfit_v * misfit_v
+
+        def slope(value_v: Expr) -> Expr:
+            return b.select("", b.less(b.magnitude("", value_v), limit_v), 1, 0)
+
+        return self._calculus.curve(name, voltage, clamp, slope)
+
+    # The start
+
+    def start_mean(self, state: State) -> Expr:
+        """Parameters and sensor biases stay as they are, and so does SOC."""
+        if state.role is Role.RELAXATION:
+            per_a_ohm = self.table(f"{state.name}_start_ohm")
+            mean = self._limited(f"{state.name}_start", self._terms.current * per_a_ohm)
+            return self._c.b.let(f"{state.name}_start", mean.value, "V")
+        kept = state.survives_restart or state.role is Role.CHARGE
+        return self[state.name].value if kept else ZERO
+
+    def start_sigma(self, state: State) -> Expr:
+        c, name = self._c, f"{state.name}_sigma"
+        if state.role is Role.CHARGE:
+            return c.tables.setting("initial_soc_sigma", state.sigma, 0.5)
+        if state.role is Role.RELAXATION:
+            parts = (
+                self.table(f"{state.name}_start_v"),
+                self.start_mean(state),
+                self.table("rc_noise_v"),
+            )
+            share = root_sum_square(
+                c.b, f"{name}_share", *(part / state.max_sigma for part in parts)
+            )
+            return c.b.minimum("", share, 0.5) * state.max_sigma
+        return Expr.of(self._steady_sigma(state))

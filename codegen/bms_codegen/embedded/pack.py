@@ -1,7 +1,7 @@
 """The string as a whole, and which of its cells to bleed. It works from the published cells."""
 
 from bms_codegen.embedded.context import Context
-from bms_codegen.embedded.kalman import Filter
+from bms_codegen.embedded.kalman import KalmanFilter
 from bms_codegen.embedded.maths import quotient
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.ir import Call, Field, Op, Place
@@ -16,8 +16,8 @@ _TOP_PPM = 8 * _FULL_PPM
 class Pack:
     """Unused sums cost nothing: scratch that no routine reads is dropped."""
 
-    def __init__(self, c: Context, f: Filter) -> None:
-        self._c, self._f = c, f
+    def __init__(self, c: Context, kf: KalmanFilter) -> None:
+        self._c, self._kf = c, kf
         self._held, self._room, self._lowest, self._highest, self._level = (
             c.b.field(name, Place.SCRATCH, False, (0, _TOP_PPM), note)
             for name, note in (
@@ -51,10 +51,10 @@ class Pack:
     def _held_ppm(self) -> Expr:
         return self._c.b.whole("held_ppm", self._soc_ppm() * self._health())
 
-    def _doubt_ppm(self) -> Expr:
+    def _margin_ppm(self) -> Expr:
         b, options = self._c.b, self._c.config.pack
-        doubt = b.whole("", b.load(self._c.output("soc_sigma")) * (options.balance_sigmas / 2))
-        return b.maximum("doubt_ppm", doubt, round(options.balance_deadband_soc / 2 * _FULL_PPM))
+        margin = b.whole("", b.load(self._c.output("soc_sigma")) * (options.balance_sigmas / 2))
+        return b.maximum("margin_ppm", margin, round(options.balance_deadband_soc / 2 * _FULL_PPM))
 
     def gather(self) -> None:
         c, b, soc_ppm = self._c, self._c.b, self._soc_ppm()
@@ -65,7 +65,7 @@ class Pack:
         b.gather(self._highest, Op.MAX, soc_ppm)
         b.gather(self._mean, Op.ADD, soc_ppm / (_FULL_PPM * c.config.cells))
         sound = b.negate(b.has_flag(b.status(), SENSOR_FAULTS))
-        b.gather(self._level, Op.MIN, soc_ppm + self._doubt_ppm(), when=sound)
+        b.gather(self._level, Op.MIN, soc_ppm + self._margin_ppm(), when=sound)
 
     def usable_soc(self) -> Expr:
         b = self._c.b
@@ -97,7 +97,7 @@ class Pack:
                 "choose_bleed", "Bleed a cell only if it is surely above another.", True
             ) as name:
                 sound = b.negate(b.has_flag(c.output("status"), SENSOR_FAULTS))
-                above = b.less(b.load(self._level), self._soc_ppm() - self._doubt_ppm())
+                above = b.less(b.load(self._level), self._soc_ppm() - self._margin_ppm())
                 c.publish("bleed", b.select("", b.all_of("", sound, above), 1, 0))
             calls.append(Call(name))
         if options.summary:
@@ -119,10 +119,10 @@ class Pack:
             first, Op.MIN, b.cell_index(c.config.cells), when=b.equal(self._held_ppm(), least_ppm)
         )
         soc, least = b.let("soc", c.published("soc")), b.let("least_held", least_ppm / _FULL_PPM)
-        end_soc = b.clamp("end_soc", soc - least - least * self._f.x["capacity"], 0, 1)
+        end_soc = b.clamp("end_soc", soc - least - least * self._kf.x["capacity"], 0, 1)
         spent_v = c.tables.look_up("energy_v", soc, ROOM_TEMPERATURE_C)
         b.stage("find_end_energy", "What is left in it then.")
-        spent_v -= c.tables.look_up("energy_v", end_soc, ROOM_TEMPERATURE_C, "end_")
+        spent_v -= c.tables.look_up("energy_v", end_soc, ROOM_TEMPERATURE_C, "end_energy")
         b.gather(
             self._energy, Op.ADD, b.let("spent", self._health() * spent_v, "V") / c.config.cells
         )

@@ -1,25 +1,29 @@
 """State of power: a search, by regula falsi, for the largest current that every cell can hold."""
 
+from dataclasses import replace
+
 from bms_codegen.embedded.context import Context
-from bms_codegen.embedded.kalman import Filter
-from bms_codegen.embedded.maths import decay_over, quotient
-from bms_codegen.embedded.model import load_of
-from bms_codegen.embedded.sensors import Sensors
-from bms_codegen.program.expr import ZERO, Expr, Number
+from bms_codegen.embedded.interval import Interval
+from bms_codegen.embedded.kalman import KalmanFilter
+from bms_codegen.embedded.maths import quotient
+from bms_codegen.embedded.model import CellModel, OperatingPoint
+from bms_codegen.embedded.sensors import SensorChecks
+from bms_codegen.program.expr import Expr, Number
 from bms_codegen.program.ir import Call, Field, Op
 from bms_core.estimator.guards import MIN_HEADROOM_V, POWER_REFINEMENTS
+from bms_core.estimator.states import Role
 
 
 class PowerLimits:
-    """One set of routines answers every question; the question is in scratch."""
+    """One set of routines finds every limit. Its direction and horizon are in scratch."""
 
-    def __init__(self, c: Context, f: Filter, sensors: Sensors) -> None:
-        self._c, self._f, self._sensors = c, f, sensors
+    def __init__(self, c: Context, kf: KalmanFilter, sensors: SensorChecks) -> None:
+        self._c, self._kf, self._sensors = c, kf, sensors
         limits, horizons_s = c.model.cell.limits, c.config.power.horizons_s
         range_a, range_v = c.guards.current_range_ua / 1e6, c.guards.voltage_range_uv / 1e6
         self._caps_a = min(limits.max_discharge_a, range_a), min(limits.max_charge_a, range_a)
         top_a, hours = max(self._caps_a), horizons_s[0] / 3600
-        self._charging = c.condition("asking_charge", False, "else the question is of discharge")
+        self._charging = c.condition("for_charge", False, "else the limit sought is for discharge")
         self._horizon = c.scratch("horizon", False, horizons_s[0], horizons_s[-1], "s")
         self._per_soc = c.scratch(
             "current_per_soc", False, 0, c.model.cell.capacity_ah / hours, "A, over the horizon"
@@ -32,10 +36,14 @@ class PowerLimits:
                 ("unsafe_current", "A"),
             )
         )
-        self._spare = c.scratch("spare_voltage", False, 0, c.limit_v, "V, at the safe current")
-        self._short = c.scratch("short_voltage", False, 0, c.limit_v, "V, at the unsafe current")
+        self._spare = c.scratch(
+            "spare_voltage", False, 0, c.model.limit_v, "V, at the safe current"
+        )
+        self._short = c.scratch(
+            "short_voltage", False, 0, c.model.limit_v, "V, at the unsafe current"
+        )
         self._headroom = c.scratch(
-            "headroom", False, -c.limit_v, c.limit_v, "V, the least of any cell"
+            "headroom", False, -c.model.limit_v, c.model.limit_v, "V, the least of any cell"
         )
         self._mean = c.scratch("mean_end_voltage", False, -0.01, 1.01 * range_v, "V")
 
@@ -54,7 +62,7 @@ class PowerLimits:
     def _try(self, current_a: Number) -> None:
         b = self._c.b
         b.store(self._size, current_a)
-        b.store(self._headroom, self._c.limit_v)
+        b.store(self._headroom, self._c.model.limit_v)
         b.store(self._mean, 0)
 
     def calls(self) -> list[Call]:
@@ -62,15 +70,13 @@ class PowerLimits:
         search = Call(self._search())
         for slot, horizon_s in enumerate(c.config.power.horizons_s):
             for charging, side in enumerate(("discharge", "charge")):
-                question = f"{side} for {horizon_s:g} s"
-                with b.routine(f"ask_{side}_{slot}", f"The question: {question}.", False) as ask:
+                which = f"{side} for {horizon_s:g} s"
+                with b.routine(f"seek_{side}_{slot}", f"Set up the search: {which}.", False) as ask:
                     b.write(self._charging, b.truth(bool(charging)))
                     b.store(self._horizon, horizon_s)
                     b.store(self._per_soc, c.model.cell.capacity_ah * 3600 / horizon_s)
                     b.store(self._high, self._caps_a[charging])
-                with b.routine(
-                    f"answer_{side}_{slot}", f"The answer: {question}.", False
-                ) as answer:
+                with b.routine(f"publish_{side}_{slot}", f"Its result: {which}.", False) as answer:
                     size_a = b.load(self._size)
                     c.publish(f"{side}_limit_a", size_a, slot)
                     c.publish(
@@ -119,7 +125,7 @@ class PowerLimits:
                 b, "share", spare_v, spare_v + b.load(self._short), MIN_HEADROOM_V, 1.01
             )
             self._try(low_a + b.let("width", b.load(self._high) - low_a, "A") * share)
-        probe, narrow = Call(self._probe()), Call(self._narrow())
+        probe, narrow = Call(self._probe(), hot=True), Call(self._narrow())
         calls = [
             Call(cap),
             Call(first),
@@ -131,9 +137,7 @@ class PowerLimits:
             probe,
         ]
         calls += [narrow, Call(secant), probe] * POWER_REFINEMENTS
-        return c.procedure(
-            "search_limit", "Answer one question, in a fixed number of rounds.", calls
-        )
+        return c.procedure("search_limit", "Find one limit, in a fixed number of rounds.", calls)
 
     def _narrow(self) -> str:
         b = self._c.b
@@ -148,7 +152,7 @@ class PowerLimits:
             ratio = quotient(
                 b,
                 "ratio",
-                b.size("", headroom_v),
+                b.magnitude("", headroom_v),
                 b.select("", safe, spare_v, short_v),
                 MIN_HEADROOM_V,
                 0.75,
@@ -164,61 +168,45 @@ class PowerLimits:
                 b.store(field, b.select("", safe, if_safe, if_not))
         return name
 
+    def _end_voltage_v(self, temperature_c: Expr) -> Expr:
+        """h(f(x)) for the trial current over the horizon, taking each state the cautious way."""
+        c, b, states = self._c, self._c.b, self._c.model.states
+        b.stage("count_horizon", "The SOC at the horizon's end.")
+        # The limit is on the true current and voltage, and the margin covers the model's error.
+        ignored = Role.SENSOR_BIAS, Role.VOLTAGE_ERROR
+        now = {state.name: self._kf.x[state.name] for state in states if state.role not in ignored}
+        now["soc"] = self._cautious_soc()
+        current_a, horizon = (
+            self._signed("trial", b.load(self._size)),
+            Interval(b.load(self._horizon), 1.0),
+        )
+        at = OperatingPoint(current_a, temperature_c, now["soc"], horizon)
+        drawn = b.wide_clamp("horizon_change", CellModel(c, at, now).change(states[0]).value, 2)
+        at = replace(at, table_soc=b.clamp("end_soc", now["soc"] + drawn, 0, 1))
+        model, end = CellModel(c, at, now), {"soc": at.table_soc}
+        b.stage("advance_horizon", "The other states then, unless they are worse now.")
+        for state in states[1:]:
+            if state.role is Role.RESISTANCE_ERROR:  # a guess from the last minutes: only a warning
+                end[state.name] = b.maximum(f"end_{state.name}", now[state.name], 0)
+            elif state.name in now:
+                change = b.let(f"{state.name}_change", model.change(state).value, state.unit)
+                if state.role is Role.RELAXATION:
+                    change = self._either(b.maximum("", change, 0), b.minimum("", change, 0))
+                end[state.name] = b.let(f"end_{state.name}", now[state.name] + change, state.unit)
+        b.stage("find_end_voltage", "y = h(x) at the horizon's end.")
+        voltage_v = CellModel(c, at, end).voltage().value + c.tables.middle_v
+        return b.clamp("end_voltage", voltage_v, 0, c.guards.voltage_range_uv / 1e6, "V")
+
     def _probe(self) -> str:
-        c, b, x, model, tables = self._c, self._c.b, self._f.x, self._c.model, self._c.tables
-        with b.routine(
-            "probe_cell", "This cell's voltage after holding the trial current.", True
-        ) as name:
-            b.stage("take_load", "What follows from the current.")
-            load, horizon_s = (
-                load_of(c, self._signed("trial", b.load(self._size))),
-                b.load(self._horizon),
-            )
-            per_s = b.let("drawn_per_s", load.current_a / (3600 * model.cell.capacity_ah))
-            drawn = b.clamp("horizon_drawn", per_s * horizon_s, -1, 1, "SOC")
-            b.stage("find_end_drop", "The instant drop at the SOC that the horizon ends at.")
-            soc = b.clamp("end_soc", self._cautious_soc() - drawn - drawn * x["capacity"], 0, 1)
+        c, b, limits = self._c, self._c.b, self._c.model.cell.limits
+        note = "This cell's voltage after holding the trial current."
+        with b.routine("probe_cell", note, True) as name:
             temperature_c = self._sensors.temperature_mdegc() * 1e-3
-            overpotential_v = (
-                b.let("drop", x.instant_drop_v(load, soc, temperature_c), "V") + x.rc_sum_v()
-            )
-            rise_v = ZERO
-            for pair in x.pairs:
-                b.stage(
-                    f"charge_rc{pair}",
-                    "How far this pair rises. One that would recover is left as it is.",
-                )
-                rate = tables.look_up(f"rc{pair}_rate_per_s", soc, temperature_c)
-                decay = decay_over(
-                    b, f"rc{pair}_decay", horizon_s * (rate + rate * x[f"tau{pair}"])
-                )
-                gap_v = self._signed(
-                    "", x.settled_v(pair, load.current_a, soc, temperature_c) - x[f"rc{pair}"]
-                )
-                rise_v += decay * b.maximum(f"rc{pair}_gap", gap_v, 0, "V")
-            b.stage("find_end_voltage", "The resistance state is believed only when it warns.")
-            overpotential_v = x.held_v(
-                "overpotential", overpotential_v + self._signed("rise", b.let("", rise_v))
-            )
-            voltage_v = (
-                tables.look_up("ocv_v", soc, temperature_c) + tables.middle_v - overpotential_v
-            )
-            voltage_v -= overpotential_v * b.maximum("extra_resistance", x["resistance"], 0)
-            if "hysteresis" in x:
-                decay = decay_over(
-                    b, "end_hysteresis_decay", model.hysteresis_per_soc * b.size("", drawn)
-                )
-                moved = b.let(
-                    "end_hysteresis",
-                    x["hysteresis"] - decay * (self._either(1, -1) + x["hysteresis"]),
-                )
-                voltage_v += tables.look_up("hysteresis_v", soc, temperature_c) * moved
-            voltage_v = b.clamp("end_voltage", voltage_v, 0, c.guards.voltage_range_uv / 1e6, "V")
+            voltage_v = self._end_voltage_v(temperature_c)
             b.stage("find_headroom", "What is left before the limit, less the model's error.")
-            error_v = tables.look_up(
-                "model_error_v", b.let("soc", c.published("soc")), temperature_c, "present_"
+            error_v = c.tables.look_up(
+                "model_error_v", c.published("soc"), temperature_c, "present_error"
             )
-            limits = model.cell.limits
             headroom_v = self._either(
                 voltage_v - limits.min_voltage_v, limits.max_voltage_v - voltage_v
             )

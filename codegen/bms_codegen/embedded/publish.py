@@ -2,47 +2,49 @@
 
 from bms_codegen.embedded.carried import HEALTH
 from bms_codegen.embedded.context import Context
-from bms_codegen.embedded.kalman import Filter
+from bms_codegen.embedded.kalman import KalmanFilter
 from bms_codegen.embedded.maths import quotient
-from bms_codegen.embedded.sensors import Sensors
+from bms_codegen.embedded.sensors import SensorChecks
 from bms_codegen.program.expr import Expr
 from bms_core.estimator.guards import MAX_INPUT
-from bms_core.estimator.states import adapted
+from bms_core.estimator.states import learnt_parameters
 
 
-def results(f: Filter) -> dict[str, Expr]:
+def results(kf: KalmanFilter) -> dict[str, Expr]:
     """What does not depend on which cell the filter speaks for."""
-    c, b, x = f.c, f.c.b, f.x
+    c, b, x = kf.c, kf.c.b, kf.x
     b.stage("find_soc_sigma", "The square root of SOC's variance.")
     found = {
         "soc": x["soc"],
-        "soc_sigma": f.sigma("soc"),
-        "predicted_voltage_v": b.load(f.kept["predicted"]),
+        "soc_sigma": kf.sigma("soc"),
+        "predicted_voltage_v": b.load(kf.kept["predicted"]),
     }
     found |= {
         name: x[name.rpartition("_")[0]]
         for name in ("current_bias_a", "voltage_bias_v")
         if c.has_output(name)
     }
-    for name in adapted(c.config):
+    for name in learnt_parameters(c.config):
         if name in HEALTH:
             b.stage(f"find_{HEALTH[name]}", f"Health by {name}, and its standard deviation.")
             health = found[HEALTH[name]] = quotient(b, HEALTH[name], 1, 1 + x[name], 0.2, 4.01)
             found[f"{HEALTH[name]}_sigma"] = b.let(
-                f"{HEALTH[name]}_sigma", f.sigma(name) * (health * health)
+                f"{HEALTH[name]}_sigma", kf.sigma(name) * (health * health)
             )
     return found
 
 
-def publish_cell(c: Context, f: Filter, sensors: Sensors, found: dict[str, Expr]) -> None:
-    b, x = c.b, f.x
+def publish_cell(
+    c: Context, kf: KalmanFilter, sensors: SensorChecks, found: dict[str, Expr]
+) -> None:
+    b, x = c.b, kf.x
     b.stage("write_outputs", "Round to the interface's units.")
     for name, value in found.items():
         if name == "predicted_voltage_v":  # the middle is added as a whole number, which is exact
-            b.store(c.output(name), b.whole("", value * 1e6) + c.tables.middle_uv)
+            b.store(c.output(name), b.whole("", value * 1e6) + c.middle_uv())
         else:
             c.publish(name, value)
-    for name in adapted(c.config):
+    for name in learnt_parameters(c.config):
         b.stage(f"write_{name}", f"The present {name}.")
         if name == "capacity":
             c.publish("capacity_ah", c.model.cell.capacity_ah * found["soh_capacity"])

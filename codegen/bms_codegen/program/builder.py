@@ -2,18 +2,41 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from typing import Any, Protocol
 
+import numpy as np
+
 from bms_codegen.program.expr import Atom, Expr, Number
 from bms_codegen.program.graph import RANGES, Graph
-from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place, Stage, Write
+from bms_codegen.program.ir import (
+    Array,
+    Column,
+    Definition,
+    Field,
+    Function,
+    Kind,
+    Loop,
+    Node,
+    Op,
+    Place,
+    Stage,
+    Write,
+)
+from bms_codegen.program.memory import Memory
 from bms_codegen.program.scaling import Scaler
 from bms_codegen.program.schedule import Draft
 from bms_core.estimator.status import Status
 from bms_core.support.numeric import Floats
+
+_NEED_NO_NAME = Op.CONST, Op.NAMED, Op.LOAD, Op.INDEX, Op.COUNTER, Op.PARAMETER, Op.RESULT
+
+
+def evenly_spaced(axis: Floats) -> bool:
+    even = np.linspace(axis[0], axis[-1], len(axis))
+    return bool(np.abs(axis - even).max() <= 1e-13 * np.ptp(axis))
 
 
 class Root(Protocol):
@@ -37,6 +60,7 @@ class Builder(ABC):
         self.fields: list[Field] = []
         self.drafts: list[Draft] = []
         self.columns: dict[tuple[str, str], Column] = {}
+        self.functions: dict[str, Function] = {}
         self._axes: dict[tuple[float, ...], str] = {}
         self._status = {
             per_cell: self.field("status", Place.SCRATCH, per_cell, Kind.U32, "status flags")
@@ -54,9 +78,12 @@ class Builder(ABC):
         low: float,
         high: float,
         note: str,
-        **options: Any,
+        *,
+        room: float = 0.0,
+        remainder: bool = False,
+        loose: bool = False,
     ) -> Field:
-        """Options: `room`, the peak that sums may reach; `remainder`; `loose`."""
+        """`room` is the peak that sums may reach before they are held within the range."""
 
     @abstractmethod
     def column(
@@ -65,7 +92,7 @@ class Builder(ABC):
 
     @abstractmethod
     def locate(self, name: str, value: Expr, axis: Floats) -> tuple[Expr, Expr, Expr]:
-        """The segment of an axis that holds a value, and the weights of its two ends."""
+        """The segment of an axis that holds a value, and the weights of its lower and upper end."""
 
     @abstractmethod
     def share(self, name: str, a: Expr, b: Expr) -> Expr:
@@ -77,7 +104,7 @@ class Builder(ABC):
 
     @abstractmethod
     def root(self, name: str, square: Number, floor: float, halvings: Number = 0) -> Root:
-        """Of a sum of squares, summed without rounding, and then halved so many times."""
+        """sqrt(max(square, floor)) / 2**halvings. The square's terms are summed unrounded."""
 
     @abstractmethod
     def scale(self, name: str, expr: Number, doublings: Number, bound: float | None = None) -> Expr:
@@ -85,7 +112,7 @@ class Builder(ABC):
 
     @abstractmethod
     def saturate(self, name: str, expr: Number, bound: float) -> Expr:
-        """For what must be within ±bound unless something is wrong."""
+        """Hold a value that only a fault can take beyond ±bound, and flag it if so."""
 
     @abstractmethod
     def _compute(self, expr: Expr) -> Atom: ...
@@ -108,11 +135,73 @@ class Builder(ABC):
     def routine(self, name: str, note: str, per_cell: bool) -> Iterator[str]:
         self.graph = Graph()
         self._scaler = Scaler(self.graph)
-        self._draft = Draft(name, note, per_cell, [Stage(name, note)], [])
-        self._stored: dict[Field, Write] = {}
-        self._versions: dict[Field, int] = {}
+        self._draft = Draft(name, note, per_cell, [Stage("", "")], [])
+        self._memory = Memory(self.graph, self._draft.writes, set(self._status.values()))
         yield name
         self.drafts.append(self._draft)
+
+    @property
+    def per_cell(self) -> bool:
+        """Of the routine that is being built."""
+        return self._draft.per_cell
+
+    @contextmanager
+    def loop(self, name: str, note: str, loop: Loop) -> Iterator[Expr]:
+        """A stage that is run `loop.count` times. Gives the counter."""
+        self.stage(name, note)
+        self._draft.stages[-1].loop, first = loop, self.graph.tick()
+        self._memory.forget_values()
+        span = 0, loop.count - 1
+        yield self._expr(
+            self.graph.node(Op.COUNTER, Kind.I32, detail=loop, proven=span), whole=True
+        )
+        self._memory.forget_values()
+        self.graph.forget_since(first)
+        self.stage("", "")
+
+    def function(
+        self,
+        name: str,
+        note: str,
+        parameters: Sequence[Field],
+        body: Callable[..., dict[str, Expr]],
+    ) -> Function:
+        """Built on first use. `body` gets a value in each field's format, and names its results."""
+        if name not in self.functions:
+            outer = self.graph, self._scaler
+            self.graph = Graph()
+            self._scaler = Scaler(self.graph)
+            nodes = {
+                f: self.graph.node(Op.PARAMETER, f.kind, detail=f.name, proven=(f.low, f.high))
+                for f in parameters
+            }
+            values = body(
+                *(self._expr(node, f.frac or 0, f.frac is None) for f, node in nodes.items())
+            )
+            atoms = {key: value.atom for key, value in values.items() if value.atom}
+            results = {key: atom.node for key, atom in atoms.items()}
+            fracs = {key: None if atom.whole else atom.frac for key, atom in atoms.items()}
+            self.functions[name] = Function(name, note, nodes, results, fracs)
+            self.graph, self._scaler = outer
+        return self.functions[name]
+
+    def call(self, name: str, function: Function, *arguments: Number) -> dict[str, Expr]:
+        """Each argument is held within its parameter's range."""
+        pairs = zip(function.parameters, arguments, strict=True)
+        nodes = [self._fitted(parameter, argument) for parameter, argument in pairs]
+        found = {}
+        for key, result in function.results.items():
+            span, frac = (result.low, result.high), function.fracs[key]
+            if len(function.results) == 1:
+                node = self.graph.node(Op.CALL, result.kind, *nodes, detail=function, proven=span)
+            else:
+                call = self.graph.node(
+                    Op.CALL, Kind.RESULTS, *nodes, detail=function, proven=(0, 0)
+                )
+                call.name = call.name or name
+                node = self.graph.node(Op.RESULT, result.kind, call, detail=key, proven=span)
+            found[key] = self._expr(node, frac or 0, frac is None)
+        return found
 
     def stage(self, name: str, note: str) -> None:
         self.graph.stage = len(self._draft.stages)
@@ -135,15 +224,38 @@ class Builder(ABC):
         self.fields.append(Field(name, place, per_cell, kind, None, low, high, note, slot))
         return self.fields[-1]
 
+    def array(self, name: str, note: str, elements: Sequence[Field]) -> None:
+        """Make one C array of fields that have the same kind, place and scaling."""
+        array = Array(name, note, list(elements))
+        for element in elements:
+            element.array = array
+
     # Values.
+
+    def define(self, name: str, value: int, note: str) -> Expr:
+        """A whole constant that appears in the C by its name."""
+        definition = Definition(name, value, note)
+        node = self.graph.node(Op.NAMED, Kind.I32, detail=definition, proven=(value, value))
+        return self._expr(node, whole=True)
+
+    def atom(self, value: Number) -> tuple[Node, int]:
+        """The node that holds a value, and its fractional bits."""
+        expr = self.let("", value)
+        if expr.atom:
+            return expr.atom.node, expr.atom.frac
+        (node,), frac = self._align([expr])
+        return node, frac
+
+    def _unnamed(self, value: Expr) -> Expr:
+        return self.let("", value)
 
     def _expr(self, node: Node, frac: int = 0, whole: bool = False) -> Expr:
         if node.op is Op.CONST:
             return Expr.of(node.low * 2.0**-frac)
-        return Expr({(Atom(node, frac, whole, lambda expr: self.let("", expr)),): 1.0})
+        return Expr({(Atom(node, frac, whole, self._unnamed),): 1.0})
 
     def _named(self, name: str, unit: str, node: Node, frac: int = 0, whole: bool = False) -> Expr:
-        if name and not node.name and node.op not in (Op.CONST, Op.LOAD, Op.INDEX):
+        if name and not node.name and node.op not in _NEED_NO_NAME:
             scaling = "" if whole or node.kind is Kind.REAL else f"Q{frac}"
             node.name, node.note = name, ", ".join(filter(None, (unit, scaling)))
         return self._expr(node, frac, whole)
@@ -162,7 +274,7 @@ class Builder(ABC):
         return [self.let(name, value) for name, value in zip(names, values, strict=True)]
 
     def halved_alike(self, names: list[str], values: list[Expr], times: list[Expr]) -> list[Expr]:
-        """The same for values that are each halved so many times."""
+        """The same for values that are each divided by 2**times."""
         return [self.scale(n, value, -k) for n, value, k in zip(names, values, times, strict=True)]
 
     def known(self, value: Expr, low: float, high: float) -> Expr:
@@ -170,8 +282,10 @@ class Builder(ABC):
         if value.atom:
             node, scale = value.atom.node, 2.0**value.atom.frac
             exact = node.kind is Kind.REAL
-            node.low = max(node.low, low if exact else math.floor(low * scale))
-            node.high = min(node.high, high if exact else math.ceil(high * scale))
+            if low > value.low:
+                node.low = low if exact else math.floor(low * scale)
+            if high < value.high:
+                node.high = high if exact else math.ceil(high * scale)
         return value
 
     def whole(self, name: str, value: Number) -> Expr:
@@ -216,11 +330,11 @@ class Builder(ABC):
             return self.maximum(name, expr, low, unit)
         return self._apply(Op.CLAMP, name, unit, expr, low, high)
 
-    def precise(self, name: str, expr: Number, bound: float) -> Expr:
+    def wide_clamp(self, name: str, expr: Number, bound: float) -> Expr:
         """A clamp to ±bound, for a sum whose terms could be far larger than that."""
         return self.clamp(name, expr, -bound, bound)
 
-    def size(self, name: str, value: Expr, unit: str = "") -> Expr:
+    def magnitude(self, name: str, value: Expr, unit: str = "") -> Expr:
         if value.low >= 0 or value.high <= 0:
             return self.let(name, value if value.low >= 0 else -value, unit)
         return self._apply(Op.ABS, name, unit, value)
@@ -258,6 +372,9 @@ class Builder(ABC):
         limits = (self.graph.constant(limit, column.kind) for limit in span)
         return self.graph.node(Op.CLAMP, column.kind, node, *limits)
 
+    def whole_entry(self, column: Column, row: Expr) -> Expr:
+        return self._expr(self._entry(column, self._scaler.narrow(row, 0), 0), whole=True)
+
     # Conditions.
 
     def truth(self, value: bool) -> Node:
@@ -268,7 +385,7 @@ class Builder(ABC):
             return self.truth(Expr.of(a).high < Expr.of(b).low)
         return self.graph.node(Op.LESS, Kind.BOOL, *self._aligned([a, b])[0])
 
-    def beyond(self, value: Expr, limit: float) -> Node:
+    def beyond(self, value: Expr, limit: Number) -> Node:
         """Whether a value is outside [0, limit), or not a number, whatever its range claims."""
         node, zero, top = self._aligned([value, 0.0, limit])[0]
         negative = self.graph.node(Op.LESS, Kind.BOOL, node, zero, proven=(0, 1))
@@ -307,19 +424,13 @@ class Builder(ABC):
 
     def read(self, field: Field, unchecked: bool = False) -> Node:
         """`unchecked` is for the routine that mends a loose field."""
-        if field in self._stored:
-            value = self._stored[field].value
-            self._named(field.name, "", value, field.frac or 0, field.frac is None)
-            return value
-        span = (field.low, field.high)
-        if unchecked:
-            span = RANGES.get(field.kind, (-1e3 * field.high, 1e3 * field.high))
-        detail = field, self._versions.get(field, 0)
-        return self.graph.node(Op.LOAD, field.kind, detail=detail, proven=span)
+        node = self._memory.read(field, unchecked)
+        self._named(field.name, "", node, field.frac or 0, field.frac is None)
+        return node
 
-    def load(self, field: Field | Expr, unchecked: bool = False) -> Expr:
-        if isinstance(field, Expr):
-            return field
+    def load(self, field: Field | Number, unchecked: bool = False) -> Expr:
+        if not isinstance(field, Field):
+            return Expr.of(field)
         return self._expr(self.read(field, unchecked), field.frac or 0, field.frac is None)
 
     def write(
@@ -328,26 +439,21 @@ class Builder(ABC):
         if when is self.truth(False):
             return
         when = None if when is self.truth(True) else when
-        write = Write(field, node, combine, when, self.graph.tick(), self.graph.stage)
-        replaced = self._stored.pop(field, None)
-        if combine or when:
-            self._versions[field] = self._versions.get(field, 0) + 1
-        else:
-            self._stored[field] = write
-            if replaced and field not in self._status.values():
-                self._draft.writes.remove(replaced)
-        if field in self._status.values():
-            self._stored.pop(field, None)  # any saturation may change it
-        self._draft.writes.append(write)
+        self._memory.write(Write(field, node, combine, when, self.graph.tick(), self.graph.stage))
 
     def _within(self, field: Field, node: Node) -> Node:
-        return node if field.loose else self._between(node, field.low, field.high)
+        return node if field.loose else self._between(node, field.low, field.high, field.frac)
 
-    def _between(self, node: Node, least: Any, most: Any) -> Node:
+    def _between(self, node: Node, least: Any, most: Any, frac: int | None = None) -> Node:
         """A clamp in raw counts, of only the sides that the node can pass."""
         if least <= node.low and node.high <= most:
             return node
-        low, high = (self.graph.constant(limit, node.kind) for limit in (least, most))
+        low, high = (
+            self.graph.constant(
+                limit, node.kind, f"{limit / 2**frac:.6g}" if frac and limit else ""
+            )
+            for limit in (least, most)
+        )
         if node.kind is not Kind.REAL and (node.low >= least or node.high <= most):
             op, limit = (Op.MIN, high) if node.low >= least else (Op.MAX, low)
             return self.graph.node(op, node.kind, node, limit)
@@ -359,11 +465,11 @@ class Builder(ABC):
         return self._within(field, self._for_field(field, Expr.of(value)))
 
     def store(
-        self, field: Field, value: Number, when: Node | None = None, keep_rest: bool = False
+        self, field: Field, value: Number, when: Node | None = None, keep_remainder: bool = False
     ) -> None:
         """Held within the field's range."""
         self.write(field, self._fitted(field, value), when=when)
-        if field.remainder and not keep_rest:
+        if field.remainder and not keep_remainder:
             self.write(field.remainder, self.graph.constant(0, field.remainder.kind), when=when)
 
     def gather(self, field: Field, how: Op, value: Number, when: Node | None = None) -> None:

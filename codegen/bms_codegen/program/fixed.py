@@ -1,23 +1,16 @@
 """Fixed point: every value is an int32 whose scaling follows from its range."""
 
 import math
-from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from bms_codegen.program.builder import Builder, Root
+from bms_codegen.program.builder import Builder, Root, evenly_spaced
 from bms_codegen.program.expr import Atom, Expr, Number
 from bms_codegen.program.fixed_root import FixedRoot
 from bms_codegen.program.graph import RANGES
 from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place
 from bms_codegen.program.scaling import ALMOST_ONE, finest_frac, sum_frac
 from bms_core.support.numeric import Floats
-
-
-def evenly_spaced(axis: Floats) -> bool:
-    even = np.linspace(axis[0], axis[-1], len(axis))
-    return bool(np.abs(axis - even).max() <= 1e-13 * np.ptp(axis))
 
 
 class FixedBuilder(Builder):
@@ -32,14 +25,19 @@ class FixedBuilder(Builder):
         low: float,
         high: float,
         note: str,
-        **options: Any,
+        *,
+        room: float = 0.0,
+        remainder: bool = False,
+        loose: bool = False,
     ) -> Field:
-        frac = finest_frac(max(-low, high, options.get("room", 0.0)))
+        frac = finest_frac(max(-low, high, room))
         span = math.floor(low * 2.0**frac), math.ceil(high * 2.0**frac)
         field = self.field(name, place, per_cell, span, note)
-        field.frac, field.loose = frac, options.get("loose", False)
-        if options.get("remainder"):
-            field.remainder = self.field(f"{name}_rest", place, per_cell, Kind.U32, "32 more bits")
+        field.frac, field.loose = frac, loose
+        if remainder:
+            field.remainder = self.field(
+                f"{name}_remainder", place, per_cell, Kind.U32, "32 more bits"
+            )
         return field
 
     def column(
@@ -51,20 +49,10 @@ class FixedBuilder(Builder):
 
     def _compute(self, expr: Expr) -> Atom:
         frac = self._scaler.cheapest_frac(expr)
-        return Atom(self._scaler.narrow(expr, frac), frac, False, self._compute_again)
-
-    def _compute_again(self, expr: Expr) -> Expr:
-        return self.let("", expr)
-
-    def atom(self, value: Number) -> tuple[Node, int]:
-        expr = self.let("", value)
-        if expr.atom:
-            return expr.atom.node, expr.atom.frac
-        frac = finest_frac(expr.peak)
-        return self._scaler.narrow(expr, frac), frac
+        return Atom(self._scaler.narrow(expr, frac), frac, False, self._unnamed)
 
     def _align(self, exprs: list[Expr]) -> tuple[list[Node], int]:
-        finest = min(sum_frac(expr) for expr in exprs if expr)
+        finest = min((sum_frac(expr) for expr in exprs if expr), default=0)
         own = [self._scaler.cheapest_frac(expr) for expr in exprs if expr.constant is None]
         # A constant needs bits of its own, unless it lies on the others' grid.
         frac = min(finest, max(own, default=finest))
@@ -75,18 +63,21 @@ class FixedBuilder(Builder):
         return [self._scaler.narrow(expr, frac) for expr in exprs], frac
 
     def _rounded(self, expr: Expr) -> Node:
-        graph, expr = self.graph, expr + 0.5
+        expr += 0.5
         if sum_frac(expr) >= 5:
             frac = self._scaler.cheapest_frac(expr, spare_bits=sum_frac(expr) - 5)
             return self._scaler.shifted(self._scaler.narrow(expr, frac), -frac)
         frac = min(max(self._scaler.wide_frac(expr), 1), 62)
-        wide = self._scaler.wide(expr, frac)
-        limits = [limit << frac for limit in RANGES[Kind.I32]]
-        if wide.low < limits[0]:
-            wide = graph.node(Op.MAX, Kind.I64, wide, graph.constant(limits[0], Kind.I64))
-        if wide.high > limits[1]:
-            wide = graph.node(Op.MIN, Kind.I64, wide, graph.constant(limits[1], Kind.I64))
-        return graph.node(Op.NARROW, Kind.I32, wide, detail=frac)
+        low, high = (limit << frac for limit in RANGES[Kind.I32])
+        wide = self._between_wide(self._scaler.wide(expr, frac), low, high)
+        return self.graph.node(Op.NARROW, Kind.I32, wide, detail=frac)
+
+    def _between_wide(self, node: Node, low: int, high: int) -> Node:
+        if node.low < low:
+            node = self.graph.node(Op.MAX, Kind.I64, node, self.graph.constant(low, Kind.I64))
+        if node.high > high:
+            node = self.graph.node(Op.MIN, Kind.I64, node, self.graph.constant(high, Kind.I64))
+        return node
 
     def _for_field(self, field: Field, expr: Expr) -> Node:
         frac = field.frac or 0
@@ -117,16 +108,16 @@ class FixedBuilder(Builder):
         frac = self._scaler.wide_frac(expr)
         node = self._scaler.wide(expr, frac)
         self._named(name, "", node, frac)
-        for op, limit in ((Op.MAX, -int(bound * 2.0**frac)), (Op.MIN, int(bound * 2.0**frac))):
-            if node.low < limit < node.high:
-                node = self.graph.node(op, Kind.I64, node, self.graph.constant(limit, Kind.I64))
-        return node, frac
+        limit = int(bound * 2.0**frac)
+        return self._between_wide(node, -limit, limit), frac
 
-    def precise(self, name: str, expr: Number, bound: float) -> Expr:
+    def wide_clamp(self, name: str, expr: Number, bound: float) -> Expr:
         frac = finest_frac(bound)
         if Expr.of(expr).constant is not None or sum_frac(Expr.of(expr)) >= frac:
             return self.clamp(name, expr, -bound, bound)
-        node, wide_frac = self._held_wide(f"{name}_wide", Expr.of(expr) + 2.0 ** (-frac - 1), bound)
+        node, wide_frac = self._held_wide(
+            name and f"{name}_wide", Expr.of(expr) + 2.0 ** (-frac - 1), bound
+        )
         frac = min(frac, wide_frac - 1)
         node = self.graph.node(Op.NARROW, Kind.I32, node, detail=wide_frac - frac)
         return self._named(name, "", node, frac)
@@ -175,7 +166,7 @@ class FixedBuilder(Builder):
             halved.append(self._named(name, "", node, frac))
         return halved
 
-    def shifted_blindly(self, name: str, field: Field, up: int, down: Expr) -> Expr:
+    def shifted_unchecked(self, name: str, field: Field, up: int, down: Expr) -> Expr:
         """A loose field, shifted up and then down. It may wrap, so the caller must check it."""
         args = self.read(field, unchecked=True), self.graph.constant(up)
         lifted = self.graph.node(Op.WRAP_LEFT, Kind.I32, *args)
@@ -183,7 +174,7 @@ class FixedBuilder(Builder):
         return self._named(name, "", node, field.frac or 0)
 
     def band(self, value: Expr) -> Expr:
-        """0 below 1/16, 1 from there, and 2 from 1 or if negative; by counting leading zeros."""
+        """0 for a value below 1/16; 1 from there to 1; 2 for a larger or a negative one."""
         graph = self.graph
         node = self._scaler.narrow(value, 28)
         bits = graph.node(Op.OFFSET, Kind.U32, node, graph.constant(0, Kind.U32))
@@ -191,11 +182,8 @@ class FixedBuilder(Builder):
         zeros = graph.node(Op.LEADING_ZEROS, Kind.I32, bits, proven=(0, 11))
         return 2 - self.halved("", self._expr(zeros, whole=True), 2)
 
-    def normalised(self, name: str, value: Expr, most: int) -> tuple[Expr, Expr]:
+    def normalised(self, name: str, value: Expr, most: Expr) -> tuple[Expr, Expr]:
         """A value from 0 to 1, doubled as often as keeps it below 1, and how often that was."""
-        if value.constant is not None:
-            times = min(-math.frexp(value.constant)[1], most)
-            return value * 2**times, Expr.of(times)
         held = self.clamp("", self._expr(self._scaler.narrow(value, 30), 30), 0, 1 - 2**-30)
         node = self._scaler.narrow(self.let(f"{name}_sigma", held), 30)
         count = self.minimum(f"{name}_doublings", self.doublings_to("", held, 1), most)
@@ -211,17 +199,15 @@ class FixedBuilder(Builder):
         zeros = self._expr(self.graph.node(Op.LEADING_ZEROS, Kind.I32, node), whole=True)
         return self.let(name, zeros + (frac - 32 + round(math.log2(limit))))
 
-    def outside(self, span: float, *lows: tuple[list[Expr], float]) -> Node:
-        """Whether any value is outside [low, low + span). Several need a power of two as span."""
-        graph, lifted = self.graph, []
-        for values, low in lows:
-            for node, frac in map(self.atom, values):
-                lift = graph.constant(round(-low * 2.0**frac) % 2**32, Kind.U32)
-                lifted.append(graph.node(Op.OFFSET, Kind.U32, node, lift))
-        bits = reduce(lambda a, b: graph.node(Op.BIT_OR, Kind.U32, a, b), lifted)
-        return graph.node(
-            Op.LESS, Kind.BOOL, graph.constant(round(span * 2.0**frac) - 1, Kind.U32), bits
-        )
+    def bits_above(self, value: Expr, low: float) -> Node:
+        """value - low in unsigned Q28, so that a value below `low` wraps to a large one."""
+        lift = self.graph.constant(round(-low * 2.0**28) % 2**32, Kind.U32)
+        return self.graph.node(Op.OFFSET, Kind.U32, self._scaler.narrow(value, 28), lift)
+
+    def reaches(self, bits: Node, span: float) -> Node:
+        """Whether `bits_above` is `span` or more. For a power of two, several may be ORed first."""
+        top = self.graph.constant(round(span * 2.0**28) - 1, Kind.U32)
+        return self.graph.node(Op.LESS, Kind.BOOL, top, bits)
 
     def root(self, name: str, square: Number, floor: float, halvings: Number = 0) -> Root:
         return FixedRoot(self, name, Expr.of(square), floor, Expr.of(halvings))
@@ -237,13 +223,13 @@ class FixedBuilder(Builder):
             scaled = (value - axis[0]) * (segments / reach)
             frac = min(sum_frac(scaled), finest_frac(segments))
             position = self._scaler.narrow(scaled, frac)
-            position = self._between(position, 0, min((segments << frac) - 1, ALMOST_ONE))
+            position = self._between(position, 0, min((segments << frac) - 1, ALMOST_ONE), frac)
             self._named(f"{name}_position", "segments", position, frac)
             row = self._scaler.shifted(position, -frac)
             after = graph.node(Op.FRACTION, Kind.I32, position, detail=frac, proven=(0, ALMOST_ONE))
         else:
             row, after = self._search(name, value, axis)
-        before = graph.node(Op.SUB, Kind.I32, graph.constant(ALMOST_ONE), after)
+        before = graph.node(Op.SUB, Kind.I32, graph.constant(ALMOST_ONE, symbol="1"), after)
         return (
             self._named(f"{name}_segment", "", row, whole=True),
             self._named(f"{name}_before", "", before, 31),
@@ -276,7 +262,7 @@ class FixedBuilder(Builder):
                 "",
             )
         )
-        held = self._between(node, points[0], points[-1])
+        held = self._between(node, points[0], points[-1], frac)
         self._named(f"{name}_held", "", held, frac)
         row = graph.node(Op.SEARCH, Kind.I32, held, detail=starts, proven=(0, len(widths) - 1))
         past = graph.node(

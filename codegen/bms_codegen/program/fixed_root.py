@@ -1,24 +1,19 @@
 """Square roots in fixed point, with no division: one inverse root serves every quotient."""
 
 import math
-from typing import TYPE_CHECKING
 
+from bms_codegen.program.builder import Builder
 from bms_codegen.program.expr import Expr, Number
 from bms_codegen.program.ir import Kind, Node, Op
 from bms_codegen.program.scaling import ALMOST_ONE, finest_frac, sum_frac
-
-if TYPE_CHECKING:
-    from bms_codegen.program.fixed import FixedBuilder
 
 _ENOUGH_COUNTS = 2**17
 
 
 class FixedRoot:
-    """The square is normalised to [1/4, 1) by an even shift, whose half the root remembers."""
+    """square = mantissa / 4**exponent, with the mantissa in [1/4, 1), where a table starts it."""
 
-    def __init__(
-        self, b: "FixedBuilder", name: str, square: Expr, floor: float, halvings: Expr
-    ) -> None:
+    def __init__(self, b: Builder, name: str, square: Expr, floor: float, halvings: Expr) -> None:
         self._b, self._name, graph = b, name, b.graph
         node, frac = self._sum(square, floor)
         b._named(f"{name}_square", "", node, frac)

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bms_codegen.program.builder import Builder, Root
+from bms_codegen.program.builder import Builder, Root, evenly_spaced
 from bms_codegen.program.expr import Atom, Expr, Number
-from bms_codegen.program.fixed import evenly_spaced
 from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place
 from bms_core.support.numeric import Floats
 
@@ -38,17 +37,20 @@ class FloatBuilder(Builder):
         low: float,
         high: float,
         note: str,
-        **options: Any,
+        *,
+        room: float = 0.0,
+        remainder: bool = False,
+        loose: bool = False,
     ) -> Field:
         span = self._round(low), self._round(high)
         field = Field(name, place, per_cell, Kind.REAL, 0, *span, note)
-        field.loose = options.get("loose", False)
+        field.loose = loose
         self.fields.append(field)
-        if options.get("remainder") and self._single:
-            reach = max(-low, high, options.get("room", 0.0))
+        if remainder and self._single:
+            reach = max(-low, high, room)
             note = "what rounding has left over"
             field.remainder = self.real_field(
-                f"{name}_rest", place, per_cell, -reach, reach, note, loose=True
+                f"{name}_remainder", place, per_cell, -reach, reach, note, loose=True
             )
         return field
 
@@ -77,7 +79,7 @@ class FloatBuilder(Builder):
         return total
 
     def _compute(self, expr: Expr) -> Atom:
-        return Atom(self._node(expr), 0, False, lambda later: self.let("", later))
+        return Atom(self._node(expr), 0, False, self._unnamed)
 
     def _align(self, exprs: list[Expr]) -> tuple[list[Node], int]:
         return [self._node(expr) for expr in exprs], 0

@@ -40,7 +40,7 @@ _MONOTONIC: dict[Op, Callable[..., Any]] = {
 
 
 def fits(kind: Kind, low: Any, high: Any) -> bool:
-    return kind is Kind.REAL or bool(RANGES[kind][0] <= low and high <= RANGES[kind][1])
+    return kind not in RANGES or bool(RANGES[kind][0] <= low and high <= RANGES[kind][1])
 
 
 class Graph:
@@ -55,6 +55,12 @@ class Graph:
         self._clock += 1
         return self._clock
 
+    def forget_since(self, order: int) -> None:
+        """Nodes made since then, as in a loop's body, will not be shared with later ones."""
+        self._nodes = {
+            key: node for key, node in self._nodes.items() if node.order < order or not key[2]
+        }
+
     def has(self, op: Op, kind: Kind, *args: Node) -> bool:
         return (op, kind, args, None) in self._nodes
 
@@ -68,10 +74,16 @@ class Graph:
             low, high = proven or _bounds(op, kind, args, detail)
             if not fits(kind, low, high):
                 raise OverflowError(f"{op.name} would not fit {kind.value}")
-            if low == high and op not in (Op.CONST, Op.SATURATE) and kind is not Kind.REAL:
+            if low == high and _may_fold(op, kind, args):
                 return self.constant(low, kind)
             self._nodes[key] = Node(op, kind, args, detail, low, high, self.tick(), self.stage)
         return self._nodes[key]
+
+
+def _may_fold(op: Op, kind: Kind, args: tuple[Node, ...]) -> bool:
+    """Whether a node with only one possible value may be replaced by that value."""
+    keeps_name = op is Op.NAMED or (op is Op.NEG and args[0].op is Op.NAMED)
+    return kind in RANGES and op not in (Op.CONST, Op.SATURATE) and not keeps_name
 
 
 def _bounds(op: Op, kind: Kind, args: tuple[Node, ...], detail: Any) -> tuple[Any, Any]:

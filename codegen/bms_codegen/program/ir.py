@@ -12,12 +12,18 @@ class Kind(Enum):
     U32 = "uint32_t"
     I64 = "int64_t"
     REAL = "real"
+    RESULTS = "struct"  # of a function that has several
 
 
 class Op(IntEnum):
     CONST = auto()
+    NAMED = auto()  # a whole constant that the C gives a name; detail: its `Definition`
     LOAD = auto()  # detail: the field, and how often it had been written
     INDEX = auto()  # of the cell
+    COUNTER = auto()  # detail: the loop
+    PARAMETER = auto()  # detail: its name
+    CALL = auto()  # detail: the function
+    RESULT = auto()  # of a call; detail: its name
     TABLE = auto()  # detail: the column, and an offset to the row
     SEARCH = auto()  # detail: a rising column; gives the last row at or below the argument
     ADD = auto()
@@ -56,6 +62,13 @@ class Op(IntEnum):
     TO_WHOLE = auto()
 
 
+@dataclass(frozen=True)
+class Definition:
+    name: str
+    value: int
+    note: str
+
+
 @dataclass(eq=False)
 class Node:
     """One operation. `low` and `high` bound its result; for integers, in raw counts."""
@@ -92,6 +105,30 @@ class Place(Enum):
 
 
 @dataclass(eq=False)
+class Loop:
+    counter: str
+    count: int
+
+
+@dataclass(eq=False)
+class Array:
+    """Fields that lie side by side, so that a loop can pick among them."""
+
+    name: str
+    note: str
+    elements: list["Field"]
+
+
+@dataclass(eq=False)
+class Pick:
+    """Which element of an array each pass of a loop means."""
+
+    loop: Loop
+    elements: list["Field"]
+    indices: "Column | None"  # None if the counter is the index
+
+
+@dataclass(eq=False)
 class Field:
     """A member of a C struct. Between calls it lies within `low` and `high`, in raw counts."""
 
@@ -106,6 +143,18 @@ class Field:
     slot: int | None = None  # its position, if the member is an array over horizons
     remainder: "Field | None" = None  # what additions to it have left below its last bit
     loose: bool = False  # it may be stored out of range, because a later routine mends that
+    array: Array | None = None
+    pick: Pick | None = None  # set if this stands for another element in each pass of a loop
+
+    @property
+    def member(self) -> str:
+        """As C names it in its struct."""
+        return f"{self.array.name}[{self.array.elements.index(self)}]" if self.array else self.name
+
+    @property
+    def targets(self) -> list["Field"]:
+        """The members that reading or writing this may touch."""
+        return self.pick.elements if self.pick else [self]
 
 
 @dataclass(eq=False)
@@ -144,11 +193,29 @@ class Stage:
     name: str
     note: str
     statements: list[Node | Write] = field(default_factory=list)
+    loop: Loop | None = None  # the statements are then its body
+
+
+@dataclass(eq=False)
+class Function:
+    """Code that many routines share. It reads only its parameters and tables."""
+
+    name: str
+    note: str
+    parameters: dict[Field, Node]  # the field only gives the format
+    results: dict[str, Node]
+    fracs: dict[str, int | None]  # of the results; None for a whole number
+    statements: list[Node] = field(default_factory=list)
+
+    def nodes(self) -> Iterator[Node]:
+        for node in (*self.statements, *self.results.values()):
+            yield node
+            yield from node.operands()
 
 
 @dataclass
 class Routine:
-    """Straight-line code, for one cell or for the pack."""
+    """Stages without branches, for one cell or for the pack."""
 
     name: str
     note: str
@@ -172,7 +239,8 @@ class Call:
 
     name: str
     guard: Field | None = None
-    rare: bool = False
+    rare: bool = False  # compiled for size
+    hot: bool = False  # compiled for speed, with every shared function inlined
 
 
 @dataclass
@@ -188,6 +256,7 @@ class Program:
     arith: str
     fields: list[Field]
     columns: list[Column]
+    functions: list[Function]  # each after all that it calls
     routines: dict[str, Routine]
     procedures: dict[str, Procedure]  # each after all that it calls
     entries: list[str]  # the procedures that the API calls

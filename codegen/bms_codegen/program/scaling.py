@@ -188,4 +188,7 @@ class Scaler:
         elif -_SPARE_BITS <= left < 0:  # one instruction, where a 64-bit shift takes three
             a, b = sorted((a, b), key=_headroom)
             a, left = self.shifted(a, left), 0
-        return self.shifted(graph.node(Op.MUL_WIDE, Kind.I64, a, b), left)
+        product = graph.node(Op.MUL_WIDE, Kind.I64, a, b)
+        if term.a is term.b:  # a square, however its factors were shifted
+            product.low = max(product.low, 0)
+        return self.shifted(product, left)

@@ -1,8 +1,10 @@
 """From the writes of each routine to its statements, without anything that nothing reads."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from bms_codegen.program.ir import Field, Node, Op, Place, Routine, Stage, Write
+from bms_codegen.program.ir import Field, Function, Node, Op, Place, Routine, Stage, Write
 
 
 @dataclass
@@ -16,55 +18,100 @@ class Draft:
     writes: list[Write]
 
 
-def _needed(writes: list[Write]) -> set[Node]:
+def needed_by(roots: Iterable[Node]) -> list[Node]:
+    """In the order of their making."""
     needed: set[Node] = set()
-    waiting = [node for write in writes for node in (write.value, write.when) if node]
+    waiting = list(roots)
     while waiting:
         node = waiting.pop()
         if node not in needed:
             needed.add(node)
             waiting += node.args
-    return needed
+    return sorted(needed, key=lambda node: node.order)
+
+
+def _needed(writes: list[Write]) -> list[Node]:
+    return needed_by(node for write in writes for node in (write.value, write.when) if node)
 
 
 def drop_unread_scratch(drafts: list[Draft], guards: set[Field]) -> None:
     while True:
         nodes = _needed([write for draft in drafts for write in draft.writes])
-        read = guards | {node.detail[0] for node in nodes if node.op is Op.LOAD}
+        read = guards | {f for node in nodes if node.op is Op.LOAD for f in node.detail[0].targets}
         read |= {node.detail for node in nodes if node.op in (Op.SATURATE, Op.SCALE)}
         before = sum(len(draft.writes) for draft in drafts)
         for draft in drafts:
             draft.writes = [
-                w for w in draft.writes if w.field.place is not Place.SCRATCH or w.field in read
+                write
+                for write in draft.writes
+                if write.field.place is not Place.SCRATCH or read.intersection(write.field.targets)
             ]
         if before == sum(len(draft.writes) for draft in drafts):
             return
 
 
 def schedule(draft: Draft) -> Routine:
-    needed = sorted(_needed(draft.writes), key=lambda node: node.order)
-    _name_what_must_be_named(needed, draft.writes)
-    statements: list[Node | Write] = [*(node for node in needed if node.name), *draft.writes]
-    seen: dict[str, int] = {}
+    needed = _needed(draft.writes)
+    _name_what_c_cannot_nest(needed)
+    _name_overwritten_loads(needed, draft)
+    statements: list[Node | Write] = [*_uniquely_named(needed), *draft.writes]
     for statement in sorted(statements, key=lambda statement: statement.order):
-        if isinstance(statement, Node):
-            seen[statement.name] = count = seen.get(statement.name, 0) + 1
-            statement.name += f"_v{count}" * (count > 1)
         draft.stages[statement.stage].statements.append(statement)
     stages = [stage for stage in draft.stages if stage.statements]
+    _name_stages_between(stages, draft.name)
     return Routine(draft.name, draft.note, draft.per_cell, stages)
 
 
-def _name_what_must_be_named(nodes: list[Node], writes: list[Write]) -> None:
+def _name_stages_between(stages: list[Stage], routine: str) -> None:
+    """What comes before the first named stage, or after a loop, is named for what follows it."""
+    for stage, following in zip(stages, [*stages[1:], None], strict=True):
+        if not stage.name and following:
+            stage.name, stage.note = f"prepare_{following.name}", f"What {following.name} needs."
+        elif not stage.name:
+            stage.name, stage.note = f"finish_{routine}", f"The rest of {routine}."
+
+
+def schedule_function(function: Function, wanted: set[str]) -> None:
+    """Keep only the results that some caller wants."""
+    function.results = {name: node for name, node in function.results.items() if name in wanted}
+    needed = needed_by(function.results.values())
+    _name_what_c_cannot_nest(needed)
+    function.statements = _uniquely_named(needed)
+
+
+def _uniquely_named(nodes: list[Node]) -> list[Node]:
+    named, seen = [node for node in nodes if node.name], Counter[str]()
+    for node in named:
+        seen[node.name] += 1
+        node.name += f"_v{seen[node.name]}" * (seen[node.name] > 1)
+    return named
+
+
+def _name_what_c_cannot_nest(nodes: list[Node]) -> None:
     for node in nodes:
         if node.op in (Op.SATURATE, Op.SCALE) and not node.name:
             node.name = "bounded"  # it sets a flag, and C leaves the order within a statement open
         for arm in node.args[1:] if node.op is Op.SELECT else ():
             if arm.op in (Op.ADD, Op.SUB) and not arm.name:
                 arm.name = f"{node.name or 'choice'}_{'if_so' if arm is node.args[1] else 'if_not'}"
-    statements: list[Node | Write] = [*(node for node in nodes if node.name), *writes]
-    for statement in statements:
-        for load in [node for node in statement.operands() if node.op is Op.LOAD]:
+
+
+def _name_overwritten_loads(nodes: list[Node], draft: Draft) -> None:
+    """A field that is written between a load and its use must be read into a local first."""
+    writes: dict[Field, list[Write]] = {}
+    for write in draft.writes:
+        for target in write.field.targets:
+            writes.setdefault(target, []).append(write)
+    statements: list[Node | Write] = [*(node for node in nodes if node.name), *draft.writes]
+    for use in statements:
+        for load in [node for node in use.operands() if node.op is Op.LOAD]:
             field = load.detail[0]
-            if any(w.field is field and load.order < w.order < statement.order for w in writes):
+            # In a loop, a later write comes before the use in the next pass.
+            repeats = draft.stages[use.stage].loop and load.stage != use.stage
+            if any(
+                load.order < write.order
+                and (write.order < use.order or (repeats and write.stage == use.stage))
+                for target in field.targets
+                for write in writes.get(target, [])
+            ):
                 load.name, load.note = f"old_{field.name}", ""

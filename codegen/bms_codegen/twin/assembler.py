@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bms_codegen.program.ir import Call, Field, Kind, Node, Op, Place, Program, Routine, Write
+from bms_codegen.twin.expansion import expanded
 from bms_codegen.twin.interpreter import Do
 
 _RENAMED = {Op.BIT_OR: Do.OR, Op.MUL: Do.MUL_SHIFT, Op.MUL_WIDE: Do.MUL_SHIFT, Op.WIDEN: Do.COPY}
@@ -19,6 +20,7 @@ def _bits(value: Any, kind: Kind) -> int:
 class Assembler:
     def __init__(self, program: Program, cells: int) -> None:
         self._program, self._cells = program, cells
+        self._routines = {name: expanded(routine) for name, routine in program.routines.items()}
         self._initial: list[list[int]] = []
         self._constants: dict[int, int] = {}
         self._free: list[int] = []
@@ -63,8 +65,8 @@ class Assembler:
         if call.guard:
             allowed, mask = mask, self._register([0] * self._cells)
             self._emit(Do.SKIP_UNLESS, mask, allowed, self.fields[call.guard])
-        if call.name in self._program.routines:
-            self._routine(self._program.routines[call.name], mask)
+        if call.name in self._routines:
+            self._routine(self._routines[call.name], mask)
         else:
             for inner in self._program.procedures[call.name].calls:
                 self._call(inner, mask)
@@ -103,7 +105,7 @@ class Assembler:
             self._compute(node)
         return self._places[node]
 
-    def _sole(self, node: Node, ops: tuple[Op, ...]) -> bool:
+    def _has_one_user(self, node: Node, ops: tuple[Op, ...]) -> bool:
         """Whether the node can be folded into its only user."""
         plain = node.kind is not Kind.REAL and not node.name and node not in self._places
         return plain and node.op in ops and self._uses[node] == 1
@@ -111,12 +113,12 @@ class Assembler:
     def _fused(self, node: Node) -> tuple[Do, tuple[Node | None, ...], int] | None:
         """A product and the sum that takes it, as one instruction: a quarter fewer dispatches."""
         total, product = node.args if node.op in (Op.ADD, Op.SUB) else (None, node)
-        if product is not node and not self._sole(product, _PRODUCTS):
+        if product is not node and not self._has_one_user(product, _PRODUCTS):
             return None
         if product.op not in _PRODUCTS or node.kind is Kind.REAL:
             return None
         a, b = product.args
-        if node.op is not Op.SUB and product.detail == 32 and self._sole(a, (Op.TABLE,)):
+        if node.op is not Op.SUB and product.detail == 32 and self._has_one_user(a, (Op.TABLE,)):
             return Do.ADD_ENTRY, (a.args[0], b, total), self._starts[a.detail[0]] + a.detail[1]
         return (
             Do.SUB_PRODUCT if node.op is Op.SUB else Do.ADD_PRODUCT,

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bms_codegen.embedded.assemble import build
-from bms_codegen.layout import Layout, Words
+from bms_codegen.layout import WordLayout, Words
 from bms_codegen.program.ir import Place
 from bms_codegen.record import RecordFormat
 from bms_codegen.twin.machine import Machine, seed_words
@@ -17,7 +17,7 @@ from bms_core.estimator.outputs import outputs
 from bms_core.support.errors import BmsError
 
 
-def decode_outputs(config: Config, layout: Layout, words: Words) -> Outputs:
+def decode_outputs(config: Config, layout: WordLayout, words: Words) -> Outputs:
     """The outputs in `words`, in Python's names and units."""
     found: Outputs = {}
     fields = [field for field in layout.pack + layout.cell if field.place is Place.OUTPUT]
@@ -35,7 +35,7 @@ class Twin(BaseEstimator):
         super().__init__(config, soc0)
         self._embedded = build(config)
         self._machine = Machine(self._embedded.program, config.cells)
-        self._outputs = Layout(self._embedded.program, [Place.OUTPUT], config.cells)
+        self._outputs = WordLayout(self._embedded.program, [Place.OUTPUT], config.cells)
         self._started = False
 
     def _advance(self, inputs: Inputs) -> Outputs:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_codegen.layout import Layout, Words
+from bms_codegen.layout import WordLayout, Words
 from bms_codegen.program.ir import Kind, Place, Program
 from bms_codegen.twin import interpreter
 from bms_codegen.twin.assembler import Assembler
@@ -21,8 +21,8 @@ class Machine:
     def __init__(self, program: Program, cells: int) -> None:
         self._program, self._cells, self._single = program, cells, program.arith == "float32"
         self._image = image = Assembler(program, cells)
-        self.inputs = Layout(program, [Place.INPUT], cells)
-        self.state = Layout(program, [Place.STATE], cells)
+        self.inputs = WordLayout(program, [Place.INPUT], cells)
+        self.state = WordLayout(program, [Place.STATE], cells)
         self._input_map = np.array(
             [
                 (image.fields[f] + cell, 1 if f.per_cell else cells)
@@ -30,9 +30,9 @@ class Machine:
             ],
             np.int32,
         )
-        self._maps: dict[Layout, NDArray[np.int32]] = {}
+        self._maps: dict[WordLayout, NDArray[np.int32]] = {}
 
-    def _map(self, layout: Layout) -> NDArray[np.int32]:
+    def _map(self, layout: WordLayout) -> NDArray[np.int32]:
         if layout not in self._maps:
             rows = []
             for field, cell, part in layout.slots():
@@ -43,7 +43,7 @@ class Machine:
             self._maps[layout] = np.array(rows, np.int32)
         return self._maps[layout]
 
-    def _run(self, entry: str | None, inputs: Words | None, layout: Layout | None) -> Words:
+    def _run(self, entry: str | None, inputs: Words | None, layout: WordLayout | None) -> Words:
         image = self._image
         rows = np.zeros((1, 0), np.int32) if inputs is None else inputs
         outputs = np.empty((len(rows), layout.size if layout else 0), np.int32)
@@ -70,7 +70,7 @@ class Machine:
     def carry_over(self) -> None:
         self._run("carry_over", None, None)
 
-    def steps(self, inputs: Words, layout: Layout) -> Words:
+    def steps(self, inputs: Words, layout: WordLayout) -> Words:
         """Returns the layout's words after each step."""
         return self._run("step", inputs, layout)
 

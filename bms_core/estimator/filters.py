@@ -1,0 +1,62 @@
+"""What each `--filter` is made of. No other code looks at a filter's name."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Literal
+
+Filter = Literal[
+    "cc",
+    "ekf",
+    "ukf",
+    "cdkf",
+    "sr-spkf",
+    "dual-ekf",
+    "dual-ukf",
+    "dual-sr-spkf",
+    "joint-ekf",
+    "joint-ukf",
+]
+
+
+class Moments(Enum):
+    """How a mean and a covariance are carried through f and h."""
+
+    JACOBIAN = auto()
+    UNSCENTED = auto()  # sigma points, placed by the config's [ukf]
+    CENTRAL_DIFFERENCE = auto()  # sigma points, sqrt(3) standard deviations out
+
+
+class Learning(Enum):
+    """Where the learnt parameters live."""
+
+    NONE = auto()
+    JOINT = auto()  # among the states
+    DUAL = auto()  # in a second filter of the same kind
+
+
+@dataclass(frozen=True)
+class FilterSpec:
+    moments: Moments
+    learning: Learning = Learning.NONE
+    square_root: bool = False  # it carries the covariance's Cholesky factor
+    uses_voltage: bool = True
+
+
+FILTERS: dict[Filter, FilterSpec] = {
+    "cc": FilterSpec(Moments.JACOBIAN, uses_voltage=False),
+    "ekf": FilterSpec(Moments.JACOBIAN),
+    "ukf": FilterSpec(Moments.UNSCENTED),
+    "cdkf": FilterSpec(Moments.CENTRAL_DIFFERENCE),
+    "sr-spkf": FilterSpec(Moments.CENTRAL_DIFFERENCE, square_root=True),
+    "dual-ekf": FilterSpec(Moments.JACOBIAN, Learning.DUAL),
+    "dual-ukf": FilterSpec(Moments.UNSCENTED, Learning.DUAL),
+    "dual-sr-spkf": FilterSpec(Moments.CENTRAL_DIFFERENCE, Learning.DUAL, square_root=True),
+    "joint-ekf": FilterSpec(Moments.JACOBIAN, Learning.JOINT),
+    "joint-ukf": FilterSpec(Moments.UNSCENTED, Learning.JOINT),
+}
+
+
+def unscented_counterpart(name: Filter) -> Filter:
+    """The UKF that learns as this filter does."""
+    wanted = FilterSpec(Moments.UNSCENTED, FILTERS[name].learning)
+    return next(other for other, spec in FILTERS.items() if spec == wanted)

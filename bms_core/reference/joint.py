@@ -1,0 +1,54 @@
+"""The joint filter: one Kalman filter whose state vector ends in the parameters.
+
+f leaves a parameter as it is and Q lets it drift, so nothing tells it from a state. With no
+parameters, this is the plain state filter.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from bms_core.reference.bounds import Bounds, KalmanFilter, cap_variances, hold_within
+from bms_core.reference.system import System
+from bms_core.support.compiled import with_methods
+from bms_core.support.numeric import Floats
+
+
+@with_methods
+class Joint(NamedTuple):
+    x: Floats
+    kf: KalmanFilter  # over all of x
+    bounds: Sequence[Bounds]
+
+    def predict(self, system: System) -> None:
+        self.kf.predict(system)
+        hold_within(self.x, self.bounds)
+
+    def predict_measurement(self, system: System) -> tuple[float, float]:
+        return self.kf.predict_measurement(system)
+
+    def project(self, H: Floats) -> float:
+        return self.kf.project(H)
+
+    def correct(self, innovation: float, S: float, learns: bool) -> None:
+        """A joint filter learns in every step."""
+        self.kf.update(innovation, S)
+        hold_within(self.x, self.bounds)
+
+    def cap_variances(self) -> bool:
+        return cap_variances(self.kf, self.bounds)
+
+    def is_positive(self) -> bool:
+        return self.kf.is_positive()
+
+    def reset(self, sigma: Floats) -> None:
+        self.kf.reset(sigma)
+
+    def covariance(self, i: int, j: int) -> float:
+        return self.kf.covariance(i, j)
+
+    def total_variance(self, i: int) -> float:
+        return self.kf.covariance(i, i)
+
+    def sensitivity(self, i: int, j: int) -> float:
+        """The covariance already ties the states to the parameters."""
+        return 0.0

@@ -1,0 +1,1 @@
+"""What surrounds the filter of one cell: sensor checks, start, sleep and recovery."""

@@ -1,0 +1,215 @@
+"""One cell's filter from step to step, with all that is decided around it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bms_core.cell.tables import ROOM_TEMPERATURE_C
+from bms_core.estimator.guards import Guards
+from bms_core.estimator.status import Status
+from bms_core.reference.filters import StateEstimator
+from bms_core.reference.matrices import clip, fill
+from bms_core.reference.model import SOC, CellType, Interval, model_over, start_state
+from bms_core.reference.supervisor.sensors import Readings
+from bms_core.reference.supervisor.spikes import SpikeCheck, allow_any_jump, trust_in
+from bms_core.reference.supervisor.start import changed_while_unseen, instant, soc_from_voltage
+from bms_core.reference.tables import read
+from bms_core.support.compiled import inlined, kernel, part, record
+from bms_core.support.numeric import Floats
+
+_SPIKE, _RESTARTED = int(Status.VOLTAGE_SPIKE), int(Status.RESTARTED)
+_REPAIRED = int(Status.COVARIANCE_REPAIRED)
+STEPS_PER_FACTORISATION = 32
+
+
+class Watch:
+    """What the supervisor remembers of a cell."""
+
+    steps: int
+    blind_steps: int  # in a row, with no trusted voltage
+    unseen: bool  # from a sleep, or the end of a fault, until the next usable voltage
+
+
+class Supervised(NamedTuple):
+    """One cell's filter, and its supervisor's memory."""
+
+    kf: StateEstimator
+    watch: Watch
+    spikes: SpikeCheck
+    trial: Floats  # room for a state vector
+    sigma: Floats  # and for another
+
+
+def supervised(kf: StateEstimator) -> Supervised:
+    trial, sigma = np.zeros((2, len(kf.x)))
+    return Supervised(kf, record(Watch), record(SpikeCheck), trial, sigma)
+
+
+class History(NamedTuple):
+    """After each step, by [step, cell, ...]. The two matrices may be left without steps."""
+
+    x: Floats
+    sigma: Floats
+    predicted_voltage_v: Floats
+    overpotential_v: Floats
+    covariance: Floats
+    sensitivity: Floats  # of a dual filter's states to its parameters
+
+
+def start(cell: CellType, own: Supervised, now: Interval, soc: float) -> None:
+    restart(cell, own, now, soc)
+    allow_any_jump(own.spikes, cell.settings.limit_v)
+
+
+@part
+def restart(cell: CellType, own: Supervised, now: Interval, soc: float) -> None:
+    start_state(cell, now, soc, own.kf.x, own.sigma)
+    own.kf.reset(own.sigma)
+
+
+@inlined
+def _wake(cell: CellType, guards: Guards, own: Supervised, now: Interval, voltage_v: float) -> bool:
+    """Start again from the voltage if the cell is not as it was left, and say so."""
+    x, variance = own.kf.x, own.kf.covariance(SOC, SOC)
+    if not changed_while_unseen(cell, now, voltage_v, guards.wake_margin_v, x, variance, own.trial):
+        return False
+    restart(cell, own, now, soc_from_voltage(cell, now, voltage_v, x, own.trial, own.sigma))
+    return True
+
+
+@inlined
+def _pass_time(cell: CellType, kf: StateEstimator, extra: Interval) -> None:
+    """A late sample or a sleep is one more prediction, over its own interval."""
+    kf.predict(model_over(cell, extra, kf.x))
+    kf.cap_variances()
+
+
+@inlined
+def _correct(
+    kf: StateEstimator,
+    innovation: float,
+    Pyy: float,
+    R: float,
+    trust: float,
+    limit: float,
+    learns: bool,
+) -> bool:
+    """False if the covariance is broken. Trust below 1 acts as more noise."""
+    if trust > 0:
+        R /= trust**2
+        S = Pyy + R
+        if not S > R / 2:
+            return False
+        reach = limit * math.sqrt(S)
+        kf.correct(clip(innovation, -reach, reach), S, learns)
+    return kf.cap_variances()
+
+
+@inlined
+def _note_blindness(watch: Watch, guards: Guards, trusted: bool) -> None:
+    """After a fault or a jump that lasted, the cell is checked as it is after sleep."""
+    watch.unseen |= trusted and watch.blind_steps >= guards.blind_steps
+    watch.blind_steps = 0 if trusted else watch.blind_steps + 1
+
+
+@inlined
+def _step(
+    cell: CellType, guards: Guards, own: Supervised, step: Interval, voltage_v: float, trust: float
+) -> tuple[int, float, float]:
+    """Predict and correct. Returns status flags, the predicted voltage and the overpotential."""
+    kf, settings, status = own.kf, cell.settings, 0
+    model = model_over(cell, step, kf.x)
+    kf.predict(model)
+    y, Pyy = kf.predict_measurement(model)
+    predicted_v = clip(y, 0.0, guards.voltage_range_uv / 1e6)
+    innovation_v = voltage_v - predicted_v
+    overpotential_v = model.limited(model.overpotential_v(kf.x))
+
+    if not settings.uses_voltage:
+        trust = 0.0
+    elif settings.sensor_faults:
+        if trust:
+            trust = trust_in(own.spikes, guards, innovation_v, overpotential_v)
+            status |= _SPIKE * (trust < 0.5)
+        if settings.timing:
+            _note_blindness(own.watch, guards, trust >= 0.5)
+
+    R, slope_v = model.measurement_noise(), model.ocv_slope_v(kf.x)
+    # The OCV's slope is only right near the estimate, so it counts for less while SOC is unsure.
+    R += (settings.slope_error * slope_v) ** 2 * kf.covariance(SOC, SOC)
+    limit, learns = settings.innovation_limit_sigmas, own.watch.steps % settings.every_steps == 0
+    sound = _correct(kf, innovation_v, Pyy, R, trust, limit, learns)
+
+    if sound and settings.anchor_noise_v:
+        # A weak second measurement of SOC alone, which keeps the states' physical meaning.
+        implied_soc = read(cell.tables.inverse_ocv, voltage_v + overpotential_v, ROOM_TEMPERATURE_C)
+        H, R = own.trial, settings.anchor_noise_v**2
+        fill(H, 0.0)
+        H[SOC] = slope_v
+        innovation_v = slope_v * (implied_soc - kf.x[SOC])
+        sound = _correct(kf, innovation_v, kf.project(H), R, trust, limit, learns)
+    if not sound:
+        restart(cell, own, step, kf.x[SOC])
+        status |= _REPAIRED
+    return status, predicted_v, overpotential_v
+
+
+@inlined
+def _is_unusual(watch: Watch, extra: Interval) -> bool:
+    untimely = extra.awake_s != 0 or extra.asleep_s > 0
+    return untimely or watch.unseen or watch.steps % STEPS_PER_FACTORISATION == 0
+
+
+@part
+def _before_step(
+    cell: CellType,
+    guards: Guards,
+    own: Supervised,
+    extra: Interval,
+    voltage_v: float,
+    usable: float,
+) -> int:
+    """Check the covariance, pass any time outside the regular step, and wake. Returns flags."""
+    kf, watch, status = own.kf, own.watch, 0
+    now = instant(extra.current_a, extra.temperature_c)
+    # Every step looks at the variances. A factorisation costs more, and finds any other damage.
+    if watch.steps % STEPS_PER_FACTORISATION == 0 and not kf.is_positive():
+        restart(cell, own, now, kf.x[SOC])
+        status |= _REPAIRED
+    if extra.awake_s != 0 or extra.asleep_s > 0:
+        _pass_time(cell, kf, extra)
+    if watch.unseen or extra.asleep_s > 0:
+        watch.unseen = not usable
+        allow_any_jump(own.spikes, cell.settings.limit_v)
+        if usable and _wake(cell, guards, own, now, voltage_v):
+            status |= _RESTARTED
+    return status
+
+
+@kernel
+def run_cell(
+    cell: CellType, guards: Guards, own: Supervised, readings: Readings, column: int, out: History
+) -> None:
+    """Take a step for each reading in one column, and add to its status."""
+    kf, n = own.kf, len(own.kf.x)
+    for k in range(len(readings.late_s)):
+        current_a, temperature_c = readings.current_a[k, column], readings.temperature_c[k, column]
+        voltage_v, usable = readings.voltage_v[k, column], readings.usable[k, column]
+        extra = Interval(current_a, temperature_c, readings.late_s[k], readings.sleep_s[k], False)
+        if _is_unusual(own.watch, extra):
+            readings.status[k, column] |= _before_step(cell, guards, own, extra, voltage_v, usable)
+        step = Interval(current_a, temperature_c, cell.settings.dt_s, 0.0, True)
+        status, predicted_v, overpotential_v = _step(cell, guards, own, step, voltage_v, usable)
+        own.watch.steps += 1
+
+        readings.status[k, column] |= status
+        out.predicted_voltage_v[k, column] = predicted_v
+        out.overpotential_v[k, column] = overpotential_v
+        for i in range(n):
+            out.x[k, column, i] = kf.x[i]
+            out.sigma[k, column, i] = math.sqrt(kf.total_variance(i))
+        for i in range(n if len(out.covariance) else 0):
+            for j in range(n):
+                out.covariance[k, column, i, j] = kf.covariance(i, j)
+                out.sensitivity[k, column, i, j] = kf.sensitivity(i, j)
