@@ -33,12 +33,15 @@ class Spkf(NamedTuple):
     def predict(self, system: System) -> None:
         """x and P become the mean and the covariance of f(points), and P gains Q."""
         system.process_noise(self.x, self.Q)
-        points = self.draw_points()
+        points, was_positive = self.points, cholesky(self.P, self.L)
+        points.draw(self.x, self.L)
         points.through_f(system, self.x)
         set_zero(self.P)
         for point in range(len(points.X)):
             add_outer(self.P, points.Wc[point], points.Xf[point])
         self.add_noise(self.Q)
+        if not was_positive:  # the points' covariance always is, and would hide the damage
+            self.P[0, 0] = np.nan
 
     def predict_measurement(self, system: System) -> tuple[float, float]:
         """The points are drawn again, so that they include Q."""

@@ -1,6 +1,10 @@
 import os
 import sys
+from typing import NamedTuple
 
+import numba
+
+from bms_core.support.compiled import with_methods
 from c_tools import run
 
 KERNEL = """
@@ -39,3 +43,19 @@ def test_only_the_first_run_compiles_even_from_a_read_only_install(tmp_path):
     assert call(tmp_path, tmp_path / "piece.py") == [compiling, "8"], (
         "and no cache at all is no error"
     )
+
+
+@with_methods
+class Ours(NamedTuple):
+    size: float
+
+    def doubled(self):
+        return 2 * self.size
+
+
+class Theirs(NamedTuple):
+    doubled: float
+
+
+def test_our_methods_hide_no_field_of_another_tuple():
+    assert numba.njit(lambda a, b: a.doubled() + b.doubled)(Ours(1.0), Theirs(10.0)) == 12

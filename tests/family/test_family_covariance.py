@@ -64,7 +64,10 @@ def test_a_state_without_noise_only_grows_surer(log, name):
 def test_a_frozen_state_stays_put_while_the_others_work(log, name):
     tuning = {"current_bias_noise_c_per_sqrt_h": 0.0}
     estimator = started(log, name, bias={"current": True}, tuning=tuning)
-    freeze(halves(estimator)[0], estimator._model.index("current_bias"), 0.001)
+    at = estimator._model.index("current_bias")
+    freeze(halves(estimator)[0], at, 0.001)
+    if name.startswith("dual"):  # nor may it follow the parameters
+        estimator._filters[0].kf.D[at] = 0.0
     out = estimator.run(*samples(log, REST))
     assert np.all(out["current_bias_a"] == 0.001)
     assert not out.status.any()

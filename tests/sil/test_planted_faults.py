@@ -34,9 +34,9 @@ FAULTS = {
         r"(ocv_by_soc_temperature\[44\] = \{(?:\s*\{[^}]*\},){31}\s*\{)",
         r"\g<1>4096 + ",
     ),
-    "a sign": (r"(prior_soc_wide = join\([^)]*\)\s+)-", r"\1+"),
+    "a sign": (r"(posterior_soc_wide = join\([^)]*\)\s+)\+", r"\1-"),
     "a shift": (r"(work->gain_soc = [^;]*>> )([^;]*);", r"\1(\2 + 1);"),
-    "one bit of state": (r"(cell->variance_rc1 = work->new_variance_rc1);", r"\1 ^ 1;"),
+    "one bit of state": (r"(cell->rc1_remainder = low_word\(posterior[^;]*);", r"\1 ^ 1;"),
     "one bit of output": (r"(out->soc_ppm\[cell_index\] = [^;]*);", r"\1 ^ 1;"),
     "the saved record": (r"0xEDB88320u", "0xEDB88321u"),
 }

@@ -88,6 +88,8 @@ class FixedBuilder(Builder):
     def _sum_with_remainder(self, field: Field, name: str, change: Expr) -> Node:
         graph, frac, value = self.graph, field.frac or 0, self.load(field)
         room = 0.99 * (2.0 ** (31 - frac) - value.peak)
+        if field.loose:  # a later change within the same routine needs room too
+            room = min(room, 0.55 * 2.0 ** (31 - frac))
         if field.loose and _reach(change) > room:
             change = self.saturate(f"{name}_change", change, room)
         if not field.remainder:
