@@ -44,14 +44,15 @@ def cell_step_s(kind, config, steps=100_000):
 
 
 def against_filterpy():
+    from filterpy_peer import FilterpyPeer
+
     from cells import QUIET, config_for
-    from oracle import Oracle
 
     log = wave(3000)
     for name in ("ekf", "ukf"):
         config = config_for(cells=6, dt_s=0.2, filter=name, firmware=QUIET)
-        oracle = Oracle(config, 0.5, 0.0)
-        theirs = best_s(lambda o=oracle: [*map(o.step, log.current_a, log.voltage_v[:, 0])]) / 3000
+        peer = FilterpyPeer(config, 0.5, 0.0)
+        theirs = best_s(lambda o=peer: [*map(o.step, log.current_a, log.voltage_v[:, 0])]) / 3000
         ours = cell_step_s(Estimator, config)
         print(f"{name}: {ours * 1e9:.0f} ns a cell-step, {theirs / ours:.0f} times filterpy")
 

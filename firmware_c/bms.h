@@ -3,8 +3,9 @@
  * State-of-charge estimator, by bms 0.1.0. Do not edit: change the config and generate again.
  *
  *   cell    panasonic-18650pf, 2.9 Ah, 6 in series
- *   filter  ekf, fixed, a step every 0.2 s
- *   states  soc, resistance, rc1, rc2, rc3, error
+ *   filter  life-ekf, fixed, a step every 0.2 s
+ *   states  soc, current_bias, capacity, impedance, voltage_bias, error, resistance,
+ *           polarisation, rc1, rc2, rc3, misfit
  *
  * Current is positive on discharge, and is clipped at 29 A. Any input is safe.
  * No function blocks, allocates, calls a library or touches memory that it was not given.
@@ -21,7 +22,7 @@ extern "C" {
 
 #define BMS_CELL_COUNT 6
 #define BMS_STEP_US 200000
-#define BMS_RECORD_SIZE 1396
+#define BMS_RECORD_SIZE 2796
 
 /* Flags in each cell's status. They describe the latest step only. */
 /* The current was beyond its range, and was clipped. */
@@ -53,52 +54,74 @@ typedef struct {
 
 /* Fractions are in parts per million: SOC runs from 0 to 1000000. */
 typedef struct {
-    int32_t  soc_ppm[BMS_CELL_COUNT];              /* state of charge */
-    int32_t  soc_sigma_ppm[BMS_CELL_COUNT];        /* its standard deviation */
-    uint32_t status[BMS_CELL_COUNT];               /* 0 if all is well, else status flags */
-    int32_t  predicted_voltage_uV[BMS_CELL_COUNT]; /* what the model expected to measure */
-    int32_t  display_soc_ppm;                      /* the pack's SOC for a gauge: it never jumps */
+    int32_t  soc_ppm[BMS_CELL_COUNT];                  /* state of charge */
+    int32_t  soc_sigma_ppm[BMS_CELL_COUNT];            /* its standard deviation */
+    uint32_t status[BMS_CELL_COUNT];                   /* 0 if all is well, else status flags */
+    int32_t  predicted_voltage_uV[BMS_CELL_COUNT];     /* what the model expected to measure */
+    int32_t  capacity_uAh[BMS_CELL_COUNT];             /* capacity now, up to 2147 Ah */
+    int32_t  soh_capacity_ppm[BMS_CELL_COUNT];         /* capacity now, over capacity when new */
+    int32_t  soh_capacity_sigma_ppm[BMS_CELL_COUNT];   /* its standard deviation */
+    int32_t  soh_resistance_ppm[BMS_CELL_COUNT];       /* impedance when new, over impedance now */
+    int32_t  soh_resistance_sigma_ppm[BMS_CELL_COUNT]; /* its standard deviation */
+    int32_t  display_soc_ppm;                          /* the pack's SOC for a gauge: it never jumps */
+    int32_t  current_offset_uA;                        /* what the current sensor reads at no current */
 } bms_output_t;
 
 /* The caller owns the state, but its members are private and change with the config.
  * Qn means that the integer counts 2^-n of the unit.
  */
 typedef struct {
-    int32_t  good_temperature_mdegC; /* the last one */
-    int32_t  last_voltage_uV;        /* to tell if it is stuck */
-    int32_t  current_at_change;      /* of that voltage; 2^13 uA */
-    int32_t  stuck_evidence;         /* stuck at STUCK_LIMIT */
-    int32_t  soc;                    /* Q25 */
-    uint32_t soc_remainder;          /* 32 more bits */
-    int32_t  resistance;             /* Q24 */
-    uint32_t resistance_remainder;   /* 32 more bits */
-    int32_t  rc1;                    /* V, Q24 */
-    uint32_t rc1_remainder;          /* 32 more bits */
-    int32_t  rc2;                    /* V, Q24 */
-    uint32_t rc2_remainder;          /* 32 more bits */
-    int32_t  rc3;                    /* V, Q24 */
-    uint32_t rc3_remainder;          /* 32 more bits */
-    int32_t  error;                  /* Q24 */
-    uint32_t error_remainder;        /* 32 more bits */
-    int32_t  exponent[6];            /* the covariance's units are 1, 2, 2, 2, 2, 2 over 2^exponent */
-    int32_t  covariance[21];         /* its lower triangle, row by row, Q28 */
-    int32_t  unseen;                 /* 1 from a sleep, or the end of a fault, until the next usable voltage */
-    int32_t  usual_innovation;       /* V, Q28 */
-    int32_t  last_overpotential;     /* V, Q28 */
-    int32_t  spike_allowance;        /* V, for a voltage that lags the load, Q26 */
-    int32_t  blind_steps;            /* in a row, with no trusted voltage */
-    int32_t  carried_soc_ppm;        /* kept across firmware updates */
-    int32_t  carried_sigma_ppm;      /* kept across firmware updates */
-    int32_t  carried_capacity_ppm;   /* kept across firmware updates */
-    int32_t  carried_resistance_ppm; /* kept across firmware updates */
+    int32_t  good_temperature_mdegC;        /* the last one */
+    int32_t  last_voltage_uV;               /* to tell if it is stuck */
+    int32_t  current_at_change;             /* of that voltage; 2^13 uA */
+    int32_t  stuck_evidence;                /* stuck at STUCK_LIMIT */
+    int32_t  soc;                           /* Q25 */
+    uint32_t soc_remainder;                 /* 32 more bits */
+    int32_t  capacity;                      /* Q28 */
+    uint32_t capacity_remainder;            /* 32 more bits */
+    int32_t  impedance;                     /* Q26 */
+    uint32_t impedance_remainder;           /* 32 more bits */
+    int32_t  voltage_bias;                  /* V, Q29 */
+    uint32_t voltage_bias_remainder;        /* 32 more bits */
+    int32_t  error;                         /* Q24 */
+    uint32_t error_remainder;               /* 32 more bits */
+    int32_t  resistance;                    /* Q25 */
+    uint32_t resistance_remainder;          /* 32 more bits */
+    int32_t  polarisation;                  /* V, Q25 */
+    uint32_t polarisation_remainder;        /* 32 more bits */
+    int32_t  rc1;                           /* V, Q23 */
+    uint32_t rc1_remainder;                 /* 32 more bits */
+    int32_t  rc2;                           /* V, Q23 */
+    uint32_t rc2_remainder;                 /* 32 more bits */
+    int32_t  rc3;                           /* V, Q23 */
+    uint32_t rc3_remainder;                 /* 32 more bits */
+    int32_t  misfit;                        /* V, Q23 */
+    uint32_t misfit_remainder;              /* 32 more bits */
+    int32_t  current_bias_change;           /* A, this cell's part of the mean correction, Q27 */
+    uint32_t current_bias_change_remainder; /* 32 more bits */
+    int32_t  exponent[8];                   /* the covariance's units are 1, 0.0625, 0.125, 0.5, 0.0078125, 2, 1, 1 over 2^exponent */
+    int32_t  covariance[36];                /* its lower triangle, row by row, Q28 */
+    uint32_t covariance_remainder[28];      /* more bits, for the slow entries */
+    int32_t  unseen;                        /* 1 from a sleep, or the end of a fault, until the next usable voltage */
+    int32_t  usual_innovation;              /* V, Q28 */
+    int32_t  last_overpotential;            /* V, Q28 */
+    int32_t  spike_allowance;               /* V, for a voltage that lags the load, Q26 */
+    int32_t  blind_steps;                   /* in a row, with no trusted voltage */
+    int32_t  taper_steps;                   /* in a row; -1 while charge_complete is set */
+    int32_t  carried_soc_ppm;               /* kept across firmware updates */
+    int32_t  carried_sigma_ppm;             /* kept across firmware updates */
+    int32_t  carried_capacity_ppm;          /* kept across firmware updates */
+    int32_t  carried_resistance_ppm;        /* kept across firmware updates */
 } bms_cell_t;
 
 typedef struct {
-    int32_t  carried_display_ppm;   /* the same; -1 if none */
-    int32_t  display_soc;           /* Q29 */
-    uint32_t display_soc_remainder; /* 32 more bits */
-    int32_t  display_unset;         /* 1 until something is shown */
-    int32_t  steps_to_empty;        /* after cut-off */
+    int32_t  current_bias;           /* A, Q27 */
+    uint32_t current_bias_remainder; /* 32 more bits */
+    int32_t  carried_display_ppm;    /* the same; -1 if none */
+    int32_t  display_soc;            /* Q29 */
+    uint32_t display_soc_remainder;  /* 32 more bits */
+    int32_t  display_unset;          /* 1 until something is shown */
+    int32_t  steps_to_empty;         /* after cut-off */
     bms_cell_t cell[BMS_CELL_COUNT];
 } bms_state_t;
 

@@ -36,11 +36,17 @@ static uint32_t mix_outputs(uint32_t before, const bms_output_t *out)
     uint32_t hash = before;
 
     hash = mix(hash, (uint32_t)out->display_soc_ppm);
+    hash = mix(hash, (uint32_t)out->current_offset_uA);
     for (int32_t cell = 0; cell < BMS_CELL_COUNT; cell++) {
         hash = mix(hash, (uint32_t)out->soc_ppm[cell]);
         hash = mix(hash, (uint32_t)out->soc_sigma_ppm[cell]);
         hash = mix(hash, (uint32_t)out->status[cell]);
         hash = mix(hash, (uint32_t)out->predicted_voltage_uV[cell]);
+        hash = mix(hash, (uint32_t)out->capacity_uAh[cell]);
+        hash = mix(hash, (uint32_t)out->soh_capacity_ppm[cell]);
+        hash = mix(hash, (uint32_t)out->soh_capacity_sigma_ppm[cell]);
+        hash = mix(hash, (uint32_t)out->soh_resistance_ppm[cell]);
+        hash = mix(hash, (uint32_t)out->soh_resistance_sigma_ppm[cell]);
     }
     return hash;
 }
@@ -48,18 +54,18 @@ static uint32_t mix_outputs(uint32_t before, const bms_output_t *out)
 int32_t bms_self_test(bms_self_test_t *room)
 {
     static const vector_t vectors[12] = {
-        {-906250, 3995200, 40000, 0, 0, 0x5A67558Fu},
-        {1359375, 3911000, 35000, 0, 0, 0x6F84619Fu},
-        {453125, 3839400, 30000, 0, 0, 0xA4306D3Eu},
-        {-453125, 3764200, 25000, 0, 0, 0xE4C2B671u},
-        {1812500, 3697000, 20000, 400000, 0, 0xDDFFD320u},
-        {906250, 3636100, 15000, 0, 0, 0x3FC67A7Du},
-        {0, 3586200, 10000, 0, 0, 0x834E56DAu},
-        {-906250, 3538000, 5000, 0, 0, 0xE39FAB1Cu},
-        {1359375, 3485200, 0, 0, 600, 0xFE301AA9u},
-        {453125, 3415400, -5000, 0, 0, 0x2F8ED966u},
-        {-453125, 3279500, -10000, 0, 0, 0xF48EC8B9u},
-        {1812500, 3124000, -15000, 0, 0, 0x03DF3663u},
+        {-906250, 4013200, 40000, 0, 0, 0x6F3FF4C7u},
+        {1359375, 3932700, 35000, 0, 0, 0xC8D2E6F6u},
+        {453125, 3862100, 30000, 0, 0, 0xA70E825Cu},
+        {-453125, 3788600, 25000, 0, 0, 0x68A641BBu},
+        {1812500, 3712400, 20000, 400000, 0, 0xE2BD0552u},
+        {906250, 3652200, 15000, 0, 0, 0x121673D6u},
+        {0, 3597400, 10000, 0, 0, 0x69731DDCu},
+        {-906250, 3548300, 5000, 0, 0, 0x7C91ECA3u},
+        {1359375, 3501700, 0, 0, 600, 0x1B324784u},
+        {453125, 3446400, -5000, 0, 0, 0x17201DADu},
+        {-453125, 3360300, -10000, 0, 0, 0x6A91CB75u},
+        {1812500, 3251400, -15000, 0, 0, 0xA8401E72u},
     };
     uint32_t hash = 2166136261u;
     int32_t failed = 0;

@@ -15,6 +15,12 @@ EVERYTHING = {
     "firmware": {"calibration": True, "can_id": 0x300},
 }
 
+# The same for the default filter, which has its biases built in.
+EVERYTHING_FOR_LIFE = {key: EVERYTHING[key] for key in ("pack", "power", "firmware")} | {
+    "filter": "life-ekf",
+    "charger": {"signals_complete": True},
+}
+
 
 def run(*command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)

@@ -78,6 +78,8 @@ def rich_cell(capacity_ah=3.0, resistance=1.0, top_v=4.2, tau_s=40.0, uneven=Fal
 
 
 def config_for(cell=None, cells=1, dt_s=1.0, **keys):
+    """With the plain EKF unless another filter is named."""
+    keys = {"filter": "ekf"} | keys
     return load_config(cell=cell or plain_cell(), cells=cells, dt_s=dt_s, **keys)
 
 

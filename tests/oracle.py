@@ -37,18 +37,31 @@ class Circuit:
     def tuning(self, name):
         return self.read(self.cell.tuning, getattr(self.cell.tuning, name))
 
+    def hysteresis_rate(self, gap):
+        law = self.cell.hysteresis
+        return law.rate_per_soc / np.hypot(1, gap / (law.gap_limit or np.inf)) if law else 0.0
+
+    def settle_on(self, x):
+        """Fix what f and h take as constants, at the estimate."""
+        current_a, cell = self.named(x)[1], self.cell
+        self.loudness = np.clip(100 * abs(current_a) / cell.capacity_ah - 1, 0, 1)
+        stored_a = current_a * (cell.coulombic_efficiency if current_a < 0 else 1)
+        self.moved = abs(stored_a) * self.dt_s / 3600 / cell.capacity_ah
+        self.soc = self.f(x)[0]
+
     def named(self, x):
         absent = ["current_bias", "resistance", "hysteresis", "error", "capacity", "r0"]
         x = dict.fromkeys(absent, 0.0) | dict(zip(self.names, x, strict=True))
         return x, self.measured_a - x["current_bias"]
 
-    def lags(self, current_a):
+    def lags(self, current_a, hysteresis):
         """By state: the share that a step keeps, the target and the steady sigma."""
         cell, tuning, impedance = self.cell, self.cell.tuning, self.cell.impedance
-        rate = cell.hysteresis.rate_per_soc if cell.hysteresis else 0.0
-        moved = abs(current_a) * self.dt_s / 3600 / cell.capacity_ah
+        side = -np.sign(current_a)
+        moved = self.loudness * abs(current_a) * self.dt_s / 3600 / cell.capacity_ah
+        kept = np.exp(-self.hysteresis_rate(side - hysteresis) * moved)
         lags = {
-            "hysteresis": (np.exp(-rate * moved), -np.sign(current_a), tuning.hysteresis_sigma),
+            "hysteresis": (kept, side, tuning.hysteresis_sigma),
             "error": (np.exp(-self.dt_s / tuning.error_time_s), 0.0, 1.0),
             "resistance": (
                 np.exp(-self.dt_s / tuning.resistance_time_s),
@@ -66,7 +79,7 @@ class Circuit:
         x, current_a = self.named(x)
         stored = current_a * (self.cell.coulombic_efficiency if current_a < 0 else 1)
         x["soc"] -= (1 + x["capacity"]) * stored * self.dt_s / 3600 / self.cell.capacity_ah
-        for name, (kept, target, _) in self.lags(current_a).items():
+        for name, (kept, target, _) in self.lags(current_a, x["hysteresis"]).items():
             x[name] = kept * x[name] + (1 - kept) * target
         return np.array([x[name] for name in self.names])
 
@@ -79,7 +92,8 @@ class Circuit:
             "current_bias": (tuning.current_bias_noise_c_per_sqrt_h * self.cell.capacity_ah) ** 2
             * hours,
         }
-        for name, (kept, _, sigma) in self.lags(self.named(x)[1]).items():
+        for name, (kept, _, sigma) in self.lags(0.0, 0.0).items():
+            kept = np.exp(-self.hysteresis_rate(2) * self.moved) if name == "hysteresis" else kept
             variances[name] = sigma**2 * (1 - kept**2)
         return np.diag([variances[name] for name in self.names])
 
@@ -182,7 +196,7 @@ def run_filterpy(config, soc0, current_a, voltage_v, temperature_c):
     limits = np.array([1.0 if name == "hysteresis" else np.inf for name in names])
     for amps, volts, celsius in zip(current_a, voltage_v, temperature_c, strict=True):
         model = Circuit(config, names, amps, celsius, kf.x[0])
-        model.soc = model.f(kf.x)[0]
+        model.settle_on(kf.x)
         kf.Q = model.Q(kf.x)
         if is_ekf:
             kf.F = differences(model.f, kf.x)

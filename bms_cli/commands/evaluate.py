@@ -27,6 +27,7 @@ _HEADS = (
     "to 2 % s",
     "outside 3σ %",  # noqa: RUF001
     "3σ %",  # noqa: RUF001
+    "counter RMSE %",
 )
 
 
@@ -37,17 +38,17 @@ def evaluate(
     scenario: Annotated[
         str,
         Option(metavar="A,B,...", help="Any of these and clean, which leaves the log as it is."),
-    ] = "wrong-start,mid-drive,offset,gain",
+    ] = "wrong-start,mid-drive,offset,gain,sensors-high,sensors-low,worn",
     report: ReportFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Score filters on logs of known SOC. Give several as --filter ekf,ukf."""
+    """Score filters on logs of known SOC. Give several as --filter life-ekf,ekf."""
     from bms_core.evaluation import comparison
     from bms_core.evaluation.disturbances import disturbance_named
 
     names = _names(estimator.filter) if estimator.filter else [None]
     configs = [replace(estimator, filter=name).load() for name in names]
-    disturbances = [disturbance_named(name) for name in _names(scenario)]
+    disturbances = [disturbance_named(name, configs[0]) for name in _names(scenario)]
     campaign = read_campaign(logs, reading)
     check_outputs([report], [*campaign.files, *estimator.files()])
     filters = [config.filter for config in configs]
@@ -98,6 +99,7 @@ def _table(
             f"{row.figures.converge_s:.0f}" if math.isfinite(row.figures.converge_s) else "never",
             f"{100 * row.figures.outside_3_sigma:.1f}",
             f"{100 * row.figures.mean_3_sigma:.2f}",
+            f"{100 * row.figures.counter_rmse:.2f}",
         )
         for row in rows
     ]

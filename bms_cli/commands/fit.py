@@ -54,7 +54,7 @@ def fit(
         Option("--hysteresis/--no-hysteresis", help="By default on where the OCV is flat."),
     ] = None,
     tune: Annotated[
-        bool, Option("--tune", help="Then tune on the drives, each held out of the model.")
+        bool, Option("--tune", help="Then tune on the logs, each drive held out of the model.")
     ] = False,
     report: ReportFlag = None,
     as_json: JsonFlag = False,
@@ -92,7 +92,7 @@ def fit(
 
 
 def _summary(result: "Fit", output: Path) -> dict[str, Any]:
-    keys = "name", "kind", "placed_by", "rmse_v", "held_out_rmse_v"
+    keys = "name", "kind", "placed_by", "capacity_ah", "rmse_v", "held_out_rmse_v"
     return {
         "output": output,
         "capacity_ah": result.cell.capacity_ah,
@@ -102,11 +102,12 @@ def _summary(result: "Fit", output: Path) -> dict[str, Any]:
 
 
 def _table(result: "Fit") -> tuple[Sequence[str], Sequence[Sequence[str]]]:
+    rated_ah = result.cell.capacity_ah
     rows = [
         (
             Path(log.name).name,
             log.kind,
-            log.placed_by,
+            log.placed_by + f", of {log.capacity_ah:.4g} Ah" * (log.capacity_ah != rated_ah),
             f"{100 * log.soc.max():.0f} to {100 * log.soc.min():.0f}",
             f"{log.temperature_c.mean():.0f}",
             f"{1000 * log.rmse_v:.1f}",

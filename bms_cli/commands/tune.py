@@ -30,18 +30,22 @@ def tune(
 
     config = estimator.load()
     if "dt_s" not in config.model_fields_set:
-        config = config.replace(dt_s=1.0)  # a tuning holds at any step, and this one is quick
+        config = config.replace(
+            dt_s=search.QUICK_DT_S
+        )  # a tuning holds at any step, and this one is quick
     campaign = read_campaign(logs, reading)
     check_output(output, [*campaign.files, *estimator.files()])
-    if config.tuning:
-        note("note: the config's [tuning] is the starting point; remove it to use the result")
+    section = "life_tuning" if config.filter_spec.lifelong else "tuning"
+    if getattr(config, section):
+        note(f"note: the config's [{section}] is the starting point; remove it to use the result")
     with progress() as show:
         result = search.tune(config, campaign.trials, tries, seed, progress=show)
     save_cell(result.cell, output)
     figures = {"before": result.before, "after": result.after}
     if as_json:
         summary = {name: asdict(each) for name, each in figures.items()}
-        say_json({"output": output, "tuning": result.cell.tuning.model_dump()} | summary)
+        tunings = {"tuning": result.cell.tuning, "life_tuning": result.cell.life}
+        say_json({"output": output} | {k: v.model_dump() for k, v in tunings.items()} | summary)
         return
     say_figures(
         "tuning", [GroupFigures(name, config.filter, each) for name, each in figures.items()]

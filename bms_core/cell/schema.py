@@ -1,11 +1,12 @@
 """The cell file: an equivalent-circuit model, and a filter tuning that suits it."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from bms_core.cell.life_tuning import UNFITTED, LifeTuning
 from bms_core.cell.tables import Grid, Table, TableSection, TemperatureAxis, within
 from bms_core.support.documents import Section
 
@@ -94,6 +95,9 @@ class Hysteresis(TableSection):
 
     voltage_v: Annotated[Table, within(0, 100)]
     rate_per_soc: float = Field(gt=0, le=1000)
+    # The state moves as if the branch ahead were at most this far off, where the branches are 2
+    # apart. A small limit makes the crossing linear, so that a discharge undoes an equal charge.
+    gap_limit: float | None = Field(None, ge=0.05, le=100)
 
     def _tables(self) -> Iterator[tuple[str, Table | None]]:
         yield "voltage_v", self.voltage_v
@@ -116,7 +120,7 @@ class _Schedule(TableSection):
 
 
 class Tuning(Section):
-    """The filter's noise settings. Each means the same at any step length."""
+    """The plain filters' noise settings. Each means the same at any step length."""
 
     temperature_c: TemperatureAxis | None = None
     soc_noise_per_sqrt_h: Annotated[Table, within(1e-5, 1)] = 0.005
@@ -171,3 +175,17 @@ class Cell(Section):
     hysteresis: Hysteresis | None = None
     model_error: ModelError | None = None
     tuning: Tuning = Tuning()
+    life_tuning: LifeTuning | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _complete_life_tuning(cls, data: Any) -> Any:
+        given = data.get("life_tuning") if isinstance(data, dict) else None
+        if isinstance(given, dict) and data.get("model_error") is None:
+            return data | {"life_tuning": UNFITTED.model_dump() | given}
+        return data
+
+    @property
+    def life(self) -> LifeTuning:
+        """`life_tuning`, or the default for a cell such as this."""
+        return self.life_tuning or (LifeTuning() if self.model_error else UNFITTED)

@@ -32,6 +32,8 @@ def simplify(cell: Cell, options: ModelOptions) -> Cell:
         section = getattr(cell, name)
         keep = section is not None and getattr(options, name)
         data[name] = data[name] | _section(_regridded(section, options)) if keep else None
+    if cell.model_error and not options.model_error:
+        data["life_tuning"] = None  # it was in multiples of that table
     if options.temperature_c is not None:
         data["tuning"] |= _section(cell.tuning.grid().resampled(0.5, options.temperature_c))
         del data["tuning"]["soc"]

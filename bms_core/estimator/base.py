@@ -68,7 +68,8 @@ class BaseEstimator(ABC):
     ) -> Estimate:
         """Take a step per row. A single voltage or temperature column serves every cell.
 
-        The optional inputs are those of the C: elapsed_s, sleep_s, bleeding and request_a.
+        The optional inputs are those of the C: elapsed_s, sleep_s, bleeding, request_a and
+        charge_complete.
         """
         inputs = checked_inputs(self.config, current_a, voltage_v, temperature_c, **optional)
         whole: Outputs = {}
@@ -87,8 +88,8 @@ class BaseEstimator(ABC):
         **optional: ArrayLike,
     ) -> Estimate:
         """Take one step, with a voltage and a temperature per cell."""
-        if "bleeding" in optional:
-            optional["bleeding"] = np.atleast_2d(optional["bleeding"])
+        for name in optional.keys() & {"bleeding", "charge_complete"}:
+            optional[name] = np.atleast_2d(optional[name])
         run = self.run(
             [current_a], np.atleast_2d(voltage_v), np.atleast_2d(temperature_c), **optional
         )

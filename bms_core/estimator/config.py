@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from bms_core.cell.life_tuning import LifeTuning
 from bms_core.cell.schema import Cell, Tuning
 from bms_core.cell.simplify import ModelOptions, simplify
 from bms_core.cell.store import cell_path, load_cell
@@ -12,9 +13,11 @@ from bms_core.estimator.filters import FILTERS, Filter, FilterSpec, Learning
 from bms_core.estimator.options import (
     AdaptOptions,
     BiasOptions,
+    ChargerOptions,
     FirmwareOptions,
     PackOptions,
     PowerOptions,
+    SensorOptions,
     UkfOptions,
 )
 from bms_core.support.documents import Section, read_toml, validate
@@ -23,6 +26,7 @@ from bms_core.support.files import StrPath
 
 DEFAULT_CELL = "panasonic-18650pf"
 MAX_CELLS = 1024
+_SHARED_TUNING = {"initial_soc_sigma", "innovation_limit_sigmas", "sleep_noise_per_sqrt_day"}
 
 
 class Config(Section):
@@ -31,10 +35,12 @@ class Config(Section):
     format_version: Literal[1] = 1
     cells: int = Field(6, ge=1, le=MAX_CELLS)
     dt_s: float = Field(0.2, ge=0.001, le=60)
-    filter: Filter = "ekf"
+    filter: Filter = "life-ekf"
     arith: Literal["fixed", "float32", "float64"] = "fixed"
     prefix: str = "bms"
     current_range_a: float | None = Field(None, ge=0.001, le=2147)
+    sensors: SensorOptions = SensorOptions()
+    charger: ChargerOptions = ChargerOptions()
     ukf: UkfOptions = UkfOptions()
     bias: BiasOptions = BiasOptions()
     adapt: AdaptOptions = AdaptOptions()
@@ -43,7 +49,19 @@ class Config(Section):
     power: PowerOptions = PowerOptions()
     model: ModelOptions = ModelOptions()
     tuning: dict[str, Any] = Field(default_factory=dict)
+    life_tuning: dict[str, Any] = Field(default_factory=dict)
     cell: Cell
+
+    @model_validator(mode="before")
+    @classmethod
+    def _infer_filter(cls, data: Any) -> Any:
+        """A config that sets what only the plain filters have, and names none, means `ekf`."""
+        if not isinstance(data, dict) or "filter" in data:
+            return data
+        bias, tuning = data.get("bias"), data.get("tuning")
+        biased = isinstance(bias, dict | BiasOptions) and any(dict(bias).values())
+        tuned = isinstance(tuning, dict) and tuning.keys() - _SHARED_TUNING
+        return data | {"filter": "ekf"} if biased or tuned else data
 
     @field_validator("prefix")
     @classmethod
@@ -58,6 +76,7 @@ class Config(Section):
     def _check_tuning(self) -> Self:
         try:
             self._tuning()
+            self._life_tuning(self.cell)
         except BmsError as error:
             raise ValueError(str(error)) from None
         return self
@@ -67,6 +86,16 @@ class Config(Section):
         needs_voltage = self.bias.current or self.bias.voltage or self.pack.bar_delta
         if needs_voltage and not self.filter_spec.uses_voltage:
             raise ValueError("filter cc ignores the voltage, so it takes no bias or bar_delta")
+        if self.filter_spec.lifelong and (self.bias.current or self.bias.voltage):
+            raise ValueError("bias: life-ekf always estimates both; give their size in [sensors]")
+        if self.charger.signals_complete and not self.anchors_at_full:
+            raise ValueError(
+                "charger.signals_complete needs filter life-ekf, and no pack.bar_delta"
+            )
+        limits, charger_v = self.cell.limits, self.charger.voltage_v
+        if charger_v and not limits.min_voltage_v < charger_v <= limits.max_voltage_v:
+            span = f"{limits.min_voltage_v:g} and {limits.max_voltage_v:g} V"
+            raise ValueError(f"charger.voltage_v: must lie between one cell's limits, {span}")
         if self.filter_spec.learning is Learning.JOINT and self.adapt.every_steps > 1:
             raise ValueError("adapt.every_steps: a joint filter has one rate; use a dual filter")
         pairs = min(len(self.cell.impedance.rc), self.model.rc_pairs or 3)
@@ -82,9 +111,23 @@ class Config(Section):
     def _tuning(self) -> Tuning:
         return validate(Tuning, self.cell.tuning.model_dump() | self.tuning, "tuning")
 
+    def _life_tuning(self, cell: Cell) -> LifeTuning:
+        return validate(LifeTuning, cell.life.model_dump() | self.life_tuning, "life_tuning")
+
+    @property
+    def anchors_at_full(self) -> bool:
+        """The mean cell of a large pack is not full when its fullest cell is."""
+        return self.filter_spec.lifelong and not self.pack.bar_delta
+
+    @property
+    def current_offset_a(self) -> float:
+        stated_a = self.sensors.current_offset_a
+        return self.cell.capacity_ah / 100 if stated_a is None else stated_a
+
     def effective_cell(self) -> Cell:
-        """The cell as the estimator sees it, after `tuning` and `model`."""
-        return simplify(self.cell.replace(tuning=self._tuning()), self.model)
+        """The cell as the estimator sees it, after the tunings and `model`."""
+        cell = simplify(self.cell.replace(tuning=self._tuning()), self.model)
+        return cell.replace(life_tuning=self._life_tuning(cell)) if self.life_tuning else cell
 
 
 def load_config(path: StrPath | None = None, **overrides: Any) -> Config:

@@ -15,7 +15,14 @@ from bms_core.cell.tables import ROOM_TEMPERATURE_C, Grid
 from bms_core.estimator.config import Config
 from bms_core.estimator.filters import Learning, Moments
 from bms_core.estimator.guards import Guards, guards
-from bms_core.estimator.states import State, learnt_parameters, overpotential_limit_v, state_vector
+from bms_core.estimator.life import LifeTerms, life_noise, life_states, life_terms
+from bms_core.estimator.states import (
+    State,
+    learnt_parameters,
+    model_error,
+    overpotential_limit_v,
+    plain_states,
+)
 from bms_core.support.errors import BmsError
 
 # A dual filter holds the voltage's derivative by a parameter within so many sigmas of innovation.
@@ -23,7 +30,7 @@ MAX_SENSITIVITY_SIGMAS = 120.0
 MIN_RATE_FACTOR = 0.125  # of a learnt 1 / tau, which a sigma point could take below zero
 MAX_SOC_DRIFT_VARIANCE = 0.25  # that one sleep adds, however long
 _MIN_INVERSE_SLOPE_V = 0.02
-_DEFAULT_ERROR_V = 0.01
+_QUIET_C = 0.01  # a smaller current may be the sensor's noise, and moves no hysteresis
 
 
 class SigmaRule(NamedTuple):
@@ -42,6 +49,7 @@ class DiscreteModel:
     guards: Guards
     states: tuple[State, ...]
     state_filter_size: int  # any states after these belong to a dual filter's parameter filter
+    corrected_states: int  # any after these have no variance
     sigma_rule: SigmaRule | None
     rc_pairs: int
     limit_v: float  # of each term of the overpotential
@@ -55,6 +63,11 @@ class DiscreteModel:
     start: Grid
     kinetic_current_a: float
     hysteresis_per_soc: float
+    hysteresis_gap_limit: float
+    hysteresis_noise_per_soc: float
+    hysteresis_sigma: float
+    quiet_current_a: float
+    life: LifeTerms
     slope_error: float
     anchor_noise_v: float  # 0 if there is no anchor
     # If r0 is the only resistance learnt, the state `resistance` scales the RC voltages alone.
@@ -70,32 +83,42 @@ class DiscreteModel:
 def discretise(config: Config) -> DiscreteModel:
     cell, dt_s = config.effective_cell(), config.dt_s
     ocv, impedance = _ocv(cell), _impedance(cell, dt_s)
-    states, parameters = state_vector(config, cell), learnt_parameters(config)
+    lifelong, parameters = config.filter_spec.lifelong, learnt_parameters(config)
+    states = (life_states if lifelong else plain_states)(config, cell)
     dual = config.filter_spec.learning is Learning.DUAL
     state_filter_size = len(states) - len(parameters) if dual else len(states)
     hysteresis = cell.hysteresis.grid() if cell.hysteresis else _constant(0.0)
-    error = cell.model_error.grid() if cell.model_error else _constant(_DEFAULT_ERROR_V)
-    anchored = config.adapt.ocv_anchor and bool(parameters)
+    error, inverse_ocv = model_error(config, cell), _inverse(ocv)
+    anchored = config.adapt.ocv_anchor and bool(parameters) and not lifelong
+    tuning = cell.life if lifelong else cell.tuning
+    rate_per_soc = cell.hysteresis.rate_per_soc if cell.hysteresis else 0.0
+    gap_limit = (cell.hysteresis and cell.hysteresis.gap_limit) or math.inf
     return DiscreteModel(
         config=config,
         cell=cell,
         guards=guards(config, cell),
         states=states,
         state_filter_size=state_filter_size,
+        corrected_states=sum(state.corrected for state in states),
         sigma_rule=_sigma_rule(config, state_filter_size),
         rc_pairs=len(cell.impedance.rc),
         limit_v=overpotential_limit_v(cell),
         ocv=ocv,
-        inverse_ocv=_inverse(ocv),
+        inverse_ocv=inverse_ocv,
         energy=_energy(ocv),
         impedance=impedance,
         hysteresis=hysteresis.holding(hysteresis_v=hysteresis.columns["voltage_v"]),
         error=error.holding(model_error_v=error.columns["voltage_v"]),
-        noise=_noise(cell, dt_s),
-        start=_start(cell, impedance),
+        noise=life_noise(config, cell, impedance) if lifelong else _noise(cell, dt_s),
+        start=_start(cell, impedance, tuning.initial_load_c),
         kinetic_current_a=cell.impedance.kinetic_current_a or math.inf,
-        hysteresis_per_soc=cell.hysteresis.rate_per_soc if cell.hysteresis else 0.0,
-        slope_error=cell.tuning.slope_error / math.sqrt(dt_s),
+        hysteresis_per_soc=rate_per_soc,
+        hysteresis_gap_limit=gap_limit,
+        hysteresis_noise_per_soc=rate_per_soc / math.hypot(1, 2 / gap_limit),
+        hysteresis_sigma=tuning.hysteresis_sigma,
+        quiet_current_a=_QUIET_C * cell.capacity_ah,
+        life=life_terms(config, cell, ocv, inverse_ocv, error) if lifelong else LifeTerms(),
+        slope_error=tuning.slope_error / math.sqrt(dt_s),
         anchor_noise_v=anchored * cell.tuning.anchor_noise_v / math.sqrt(dt_s),
         r0_is_learnt_alone=[name for name in parameters if name[0] == "r"] == ["r0"],
     )
@@ -181,7 +204,7 @@ def _noise(cell: Cell, dt_s: float) -> Grid:
     )
 
 
-def _start(cell: Cell, impedance: Grid) -> Grid:
+def _start(cell: Cell, impedance: Grid, load_c: float) -> Grid:
     """What an earlier load may have left on each RC pair. SOC is unknown, so mid SOC is taken.
 
     `start_v` is the standard deviation for a load that has ended. `start_ohm` times the present
@@ -191,6 +214,6 @@ def _start(cell: Cell, impedance: Grid) -> Grid:
     columns = {}
     for number in range(1, len(cell.impedance.rc) + 1):
         r_ohm, tau_s = middle.columns[f"r{number}_ohm"], middle.columns[f"tau{number}_s"]
-        columns[f"rc{number}_start_v"] = cell.tuning.initial_load_c * cell.capacity_ah * r_ohm
+        columns[f"rc{number}_start_v"] = load_c * cell.capacity_ah * r_ohm
         columns[f"rc{number}_start_ohm"] = r_ohm / (2 + tau_s / 60)
     return middle.holding(**columns)

@@ -5,6 +5,7 @@ from enum import Enum, auto
 from typing import Literal
 
 Filter = Literal[
+    "life-ekf",
     "cc",
     "ekf",
     "ukf",
@@ -32,6 +33,7 @@ class Learning(Enum):
     NONE = auto()
     JOINT = auto()  # among the states
     DUAL = auto()  # in a second filter of the same kind
+    LIFE = auto()  # among the states, beside the errors of the sensors and of the model
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,13 @@ class FilterSpec:
     square_root: bool = False  # it carries the covariance's Cholesky factor
     uses_voltage: bool = True
 
+    @property
+    def lifelong(self) -> bool:
+        return self.learning is Learning.LIFE
+
 
 FILTERS: dict[Filter, FilterSpec] = {
+    "life-ekf": FilterSpec(Moments.JACOBIAN, Learning.LIFE),
     "cc": FilterSpec(Moments.JACOBIAN, uses_voltage=False),
     "ekf": FilterSpec(Moments.JACOBIAN),
     "ukf": FilterSpec(Moments.UNSCENTED),

@@ -16,6 +16,7 @@ MAX_SLEEP_S = 100_000_000
 MIN_TEMPERATURE_MDEGC, MAX_TEMPERATURE_MDEGC = -60_000, 125_000
 ROOM_TEMPERATURE_MDEGC = 25_000
 SPIKE_RAMP = 0.25  # past `spike_v`, trust in a sample falls to zero over this share of it
+_TAPER_S = 30.0
 CARRIED_SOC_SIGMA = 0.02  # added to twice the saved sigma after a firmware update
 
 # The displayed SOC, in SOC per second.
@@ -42,6 +43,8 @@ class Guards(NamedTuple):
     empty_uv: int  # at these the cell has reached its limits
     full_uv: int
     taper_ua: int  # a charge this small at `full_uv` is the end of constant voltage
+    stopped_ua: int  # a smaller one may be only the sensor's offset
+    taper_steps: int  # that a taper must last before its end counts
     knee_v: float  # within this of `empty_uv`, the voltage caps the displayed SOC
     empty_steps: int  # that the display takes to fall from full to empty
     stuck_shift: int  # the stuck check counts current in units of 2**stuck_shift uA
@@ -63,6 +66,11 @@ def guards(config: Config, cell: Cell) -> Guards:
     span_v = top_v - low_v
     largest_a = max(limits.max_discharge_a, limits.max_charge_a)
     range_a = min(config.current_range_a or max(2 * largest_a, 10 * cell.capacity_ah), MAX_INPUT)
+    charger_v = config.charger.voltage_v or limits.max_voltage_v
+    taper_a = config.charger.taper_current_a or cell.capacity_ah / 8
+    noise_v = config.sensors.voltage_noise_v
+    if not config.filter_spec.lifelong:
+        noise_v = float(np.max(cell.tuning.voltage_noise_v))
 
     # A live reading must change once the load has moved the voltage by 0.25 %, or the charge
     # drawn has moved the OCV by 0.15 %.
@@ -80,15 +88,17 @@ def guards(config: Config, cell: Cell) -> Guards:
         min_voltage_uv=round(max(low_v - 0.5 * max(span_v, 0.3 * top_v), 0.02 * top_v) * 1e6),
         max_voltage_uv=round(1.15 * top_v * 1e6),
         empty_uv=round((limits.min_voltage_v + 0.005 * span_v) * 1e6),
-        full_uv=round((limits.max_voltage_v - 0.015 * span_v) * 1e6),
-        taper_ua=round(min(cell.capacity_ah / 8, MAX_INPUT) * 1e6),
+        full_uv=round(min(charger_v - 0.015 * span_v, ocv_v.max()) * 1e6),
+        taper_ua=round(min(taper_a, MAX_INPUT) * 1e6),
+        stopped_ua=round(min(1.5 * config.current_offset_a, taper_a / 2, MAX_INPUT) * 1e6),
+        taper_steps=max(math.ceil(_TAPER_S / dt_s), 2),
         knee_v=float(0.4 * span_v),
         empty_steps=math.ceil(1 / (DISPLAY_FASTEST_PER_S * dt_s)),
         stuck_shift=shift,
         stuck_swing=min(math.ceil(swing_a / unit_a) + 1, 2**14),
         stuck_swing_evidence=math.ceil(limit / max(3, 2 / dt_s)),
         stuck_limit=limit,
-        spike_v=float(max(0.04 * top_v, 6 * np.max(cell.tuning.voltage_noise_v))),
+        spike_v=float(max(0.04 * top_v, 6 * noise_v)),
         spike_decay=-math.expm1(-dt_s / 5),
         wake_margin_v=float(0.005 * top_v),
         blind_steps=max(math.ceil(1 / dt_s), 2),

@@ -22,6 +22,7 @@ C_INPUTS = {
     "sleep_s": ("sleep_s", 1.0),
     "bleeding": ("bleeding", 1.0),
     "request_a": ("request_uA", 1e6),
+    "charge_complete": ("charge_complete", 1.0),
 }
 
 
@@ -35,6 +36,7 @@ class Inputs(NamedTuple):
     sleep_s: Floats
     bleeding: Floats
     request_a: Floats
+    charge_complete: Floats
 
     def rows(self, start: int, stop: int) -> Self:
         """Some steps, in arrays that compiled code can take."""
@@ -62,6 +64,7 @@ def checked_inputs(
     sleep_s: ArrayLike = 0.0,
     bleeding: ArrayLike = 0.0,
     request_a: ArrayLike = 0.0,
+    charge_complete: ArrayLike = 0.0,
 ) -> Inputs:
     current = _finite("current_a", current_a)
     if current.ndim != 1 or not current.size:
@@ -86,6 +89,7 @@ def checked_inputs(
         return np.broadcast_to(array[:, None] if array.ndim == 1 else array, (steps, cells))
 
     timing = "firmware.timing", config.firmware.timing
+    told = "charger.signals_complete", config.charger.signals_complete
     return Inputs(
         current,
         by_cell("voltage_v", _finite("voltage_v", voltage_v, missing)),
@@ -94,6 +98,7 @@ def checked_inputs(
         by_step("sleep_s", option("sleep_s", sleep_s, *timing).clip(0, MAX_SLEEP_S).round()),
         by_cell("bleeding", option("bleeding", bleeding, "pack.bleed_ohm", config.pack.bleed_ohm)),
         by_step("request_a", option("request_a", request_a, "power.limits", config.power.limits)),
+        by_cell("charge_complete", option("charge_complete", charge_complete, *told)),
     )
 
 

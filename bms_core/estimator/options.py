@@ -17,8 +17,26 @@ class UkfOptions(Section):
     kappa: float | None = Field(None, ge=-20, le=10)  # by default 3 less the number of states
 
 
+class SensorOptions(Section):
+    """The sensors' worst errors and their RMS noise per sample, as a datasheet gives them."""
+
+    current_offset_a: float | None = Field(None, ge=0, le=1000)  # by default a hundredth of 1 C
+    current_gain_error: float = Field(0.02, ge=0, le=0.5)
+    voltage_offset_v: float = Field(0.005, ge=0, le=10)
+    current_noise_a: float = Field(0.0, ge=0, le=1000)
+    voltage_noise_v: float = Field(0.001, ge=0, le=10)
+
+
+class ChargerOptions(Section):
+    """How the end of a charge is recognised."""
+
+    voltage_v: float | None = Field(None, gt=0, le=1000)  # by default the cell's max_voltage_v
+    taper_current_a: float | None = Field(None, gt=0, le=2000)  # by default an eighth of 1 C
+    signals_complete: bool = False  # adds the input charge_complete
+
+
 class BiasOptions(Section):
-    """Which sensor offsets are estimated, as extra states."""
+    """Which sensor offsets a plain filter estimates, as extra states."""
 
     current: bool = False
     voltage: bool = False

@@ -67,14 +67,14 @@ def _cell_outputs(config: Config) -> Iterator[Signal]:
         yield Signal("voltage_bias", "v", "cell", "the voltage sensor's offset")
     for name in learnt_parameters(config):
         if name == "capacity":
-            yield Signal("capacity", "ah", "cell", "capacity now")
+            yield Signal("capacity", "ah", "cell", "capacity now, up to 2147 Ah")
             yield Signal("soh_capacity", "", "cell", "capacity now, over capacity when new")
             yield Signal("soh_capacity_sigma", "", "cell", "its standard deviation")
-        else:
+        elif name != "impedance":
             unit = "s" if name.startswith("tau") else "ohm"
             yield Signal(name, unit, "cell", f"{name} now, at this SOC and temperature")
-        if name == "r0":
-            yield Signal("soh_resistance", "", "cell", "r0 when new, over r0 now")
+        if name in ("r0", "impedance"):
+            yield Signal("soh_resistance", "", "cell", f"{name} when new, over {name} now")
             yield Signal("soh_resistance_sigma", "", "cell", "its standard deviation")
     if config.pack.bleed_ohm:
         yield Signal("bleed", None, "cell", "1 if the cell should be bled")
@@ -83,6 +83,8 @@ def _cell_outputs(config: Config) -> Iterator[Signal]:
 def _pack_outputs(config: Config) -> Iterator[Signal]:
     if config.firmware.display_soc:
         yield Signal("display_soc", "", "pack", "the pack's SOC for a gauge: it never jumps")
+    if config.filter_spec.lifelong:
+        yield Signal("current_offset", "a", "pack", "what the current sensor reads at no current")
     if config.pack.summary:
         yield Signal("min_soc", "", "pack", "the lowest cell's SOC")
         yield Signal("mean_soc", "", "pack", "the mean SOC")

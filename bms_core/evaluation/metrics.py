@@ -12,7 +12,7 @@ from bms_core.estimator.config import Config
 from bms_core.evaluation.disturbances import Disturbance, Drive
 from bms_core.support.numeric import Floats, rms
 
-EstimatorFactory = Callable[[Config, float], BaseEstimator]
+EstimatorFactory = Callable[[Config, float | None], BaseEstimator]
 
 CONVERGED_SOC = 0.02
 _CONVERGED_FOR_S = 300.0
@@ -30,6 +30,7 @@ class Figures:
     converge_s: float  # until the error stays within 2 % for 300 s; infinite if it never does
     outside_3_sigma: float
     mean_3_sigma: float
+    counter_rmse: float  # of a count from the true start that is set to 100 % after each charge
 
     @classmethod
     def over(cls, runs: Sequence["FilterRun"]) -> "Figures":
@@ -52,6 +53,7 @@ class FilterRun:
     soc: Floats
     soc_sigma: Floats
     predicted_voltage_v: Floats
+    counted_soc: Floats
 
     @property
     def soc_error(self) -> Floats:
@@ -71,6 +73,7 @@ class FilterRun:
             converge_s=self._converge_s(),
             outside_3_sigma=float(np.mean(np.abs(error) > bound)),
             mean_3_sigma=float(bound.mean()),
+            counter_rmse=rms((self.counted_soc - drive.true_soc)[settled]),
         )
 
     def _converge_s(self) -> float:
@@ -88,6 +91,16 @@ def run(
 ) -> FilterRun:
     """`config` is for one cell."""
     shown, soc0 = disturbance.apply(drive)
+    config = disturbance.misinformed(config)
     out = estimator(config, soc0).run(shown.current_a, shown.voltage_v, shown.temperature_c)
     traces = out.soc[:, 0], out.soc_sigma[:, 0], out.predicted_voltage_v[:, 0]
-    return FilterRun(config.filter, disturbance.name, shown, *traces)
+    return FilterRun(config.filter, disturbance.name, shown, *traces, _counted(config, shown))
+
+
+def _counted(config: Config, shown: Drive) -> Floats:
+    """The rival that every BMS already has."""
+    drawn = np.cumsum(shown.current_a) * config.dt_s / 3600 / config.cell.capacity_ah
+    origin = np.full(len(drawn), shown.true_soc[0] + drawn[0])
+    for step in shown.full_steps:
+        origin[step:] = 1 + drawn[step]
+    return np.asarray(np.clip(origin - drawn, 0, 1))

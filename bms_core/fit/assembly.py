@@ -50,8 +50,11 @@ def model_sections(
         "model_error": axes | {"voltage_v": rounded(error_v, 3)},
     }
     if layout.hysteresis:
-        rate = dynamics.hysteresis_rate_per_soc
-        sections["hysteresis"] = axes | {"voltage_v": table("hysteresis"), "rate_per_soc": rate}
+        sections["hysteresis"] = axes | {
+            "voltage_v": table("hysteresis"),
+            "rate_per_soc": dynamics.hysteresis_rate_per_soc,
+            "gap_limit": dynamics.hysteresis_gap_limit,
+        }
     return sections
 
 

@@ -26,8 +26,10 @@ def choose_layout(
         hysteresis = curve.is_flat
     return TableLayout(
         ocv_soc=_ocv_axis(curve),
-        offset_soc=np.linspace(0, 1, 6 if curve.is_flat else 11),
-        soc=np.linspace(0, 1, 11 if hysteresis or len(temperature_c) > 6 else 17),
+        offset_soc=np.linspace(0, 1, 6)
+        if curve.is_flat
+        else np.union1d(np.linspace(0, 1, 11), 0.975),
+        soc=np.linspace(0, 1, 11 if curve.is_flat or len(temperature_c) > 6 else 17),
         temperature_c=temperature_c,
         coldest_tested_c=low_c,
         rc_pairs=rc_pairs,

@@ -25,6 +25,7 @@ class Dynamics:
     tau_s: tuple[float, ...]
     kinetic_current_a: float
     hysteresis_rate_per_soc: float | None
+    hysteresis_gap_limit: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,8 @@ def design(placed: Placed, rows: Ints, layout: TableLayout, dynamics: Dynamics) 
         "r_kinetic": -current_a / np.hypot(1, current_a / dynamics.kinetic_current_a),
     }
     if dynamics.hysteresis_rate_per_soc is not None:
-        factors["hysteresis"] = _hysteresis(placed.soc, dynamics.hysteresis_rate_per_soc)[rows]
+        law = dynamics.hysteresis_rate_per_soc, dynamics.hysteresis_gap_limit or np.inf
+        factors["hysteresis"] = _hysteresis(placed.soc, *law)[rows]
     blocks = {name: (grid * factor[:, None], active) for name, factor in factors.items()}
 
     place = _position(placed.soc, layout.soc), _position(record.temperature_c, layout.temperature_c)
@@ -166,12 +168,13 @@ def _lagged_hats(
 
 
 @jit
-def _hysteresis(soc: Floats, rate_per_soc: float) -> Floats:
+def _hysteresis(soc: Floats, rate_per_soc: float, gap_limit: float) -> Floats:
     """The hysteresis state. It starts at +1 in a full cell, -1 in an empty one, and else at 0."""
     out = np.empty(len(soc))
     state = 1.0 if soc[0] > 0.9 else -1.0 if soc[0] < 0.1 else 0.0
     for step in range(len(soc)):
         change = soc[step] - soc[max(step - 1, 0)]
-        state += (np.sign(change) - state) * -np.expm1(-rate_per_soc * abs(change))
+        gap = np.sign(change) - state
+        state += gap * -np.expm1(-rate_per_soc * abs(change) / np.hypot(1, gap / gap_limit))
         out[step] = state
     return out

@@ -8,24 +8,25 @@ import numpy as np
 from bms_core.fit.circuit import Dynamics, TableLayout
 from bms_core.fit.priors import make_prior
 from bms_core.fit.selection import StepSelection
-from bms_core.fit.solver import solve
+from bms_core.fit.solver import Solution, solve
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats, rounded
 
-_START_TAU_S = {1: (60.0,), 2: (15.0, 200.0), 3: (4.0, 30.0, 200.0)}
-# A slower pair or hysteresis fits the voltage better, but a filter mistakes it for SOC.
-_TAU_RANGE_S = (1.5, 250.0)
+_START_TAU_S = {1: (60.0,), 2: (15.0, 300.0), 3: (4.0, 30.0, 300.0)}
+# A slower pair fits the voltage better, but after a start under load a filter mistakes it for SOC.
+_TAU_RANGE_S = (1.5, 450.0)
 _MIN_TAU_RATIO = 3.0
 _KINETIC_RANGE_C = (0.2, 5.0)
-_RATE_RANGE = (60.0, 200.0)
-_START_RATE = 100.0
-_FACTORS = (2.0, 2.0, 1.4, 1.15, 1.15)
+_RATE_RANGE = (30.0, 1000.0)
+# A rate and a gap limit. Iron phosphate crosses linearly, and other cells exponentially.
+_HYSTERESIS_LAWS = (400.0, 0.2), (100.0, None)
+_FACTORS = (2.0, 2.0, 1.4, 1.4, 1.15, 1.15)
 _TOTAL_ROWS = 12_000
 
 
 def first_guess(layout: TableLayout, capacity_ah: float) -> Dynamics:
-    rate = _START_RATE if layout.hysteresis else None
-    return Dynamics(_START_TAU_S[layout.rc_pairs], capacity_ah, rate)
+    law = _HYSTERESIS_LAWS[0] if layout.hysteresis else (None, None)
+    return Dynamics(_START_TAU_S[layout.rc_pairs], capacity_ah, *law)
 
 
 def choose_dynamics(
@@ -41,23 +42,29 @@ def choose_dynamics(
     few = [selection.thinned(max(_TOTAL_ROWS // len(selections), 500)) for selection in selections]
     pairs, guess = layout.rc_pairs, first_guess(layout, capacity_ah)
 
+    solved: dict[Dynamics, Solution] = {}
+
+    def cost_of(tried: Dynamics) -> float:
+        if tried not in solved:
+            normals = (each.normal_equations(each.design(coarse, tried)) for each in few)
+            nearest = min(solved.values(), key=lambda each: each.cost, default=None)
+            solved[tried] = solve(prior, normals, nearest.values if nearest else None)
+        return solved[tried].cost
+
     def dynamics(point: Floats) -> Dynamics:
         values = rounded(point, 3)
         rate = values[-1] if layout.hysteresis else None
-        return Dynamics(tuple(values[:pairs]), values[pairs], rate)
-
-    costs: dict[Dynamics, float] = {}
+        return Dynamics(tuple(values[:pairs]), values[pairs], rate, guess.hysteresis_gap_limit)
 
     def cost(point: Floats) -> float:
-        tried = dynamics(point)
-        if np.any(point[1:pairs] < _MIN_TAU_RATIO * point[: pairs - 1]):
-            return np.inf
-        if tried not in costs:
-            normals = (each.normal_equations(each.design(coarse, tried)) for each in few)
-            costs[tried] = solve(prior, normals).cost
-        return costs[tried]
+        too_close = np.any(point[1:pairs] < _MIN_TAU_RATIO * point[: pairs - 1])
+        return np.inf if too_close else cost_of(dynamics(point))
 
-    best = np.array([*guess.tau_s, guess.kinetic_current_a] + [_START_RATE] * layout.hysteresis)
+    best = np.array([*guess.tau_s, guess.kinetic_current_a])
+    if layout.hysteresis:
+        laws = (Dynamics(guess.tau_s, guess.kinetic_current_a, *law) for law in _HYSTERESIS_LAWS)
+        guess = min(laws, key=cost_of)
+        best = np.append(best, guess.hysteresis_rate_per_soc or 0)
     ranges = [*[_TAU_RANGE_S] * pairs, np.multiply(_KINETIC_RANGE_C, capacity_ah), _RATE_RANGE]
     for sweep, factor in enumerate(_FACTORS):
         for index in range(len(best)):

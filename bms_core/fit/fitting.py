@@ -7,6 +7,7 @@ import numpy as np
 
 from bms_core.cell.schema import Cell
 from bms_core.estimator.config import Config
+from bms_core.estimator.filters import Filter
 from bms_core.evaluation.tuning import search
 from bms_core.fit.assembly import limits_seen, model_sections
 from bms_core.fit.axes import choose_layout
@@ -15,17 +16,18 @@ from bms_core.fit.coverage import coverage_warnings
 from bms_core.fit.dynamics import choose_dynamics, first_guess
 from bms_core.fit.options import FitOptions
 from bms_core.fit.priors import Prior, arrhenius, make_prior
-from bms_core.fit.selection import NormalEquations, StepSelection, select
+from bms_core.fit.selection import NormalEquations, StepSelection, log_weights, select
 from bms_core.fit.solver import solve
 from bms_core.fit.uncertainty import default_tuning, error_table
 from bms_core.logs.trials import Kind, Record, Trial, record
-from bms_core.logs.true_soc import measure_capacity, place, resistance_ohm, rest_curve
+from bms_core.logs.true_soc import RestCurve, measure_capacity, place, resistance_ohm, rest_curve
 from bms_core.support.documents import validate
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats, rms, rounded
 from bms_core.support.progress import Progress, silent
 
 _ROWS_PER_LOG = 8000
+_CAPACITY_PASSES = 3
 _SIMILAR_TEMPERATURE_C = 6.0
 # How much larger than the residual of a fitted log the error in service is, as a rule.
 _OPTIMISM = 1.5
@@ -43,6 +45,7 @@ class LogFit:
     name: str
     kind: Kind
     placed_by: str
+    capacity_ah: float
     time_s: Floats
     soc: Floats
     temperature_c: Floats
@@ -68,21 +71,31 @@ def fit_cell(
 ) -> Fit:
     """Fit a model and its error table to any mix of slow tests, pulse tests and drives.
 
-    The cell gets a general tuning, or with `tune` one searched on the drives.
+    The cell gets a general tuning, or with `tune` the default and the plain filters each get
+    one that is searched on the logs.
     """
     fit = _fit_model(trials, options or FitOptions(), progress)
     if not tune:
         return fit
-    drives = [
-        (trial, log) for trial, log in zip(trials, fit.logs, strict=True) if log.kind == "drive"
+    unbroken = [
+        (replace(trial, capacity_ah=log.capacity_ah), log)
+        for trial, log in zip(trials, fit.logs, strict=True)
+        if log.kind != "pulse" or not record(trial).gaps  # pulse tests often skip their discharges
     ]
-    tuned = search.tune(
-        Config(cell=fit.cell, dt_s=1.0),
-        [trial for trial, _ in drives],
-        held_out_cells=[log.held_out_cell for _, log in drives],
+    drives = [(trial, log) for trial, log in unbroken if log.kind == "drive"]
+    cell = _tuned(fit.cell, "ekf", drives, progress) if drives else fit.cell
+    return replace(fit, cell=_tuned(cell, "life-ekf", unbroken, progress))  # it shares a setting
+
+
+def _tuned(
+    cell: Cell, name: Filter, logs: Sequence[tuple[Trial, LogFit]], progress: Progress
+) -> Cell:
+    return search.tune(
+        Config(cell=cell, dt_s=search.QUICK_DT_S, filter=name),
+        [trial for trial, _ in logs],
+        held_out_cells=[log.held_out_cell for _, log in logs],
         progress=progress,
-    )
-    return replace(fit, cell=tuned.cell)
+    ).cell
 
 
 def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress) -> Fit:
@@ -94,13 +107,15 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
     capacity_ah, warnings = _capacity(records, options)
     curve = rest_curve(records, capacity_ah)
     selections = [
-        select(place(r, capacity_ah, curve), capacity_ah, curve, _ROWS_PER_LOG) for r in records
+        select(place(each, capacity_ah, curve), curve, weight, _ROWS_PER_LOG)
+        for each, weight in zip(records, log_weights(records, curve), strict=True)
     ]
     layout = choose_layout(selections, curve, options.rc_pairs, options.hysteresis)
     prior = make_prior(layout, curve, room_ohm)
 
     progress("Choosing time constants", 0.1)
-    selections = _solved(selections, layout, first_guess(layout, capacity_ah), prior).selections
+    solution = _solved(selections, layout, first_guess(layout, capacity_ah), prior)
+    selections = solution.selections
     dynamics = choose_dynamics(
         selections,
         layout,
@@ -110,14 +125,19 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
         lambda done: progress("Choosing time constants", 0.2 + 0.4 * done),
     )
     progress("Fitting the tables", 0.6)
-    selections = _solved(selections, layout, dynamics, prior).selections
-    solution = _solved(selections, layout, dynamics, prior)
+    solution = _solved(selections, layout, dynamics, prior, solution.values)
+    for _ in range(_CAPACITY_PASSES * any(trial.capacity_ah == "fit" for trial in trials)):
+        selections = _with_own_capacities(solution, curve)
+        solution = _solved(selections, layout, dynamics, prior, solution.values)
+        solution = _solved(solution.selections, layout, dynamics, prior, solution.values)
+    selections = solution.selections
+    solution = _solved(selections, layout, dynamics, prior, solution.values)
 
     held_out: dict[int, Floats] = {}
     for index in _cross_validated(selections):
         progress("Cross-validating", 0.75 + 0.25 * index / len(selections))
         others = solution.normals[:index] + solution.normals[index + 1 :]
-        held_out[index] = solve(prior, others).values
+        held_out[index] = solve(prior, others, solution.values).values
     validation_v = [
         _residual_v(selection, layout, dynamics, held_out[index])
         if index in held_out
@@ -159,16 +179,31 @@ class _Pass:
 
 
 def _solved(
-    selections: list[StepSelection], layout: TableLayout, dynamics: Dynamics, prior: Prior
+    selections: list[StepSelection],
+    layout: TableLayout,
+    dynamics: Dynamics,
+    prior: Prior,
+    start: Floats | None = None,
 ) -> _Pass:
     # Each design matrix is built twice rather than kept, so memory does not grow with the logs.
     normals = [
         selection.normal_equations(selection.design(layout, dynamics)) for selection in selections
     ]
-    values = solve(prior, normals).values
+    values = solve(prior, normals, start).values
     residuals_v = [_residual_v(selection, layout, dynamics, values) for selection in selections]
     reweighted = [s.reweighted(r) for s, r in zip(selections, residuals_v, strict=True)]
     return _Pass(values, normals, residuals_v, reweighted)
+
+
+def _with_own_capacities(last: _Pass, curve: RestCurve) -> list[StepSelection]:
+    """Place each log whose capacity is to be fitted again, at the one that its residual shows."""
+    selections = list(last.selections)
+    for index, (old, residual_v) in enumerate(zip(selections, last.residuals_v, strict=True)):
+        source = old.placed.record
+        if source.trial.capacity_ah == "fit":
+            placed = place(source, old.fitted_capacity_ah(residual_v), curve)
+            selections[index] = select(placed, curve, old.share.sum(), _ROWS_PER_LOG)
+    return selections
 
 
 def _residual_v(
@@ -239,6 +274,7 @@ def _log_fit(
         name=source.name,
         kind=source.kind,
         placed_by=selection.placed.how,
+        capacity_ah=selection.placed.capacity_ah,
         time_s=source.trial.log.time_s[0] + source.dt_s * selection.rows,
         soc=selection.soc,
         temperature_c=selection.temperature_c,

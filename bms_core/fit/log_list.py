@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from bms_core.fit.options import FitOptions
+from bms_core.logs.joining import joined
 from bms_core.logs.log import Log
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.read import log_parts, read_log
@@ -24,6 +25,17 @@ class Entry(ReadOptions):
     soc0: float | None = Field(None, ge=0, le=1)
     soc_end: float | None = Field(None, ge=0, le=1)
     weight: float = Field(1.0, ge=0.001, le=1000)
+    capacity_ah: Annotated[float, Field(ge=1e-4, le=1e4)] | Literal["fit"] | None = None
+    follows: bool = False  # this file goes on where the entry before it ends
+
+    @model_validator(mode="after")
+    def _check_follower(self) -> Self:
+        given = sorted({"ocv", "soc0", "weight", "capacity_ah"} & self.model_fields_set)
+        if self.follows and given:
+            raise ValueError(
+                f"{given[0]} belongs to the first of the files that follow one another"
+            )
+        return self
 
 
 class LogList(Section):
@@ -56,18 +68,31 @@ def load_campaign(
             continue
         listing = validate(LogList, read_toml(path), path)
         options = options.replace(**listing.cell.model_dump(exclude_unset=True))
+        listed: list[Trial] = []
         for number, entry in enumerate(listing.log, 1):
             files.append(_locate(path.parent, entry.path))
             given = entry.model_dump(include=set(ReadOptions.model_fields), exclude_none=True)
-            ends = entry.soc0, entry.soc_end
             try:
                 logs = _read(files[-1], defaults.replace(**given), ocv or entry.ocv)
-                if len(logs) > 1 and ends != (None, None):
-                    raise BmsError("soc0 and soc_end need a struct: the file holds several tests")
+                _add(listed, logs, entry, ocv or entry.ocv)
             except BmsError as error:
                 raise BmsError(f"{path}: log[{number}]: {error}") from None
-            trials += [Trial(log, ocv or entry.ocv, *ends, entry.weight) for log in logs]
+        trials += listed
     return Campaign(tuple(trials), options, tuple(files))
+
+
+def _add(trials: list[Trial], logs: Sequence[Log], entry: Entry, ocv: bool) -> None:
+    ends = entry.soc0, entry.soc_end
+    if len(logs) > 1 and (entry.follows or ends != (None, None)):
+        raise BmsError("soc0, soc_end and follows need a struct: the file holds several tests")
+    if not entry.follows:
+        trials += [Trial(log, ocv, *ends, entry.weight, entry.capacity_ah) for log in logs]
+    elif not trials:
+        raise BmsError("follows: there is no log before this one")
+    elif trials[-1].soc_end is not None:
+        raise BmsError("follows: soc_end belongs to the last of the files that follow one another")
+    else:
+        trials[-1] = replace(trials[-1], log=joined(trials[-1].log, logs[0]), soc_end=entry.soc_end)
 
 
 def _locate(folder: Path, written: str) -> Path:

@@ -1,32 +1,37 @@
 """Regularisation of the tables. It smooths them, and fills the entries that no data reaches.
 
-A weight of 1 counts as much as one drive whose residuals are as large as its noise. The weights
-were chosen by the SOC error on held-out drives, and on their sustained loads.
+Resistances, the hysteresis and the OCV's rises are smoothed as logarithms, so none can vanish and
+neighbours differ by modest factors. A weight of 1 counts as much as one drive whose residuals are
+as large as its noise. The weights were chosen by the SOC error on held-out drives.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.fit.circuit import TableLayout
 from bms_core.logs.true_soc import RestCurve
-from bms_core.support.numeric import Floats
+from bms_core.support.numeric import Floats, Mask
 
 _ACTIVATION_K = 3500.0  # activation energy over the gas constant
 _KELVIN = 273.15
 _VOLT_SCALE = 0.02
-_MAX_OFFSET_V = 1.0
 _MIN_SLOPE_V = 0.02
-_MIN_RESISTANCE_SHARE = 0.002
-_RIDGE = 1e-3
-_CHARGE_TIE = 0.05  # pulls R0 on charge and on discharge together
-_OCV_WEIGHT = 0.1  # pulls the OCV's shape towards the rough curve's
+_TYPICAL_SHARE = 0.4  # of the ohmic resistance, for each of the others
+_TYPICAL_HYSTERESIS = 0.004  # of the OCV
+_RIDGE = 0.003
+_CHARGE_TIE = 0.1  # pulls R0 on charge and on discharge together
+_OCV_WEIGHT = 0.03  # pulls the OCV's slope towards the rough curve's
+_OCV_SMOOTHNESS = 0.3
+_ROUGH_BLUR_POINTS = 1.0
+_FULL_OFFSET_WEIGHT = 1.0  # a full cell has rested, so its OCV holds no slow polarisation
+_TOP_OFFSET_FREEDOM = 0.3  # which builds up within the first few per cent
 _KNEE_SOC = (0.15, 0.35)
 _PLATEAU_SOC = (0.3, 0.6)
-_TOP_SOC = 0.96
-_PLATEAU_RESISTANCE_WEIGHT = 5.0
-_PLATEAU_STIFFNESS = 10.0
+_PLATEAU_RESISTANCE_WEIGHT = 3.0
+_PLATEAU_STIFFNESS = 4.0
 _UNTESTED_STIFFNESS = 10.0
 
 
@@ -37,22 +42,22 @@ class _Smoothness:
     soc_slope: float
     temperature_curvature: float
     temperature_slope: float
-    knee: float  # scales all three near empty, where the tables change fast
+    knee: float  # scales the first near empty, where the tables change fast
 
 
-_OHMIC = _Smoothness(0.6, 0.6, 0.1, knee=0.25)
-_POLARISATION = _Smoothness(0.6, 0.6, 0.1, knee=0.03)
-_OFFSET = _Smoothness(0.2, 0.2, 0.07, knee=0.1)
-_HYSTERESIS = _Smoothness(0.1, 0.1, 0.1, knee=1.0)
+_OHMIC = _Smoothness(0.5, 0.5, 0.05, knee=0.4)
+_POLARISATION = _Smoothness(1.0, 0.3, 0.04, knee=0.15)
+_OFFSET = _Smoothness(0.25, 1.0, 0.25, knee=1.0)
+_HYSTERESIS = _Smoothness(0.3, 0.3, 0.1, knee=0.5)
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Normal equations of the priors, and each unknown's lower bound."""
+    """The penalty (u - centre)' gram (u - centre), where u is a value or its logarithm."""
 
     gram: Floats
-    moment: Floats
-    lower: Floats
+    centre: Floats
+    logarithmic: Mask
 
 
 def arrhenius(temperature_c: Floats) -> Floats:
@@ -62,43 +67,59 @@ def arrhenius(temperature_c: Floats) -> Floats:
 
 
 def make_prior(layout: TableLayout, curve: RestCurve, room_ohm: float) -> Prior:
-    gram, lower = np.zeros((layout.size, layout.size)), np.zeros(layout.size)
-    centre, spans = np.zeros(layout.size), layout.spans
+    gram, centre = np.zeros((layout.size, layout.size)), np.zeros(layout.size)
+    logarithmic, spans = np.ones(layout.size, bool), layout.spans
 
-    def penalise(name: str, rows: Floats, scale: Floats | float) -> None:
-        rows = np.vstack([rows, _RIDGE * np.eye(rows.shape[1])]) / scale
-        gram[spans[name], spans[name]] += rows.T @ rows
+    def penalise(name: str, rows: Floats) -> None:
+        gram[spans[name], spans[name]] += rows.T @ rows + _RIDGE**2 * np.eye(rows.shape[1])
 
     typical_ohm = np.repeat(room_ohm * arrhenius(layout.temperature_c), len(layout.soc))
     # On a plateau the resistance varies with the load, not with the SOC. Left free, the tables
     # would record which load the tests happened to apply where.
     plateau = np.interp(layout.soc[:-1], _PLATEAU_SOC, (0, _PLATEAU_RESISTANCE_WEIGHT))
     for name in layout.resistances:
-        smoothness = _OHMIC if name.startswith("r0") else _POLARISATION
-        penalise(name, _roughness(layout, name, smoothness, layout.plateau * plateau), typical_ohm)
-        lower[spans[name]] = _MIN_RESISTANCE_SHARE * typical_ohm
+        ohmic = name.startswith("r0")
+        smoothness = _OHMIC if ohmic else _POLARISATION
+        penalise(name, _roughness(layout, name, smoothness, layout.plateau * plateau))
+        centre[spans[name]] = np.log(typical_ohm * (1 if ohmic else _TYPICAL_SHARE))
     both = slice(spans["r0"].start, spans["r0_charge"].stop)
-    gram[both, both] += np.kron([[1, -1], [-1, 1]], np.diag((_CHARGE_TIE / typical_ohm) ** 2))
+    gram[both, both] += _CHARGE_TIE**2 * np.kron([[1, -1], [-1, 1]], np.eye(len(typical_ohm)))
 
-    # The OCV may depart gently from the rough curve, which is extended along its trend.
-    rough_v = np.interp(layout.ocv_soc, curve.soc, curve.voltage_v)
-    trend_v = np.ptp(curve.voltage_v) / np.ptp(curve.soc)
-    rough_v += trend_v * (layout.ocv_soc - layout.ocv_soc.clip(curve.soc[0], curve.soc[-1]))
-    centre[spans["ocv"]] = np.diff(rough_v, prepend=0.0)
-    stiffness = _PLATEAU_STIFFNESS if layout.plateau else 1.0
-    # Just below full the rough curve is less sure: it includes the hysteresis changing sign.
-    ocv_weight = _OCV_WEIGHT * np.where(layout.ocv_soc < _TOP_SOC, stiffness, 1.0)
-    penalise("ocv", np.diag(ocv_weight)[1:], _VOLT_SCALE)
-    lower[spans["ocv"]] = np.append(0.1, _MIN_SLOPE_V * np.diff(layout.ocv_soc))
+    centre[spans["ocv"]] = np.log(_rough_rises_v(layout, curve))
+    rises = np.eye(len(layout.ocv_soc))[1:]
+    penalise(
+        "ocv",
+        np.vstack(
+            [
+                _OCV_WEIGHT * rises,
+                _OCV_SMOOTHNESS / (1 + 2 * layout.plateau) * np.diff(rises, axis=0),
+            ]
+        ),
+    )
 
+    # The OCV's change with temperature is entropic: small, and nearly linear.
     height, width = layout.shapes["offset"]
     room = np.eye(height)[np.argmin(np.abs(layout.temperature_c - ROOM_TEMPERATURE_C))]
-    rough = _roughness(layout, "offset", _OFFSET, (stiffness - 1) * _OFFSET.soc_slope)
-    penalise("offset", np.vstack([rough, np.kron(room, np.eye(width))]), _VOLT_SCALE)
-    lower[spans["offset"]] = -_MAX_OFFSET_V
+    extra = layout.plateau * _PLATEAU_STIFFNESS * _OFFSET.soc_slope
+    rough = _roughness(layout, "offset", _OFFSET, extra)
+    at_full = _FULL_OFFSET_WEIGHT * np.kron(np.diff(np.eye(height), axis=0), np.eye(width)[-1])
+    penalise("offset", np.vstack([rough, at_full, np.kron(room, np.eye(width))]) / _VOLT_SCALE)
+    logarithmic[spans["offset"]] = False
     if layout.hysteresis:
-        penalise("hysteresis", _roughness(layout, "hysteresis", _HYSTERESIS), _VOLT_SCALE)
-    return Prior(gram, gram @ centre, lower)
+        penalise("hysteresis", _roughness(layout, "hysteresis", _HYSTERESIS))
+        centre[spans["hysteresis"]] = np.log(_TYPICAL_HYSTERESIS * curve.voltage_v.mean())
+    return Prior(gram, centre, logarithmic)
+
+
+def _rough_rises_v(layout: TableLayout, curve: RestCurve) -> Floats:
+    """The rough curve's first voltage and its rises. Beyond its ends it follows its trend."""
+    soc, trend_v = layout.ocv_soc, np.ptp(curve.voltage_v) / np.ptp(curve.soc)
+    rough_v = np.interp(soc, curve.soc, curve.voltage_v)
+    rough_v += trend_v * (soc - soc.clip(curve.soc[0], curve.soc[-1]))
+    slope_v = np.maximum(np.diff(rough_v) / np.diff(soc), _MIN_SLOPE_V)
+    if not layout.plateau:  # the rough curve zigzags where its logs disagree
+        slope_v = gaussian_filter1d(slope_v, _ROUGH_BLUR_POINTS)
+    return np.append(max(rough_v[0], 0.1), slope_v * np.diff(soc))
 
 
 def _roughness(
@@ -106,15 +127,18 @@ def _roughness(
 ) -> Floats:
     """A row for each difference between neighbouring entries that is penalised."""
     height, width = layout.shapes[name]
+    soc = layout.offset_soc if name == "offset" else layout.soc
     rows, columns = np.eye(height), np.eye(width)
-    grid_scale = np.sqrt((width - 1) / 10)  # the same penalty for a curve on any grid
-    knee = np.interp(np.linspace(0, 1, width), _KNEE_SOC, (weights.knee, 1.0))[:, None]
-    soc_weight = np.reshape(weights.soc_slope + extra_soc_slope, (-1, 1))
-    over_soc = soc_weight * knee[:-1] * np.diff(columns, axis=0)
+    knee = np.interp(soc, _KNEE_SOC, (weights.knee, 1.0))
+    # Scaled by the spacing, a curve has the same penalty on any axis.
+    soc_weight = (weights.soc_slope + extra_soc_slope) * knee[:-1] / np.sqrt(10 * np.diff(soc))
+    if name == "offset" and not layout.plateau:
+        soc_weight[-1] *= _TOP_OFFSET_FREEDOM
+    over_soc = np.kron(rows, soc_weight[:, None] * np.diff(columns, axis=0))
     # A trend over a few degrees of self-heating must not be carried into the untested cold.
     untested = layout.temperature_c[1:, None] <= layout.coldest_tested_c
     stiffness = np.where(untested, _UNTESTED_STIFFNESS, 1.0)
     curvature = weights.temperature_curvature / stiffness[:-1] * np.diff(rows, 2, axis=0)
     slope = weights.temperature_slope * stiffness * np.diff(rows, axis=0)
-    over_temperature = np.kron(np.vstack([curvature, slope]), knee * columns)
-    return np.vstack([grid_scale * np.kron(rows, over_soc), over_temperature / grid_scale])
+    by_column = np.diag(np.sqrt(10 * np.gradient(soc)))
+    return np.vstack([over_soc, np.kron(np.vstack([curvature, slope]), by_column)])

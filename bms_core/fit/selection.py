@@ -1,27 +1,31 @@
 """Which steps of a record the fit looks at, and how much each counts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from bms_core.fit.circuit import DesignMatrix, Dynamics, TableLayout, design
+from bms_core.logs.trials import Record
 from bms_core.logs.true_soc import Placed, RestCurve
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats, Ints
 
 # Drives are most like service. A slow test is mostly there for the shape of the OCV.
-_KIND_WEIGHT = {"drive": 1.0, "pulse": 0.3, "slow": 0.05}
+_KIND_WEIGHT = {"drive": 1.0, "pulse": 0.2, "slow": 0.1}
+_PLATEAU_SLOW_WEIGHT = 0.3
 _TRANSIENT_STEPS = 61
 _QUIET_WEIGHT = 0.1
 _THROUGHPUT_STEPS = 300
 _THROUGHPUT_WEIGHT = 0.5
 # The shares of two nuisance terms that are projected out of the residual.
-_DRIFT_FREEDOM = 0.8  # a slow test's own capacity
+_DRIFT = 0.03  # the change of capacity over which its effect on the voltage is taken
+_DRIFT_FREEDOM = 0.8  # a test's own capacity
 _LEVEL_FREEDOM = 0.95  # the mean voltage of a stretch whose SOC came from its voltage
 _FIRST_NOISE_V = 0.012
 _NOISE_WINDOW = 0.01  # of a record's rows
-_NOISE_FLOOR_V = 0.002
+_NOISE_FLOOR_V = 0.004
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +86,12 @@ class StepSelection:
             products[:-1, :-1], products[:-1, -1], products[-1, -1], model.columns
         )
 
+    def fitted_capacity_ah(self, residual_v: Floats) -> float:
+        """The capacity that would best explain the residual: one Gauss-Newton step."""
+        weight = self.share * self.drift_v / self.noise_v**2
+        change = _DRIFT * float(weight @ residual_v) / max(float(weight @ self.drift_v), 1e-30)
+        return self.placed.capacity_ah * float(1 + np.clip(change, -0.2, 0.2))
+
     def reweighted(self, residual_v: Floats) -> "StepSelection":
         """Take the local RMS residual as the noise, so that the OCV's knees do not dominate."""
         window = max(int(_NOISE_WINDOW * len(self.rows)), 5)
@@ -96,7 +106,14 @@ class StepSelection:
         )
 
 
-def select(placed: Placed, capacity_ah: float, curve: RestCurve, most: int) -> StepSelection:
+def log_weights(records: Sequence[Record], curve: RestCurve) -> list[float]:
+    """The best kind of log at hand counts in full. On a plateau the OCV's shape matters more."""
+    by_kind = _KIND_WEIGHT | ({"slow": _PLATEAU_SLOW_WEIGHT} if curve.is_flat else {})
+    best = max(by_kind[record.kind] for record in records)
+    return [record.trial.weight * by_kind[record.kind] / best for record in records]
+
+
+def select(placed: Placed, curve: RestCurve, weight: float, most: int) -> StepSelection:
     """Sample densely after each change of current, and sparsely where little happens."""
     record = placed.record
     usable = np.flatnonzero(record.measured & (placed.soc >= 0) & (placed.soc <= 1.005))
@@ -105,7 +122,7 @@ def select(placed: Placed, capacity_ah: float, curve: RestCurve, most: int) -> S
             f"{record.name}: fewer than 10 samples lie between empty and full;"
             " check the capacity, the starting SOC and the sign of the current"
         )
-    changed = np.abs(np.diff(record.current_a, prepend=0.0)) > 0.02 * capacity_ah
+    changed = np.abs(np.diff(record.current_a, prepend=0.0)) > 0.02 * placed.capacity_ah
     busy = maximum_filter1d(changed, _TRANSIENT_STEPS, origin=_TRANSIENT_STEPS // 2)
     spacing = np.diff(usable, prepend=usable[0] - 1).clip(max=60)
     importance = np.where(busy[usable], 1.0, _QUIET_WEIGHT * spacing)
@@ -113,20 +130,20 @@ def select(placed: Placed, capacity_ah: float, curve: RestCurve, most: int) -> S
         resting = np.abs(record.current_a[usable]) < 0.05 * np.abs(record.current_a).max()
         importance = spacing * np.where(resting, _QUIET_WEIGHT, 1.0)
         most //= 4
-    if curve.is_flat:
-        # On a plateau a sustained current meets less resistance than a pulse. It has few
-        # transients to be picked for, so steps also count by the charge that they move.
-        smooth_soc = uniform_filter1d(placed.soc, _THROUGHPUT_STEPS, mode="nearest")
-        moved = np.abs(np.gradient(smooth_soc))[usable] * spacing
-        importance /= importance.sum()
-        importance += _THROUGHPUT_WEIGHT * moved / max(moved.sum(), 0.5)
+    # A charge or a steady load has few transients to be picked for, so steps also count by the
+    # charge that they move.
+    smooth_soc = uniform_filter1d(placed.soc, _THROUGHPUT_STEPS, mode="nearest")
+    moved = np.abs(np.gradient(smooth_soc))[usable] * spacing
+    importance /= importance.sum()
+    importance += _THROUGHPUT_WEIGHT * moved / max(moved.sum(), 0.5)
     kept, share = _stratified(importance, most)
-    share *= _KIND_WEIGHT[record.kind] * record.trial.weight / share.sum()
+    share *= weight / share.sum()
     # The capacity may have drifted between a slow test and the others, so it gives only the
     # OCV's shape.
     soc = placed.soc[usable[kept]]
-    drift_v = np.interp(soc + 0.03 * (1 - soc), curve.soc, curve.voltage_v)
-    drift_v = (drift_v - np.interp(soc, curve.soc, curve.voltage_v)) * (record.kind == "slow")
+    drift_v = np.interp(soc + _DRIFT * (1 - soc), curve.soc, curve.voltage_v)
+    drift_v -= np.interp(soc, curve.soc, curve.voltage_v)
+    drift_v *= record.kind == "slow" or record.trial.capacity_ah == "fit"
     return StepSelection(placed, usable[kept], share, np.full(len(kept), _FIRST_NOISE_V), drift_v)
 
 

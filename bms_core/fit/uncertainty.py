@@ -12,7 +12,8 @@ from bms_core.support.numeric import Floats
 
 _FLOOR_V = 0.004
 _KNEE_RISE = 0.012  # of the voltage, over 2 % of SOC
-_SOC_WIDTH = 0.035
+# The SOC over which errors are averaged. Between the knees they follow the load and not the SOC.
+_WIDTH_AT_SOC = (0.15, 0.4, 0.75, 1.0), (0.035, 0.15, 0.15, 0.035)
 _TEMPERATURE_WIDTH_C = 5.0
 _CAPACITY_SPREAD = 0.02
 _MAX_SHIFT_SHARE = 0.15  # of the voltage; a wider table would cost fixed point its precision
@@ -30,6 +31,7 @@ def error_table(
     """The RMS residual near each breakpoint. It grows where there is no data."""
     shape = len(layout.temperature_c), len(layout.soc)
     squares, weights = np.zeros(shape), np.zeros(shape)
+    soc_width = np.interp(layout.soc, *_WIDTH_AT_SOC)
     for selection, residual_v in zip(selections, residuals_v, strict=True):
         # At a knee an SOC error of 1 % is a huge residual, which must not inflate the error of
         # the plateau beside it.
@@ -37,7 +39,7 @@ def error_table(
         above_v = np.interp(selection.soc + 0.01, curve.soc, curve.voltage_v)
         steepness = (above_v / below_v - 1) / _KNEE_RISE
         share = selection.share / (1 + steepness**4)
-        by_soc = _gaussian(selection.soc, layout.soc, _SOC_WIDTH) * share[:, None]
+        by_soc = _gaussian(selection.soc, layout.soc, soc_width) * share[:, None]
         by_temperature = _gaussian(
             selection.temperature_c, layout.temperature_c, _TEMPERATURE_WIDTH_C
         )
@@ -62,7 +64,7 @@ def error_table(
     return np.asarray(_FLOOR_V + np.maximum(np.sqrt(variance), shift_v))
 
 
-def _gaussian(points: Floats, axis: Floats, width: float) -> Floats:
+def _gaussian(points: Floats, axis: Floats, width: Floats | float) -> Floats:
     return np.asarray(np.exp(-0.5 * ((points[:, None] - axis) / width).clip(-12, 12) ** 2))
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.logs.log import Log
@@ -31,6 +32,7 @@ class Trial:
     soc0: float | None = None
     soc_end: float | None = None
     weight: float = 1.0
+    capacity_ah: float | Literal["fit"] | None = None  # in this test, if not the cell's
 
     @property
     def notes(self) -> list[Note]:
@@ -67,7 +69,10 @@ class Record:
         if self.trial.ocv or size_a.max() * _SLOW_HOURS < self.swing_ah:
             return "slow"
         changes = np.abs(np.diff(self.current_a)) > 0.003 * size_a.max()
-        return "drive" if changes.mean() > 0.05 * self.dt_s else "pulse"
+        # By its busiest hour, as a drive may be joined to a charge and a night's rest.
+        hour = min(max(round(3600 / self.dt_s), 1), len(changes))
+        busiest = uniform_filter1d(changes.astype(float), hour, mode="constant").max()
+        return "drive" if busiest > 0.05 * self.dt_s else "pulse"
 
 
 def record(trial: Trial, dt_s: float = 1.0) -> Record:

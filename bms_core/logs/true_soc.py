@@ -1,7 +1,7 @@
 """The true SOC of a lab log: its charge count, from where it is full or from its voltage."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -23,6 +23,8 @@ _TYPICAL_HYSTERESIS = 0.006  # half the gap between charge and discharge, as a s
 _HYSTERESIS_SOC_ERROR = 0.08
 _ONSET_GAIN = 1.5  # the resistance at a log's first load, over that at its later steps
 _REST_TOLERANCE = (0.998, 1.002)
+_MIN_CHARGE_S = 600.0
+_MAX_MISCOUNT = 0.1  # of a charge; one that is further out did not fill the cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Placed:
     soc: Floats
     stretch: Ints  # 0 where SOC is counted from a known point; each reset by voltage adds 1
     how: str  # the known point, in words for the user
+    capacity_ah: float
+    full_steps: Ints  # at which a charge ends with the cell full
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +161,9 @@ def _counted(record: Record, capacity_ah: float, step: int, soc: float) -> Float
 
 
 def place(record: Record, capacity_ah: float, curve: RestCurve) -> Placed:
+    """`capacity_ah` applies unless the test states its own."""
+    if isinstance(record.trial.capacity_ah, float):
+        capacity_ah = record.trial.capacity_ah
     unloaded_v, fullest = _unloaded_v(record), _fullest_step(record)
     opening = curve.soc_at(unloaded_v[0])
     # A charge that stops at its voltage limit, with no discharge after, may be far from full.
@@ -178,12 +185,49 @@ def place(record: Record, capacity_ah: float, curve: RestCurve) -> Placed:
         if record.kind != "slow" and (stretch[step] or not least <= soc[step] <= most):
             soc[step:] += curve.soc_at(unloaded_v[step]) - soc[step]
             stretch[step:] += 1
+    full_steps = np.zeros(0, np.int64)
     if record.trial.soc_end is not None:
         moved = np.cumsum(np.abs(record.current_a))
         soc += (record.trial.soc_end - soc[-1]) * moved / max(moved[-1], 1e-30)
     elif record.kind == "slow":
         soc = _rescaled_to_full(record, soc, curve)
-    return Placed(record, soc, stretch, how)
+    elif not stretch.any():
+        record, soc, full_steps = _closed_at_full(record, soc, capacity_ah, curve)
+    return Placed(record, soc, stretch, how, capacity_ah, full_steps)
+
+
+def charge_ends(record: Record, capacity_ah: float, curve: RestCurve) -> Ints:
+    """The start and stop of each charge that tapers to a full cell's voltage, by [charge, 2]."""
+    charging = record.current_a < -_RESTING_C * capacity_ah / 2
+    spans = np.flatnonzero(np.diff(charging, prepend=False, append=False)).reshape(-1, 2)
+    spans = spans[np.diff(spans)[:, 0] * record.dt_s >= _MIN_CHARGE_S]
+    full_v = _FULL_SHARE["drive"] * curve.voltage_v[-1]
+    tapers = [
+        record.current_a[stop - 1] > 0.3 * record.current_a[start:stop].min()
+        and record.voltage_v[stop - 1] >= full_v
+        for start, stop in spans
+    ]
+    return np.asarray(spans[np.array(tapers, bool)])
+
+
+def _closed_at_full(
+    record: Record, soc: Floats, capacity_ah: float, curve: RestCurve
+) -> tuple[Record, Floats, Ints]:
+    """Scale each charge that fills the cell, so that it ends at 100 %.
+
+    A cycler's counts of charge and discharge differ by a per cent or so, which would add up.
+    """
+    current_a, soc, full_steps = record.current_a.copy(), soc.copy(), []
+    for start, stop in charge_ends(record, capacity_ah, curve):
+        steps, miss = slice(start, stop), 1 - soc[stop - 1]
+        gained = -current_a[steps] * record.dt_s / 3600 / capacity_ah
+        if abs(miss) < _MAX_MISCOUNT * max(gained.sum(), 1 - soc[:stop].min()):
+            rise = soc[stop - 1] - soc[max(start - 1, 0)] + miss
+            current_a[steps] *= rise / gained.sum()
+            soc[steps] = 1 - rise + rise * np.cumsum(gained) / gained.sum()
+            soc[stop:] += miss
+            full_steps.append(stop - 1)
+    return replace(record, current_a=current_a), soc, np.array(full_steps, np.int64)
 
 
 def _tapers(record: Record, capacity_ah: float) -> bool:

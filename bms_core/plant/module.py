@@ -35,6 +35,7 @@ def build_module(
         charge_efficiency=cell.coulombic_efficiency,
         kinetic_current_a=cell.impedance.kinetic_current_a or math.inf,
         hysteresis_per_soc=cell.hysteresis.rate_per_soc if cell.hysteresis else 0.0,
+        hysteresis_gap_limit=(cell.hysteresis and cell.hysteresis.gap_limit) or np.inf,
         soc_lag_per_a=diffusion.soc_lag / cell.capacity_ah if diffusion else 0.0,
         soc_lag_decay=-math.expm1(-dt_s / diffusion.tau_s) if diffusion else 0.0,
         thermal=thermal_step(plant.thermal, dt_s),

@@ -39,6 +39,7 @@ class Module(NamedTuple):
     charge_efficiency: float
     kinetic_current_a: float
     hysteresis_per_soc: float
+    hysteresis_gap_limit: float
     soc_lag_per_a: float
     soc_lag_decay: float
     thermal: Floats  # [2, 3]: the next core and surface above ambient, from both and the heat
@@ -97,6 +98,16 @@ def _age(module: Module, cell: int, old: Floats, new: Floats, current_a: float) 
 
 
 @inlined
+def _hysteresis_left(module: Module, left: float, soc_moved: float) -> float:
+    """The distance from the branch ahead. Its pace depends on itself, so the step is cut up."""
+    swept = module.hysteresis_per_soc * soc_moved
+    parts = 1 + int(min(10 * swept, 200))
+    for _ in range(parts):
+        left *= np.exp(-swept / parts / np.hypot(1, left / module.hysteresis_gap_limit))
+    return left
+
+
+@inlined
 def _conduct(module: Module, old: Floats, new: Floats, current_a: float, mean_c: float) -> float:
     """Advance the electrical states, and return the heat in watts."""
     table, scale = module.table, new[RESISTANCE_SCALE]
@@ -116,8 +127,8 @@ def _conduct(module: Module, old: Floats, new: Floats, current_a: float, mean_c:
         overpotential_v += new[RC_V + pair]
     if module.hysteresis_per_soc:
         side = -1.0 if current_a > 0 else 1.0
-        decay = np.exp(-module.hysteresis_per_soc * abs(drawn))
-        new[HYSTERESIS] = side + decay * (old[HYSTERESIS] - side)
+        left = _hysteresis_left(module, 1 - side * old[HYSTERESIS], abs(drawn))
+        new[HYSTERESIS] = side * (1 - left)
         overpotential_v -= new[HYSTERESIS] * _lookup(table, at_temperature, at_soc, HYSTERESIS_V)
     ocv_v = _lookup(table, at_temperature, at_soc, OCV)
     if module.soc_lag_per_a:

@@ -30,7 +30,7 @@ def hold_within(x: Floats, bounds: Sequence[Bounds]) -> None:
 @inlined
 def cap_variances(kf: KalmanFilter, bounds: Sequence[Bounds]) -> bool:
     """Halve any sigma that has reached its cap. False if a variance is negative or a NaN."""
-    for i in range(len(kf.x)):
+    for i in range(len(kf.K)):
         variance = kf.covariance(i, i)
         if not variance >= 0:
             return False

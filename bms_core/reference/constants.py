@@ -20,6 +20,9 @@ class Settings(NamedTuple):
     limit_v: float
     kinetic_current_a: float
     hysteresis_per_soc: float
+    hysteresis_gap_limit: float
+    hysteresis_noise_per_soc: float
+    quiet_current_a: float
     r0_is_learnt_alone: bool
     hysteresis_sigma: float
     sleep_noise_per_sqrt_day: float
@@ -28,6 +31,7 @@ class Settings(NamedTuple):
     anchor_noise_v: float
     every_steps: int
     uses_voltage: bool
+    anchors_at_full: bool
     sensor_faults: bool
     timing: bool
 
@@ -36,10 +40,15 @@ class StateConstants:
     """The fields of a `State`, and its decay over one step."""
 
     role: int
+    low: float
+    high: float
     sigma: float
     max_sigma: float
     walk_sigma: float
     fade_time_s: float
+    fade_soc: float
+    walk_per_sqrt_soc: float
+    walk_growth: float
     survives_restart: bool
     known_on_waking: bool
     step_decay: float

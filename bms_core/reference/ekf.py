@@ -67,7 +67,7 @@ class Ekf(NamedTuple):
         return 0.0, 0.0
 
     def covariance(self, i: int, j: int) -> float:
-        return float(self.P[i, j])
+        return float(self.P[i, j]) if max(i, j) < len(self.P) else 0.0
 
     def is_positive(self) -> bool:
         return cholesky(self.P, self.product)
@@ -79,9 +79,8 @@ class Ekf(NamedTuple):
         set_variances(self.P, sigma)
 
 
-def new_ekf(x: Floats) -> Ekf:
-    """It works on `x` in place."""
-    n = len(x)
-    P, F, product = np.zeros((3, n, n))
-    Q, H, Pxy, K, x_next = np.zeros((5, n))
-    return Ekf(x, P, F, Q, H, Pxy, K, x_next, product)
+def new_ekf(x: Floats, P: Floats) -> Ekf:
+    """It works on both in place. Any states beyond P's size are inputs that only f moves."""
+    F, product = np.zeros((2, *P.shape))
+    Q, H, Pxy, K = np.zeros((4, len(P)))
+    return Ekf(x, P, F, Q, H, Pxy, K, np.zeros_like(x), product)

@@ -1,5 +1,7 @@
 """The reference estimator as Python users meet it."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,7 +20,9 @@ from bms_core.reference.pack.power import power_outputs
 from bms_core.reference.pack.summary import bleed_switches, summary_outputs, usable_soc
 from bms_core.reference.supervisor.sensors import Readings, SensorChecks
 from bms_core.reference.supervisor.start import instant, soc_from_voltage
-from bms_core.reference.supervisor.step import History, run_cell, start, supervised
+from bms_core.reference.supervisor.step import History, run_cell
+from bms_core.reference.supervisor.string import new_string, run_string
+from bms_core.reference.supervisor.supervised import start, supervised
 from bms_core.support.compiled import for_types_of
 
 
@@ -32,8 +36,11 @@ class Estimator(BaseEstimator):
         self._checks = SensorChecks(self._model)
         self._display = Display(self._model)
         self._delta = BarDelta(self._model, self._cell) if config.pack.bar_delta else None
-        filters = new_filters(self._model, 1 if self._delta else config.cells)
-        self._filters = [supervised(kf) for kf in filters]
+        count, self._string = 1 if self._delta else config.cells, None
+        if config.filter_spec.lifelong:
+            self._string, self._filters = new_string(self._model, count)
+        else:
+            self._filters = [supervised(kf) for kf in new_filters(self._model, count)]
         self._steps = 0
 
     def _advance(self, inputs: Inputs) -> Outputs:
@@ -51,16 +58,26 @@ class Estimator(BaseEstimator):
             *np.empty((2, steps, filters)),
             *np.empty((2, steps if matrices else 0, filters, n, n)),
         )
-        constants = self._cell, self._model.guards
-        if not self._steps:
-            self._run = for_types_of(run_cell, *constants, self._filters[0], filtered, 0, history)
-        for column, own in enumerate(self._filters):
-            self._run(*constants, own, filtered, column, history)
+        self._filter(filtered, history)
         cells = history
         if self._delta:
             cells = self._delta.each_cell(readings, filtered, history, self._steps)
         self._steps += steps
         return self._outputs(inputs, readings, cells), history
+
+    def _filter(self, readings: Readings, history: History) -> None:
+        kernel: Callable[..., None] = run_string
+        calls: list[tuple[object, ...]] = [(self._string, readings, history)]
+        if self._string is None:
+            kernel, calls = (
+                run_cell,
+                [(own, readings, i, history) for i, own in enumerate(self._filters)],
+            )
+        constants = self._cell, self._model.guards
+        if not self._steps:
+            self._run = for_types_of(kernel, *constants, *calls[0])
+        for arguments in calls:
+            self._run(*constants, *arguments)
 
     def _start(self, first: Readings) -> None:
         soc = self._soc0

@@ -22,7 +22,7 @@ def new_filters(model: DiscreteModel, count: int) -> list[StateEstimator]:
 
     def kalman_filter(x: Floats) -> KalmanFilter:
         if model.sigma_rule is None:
-            return new_ekf(x)
+            return new_ekf(x, np.zeros((len(x), len(x))))
         points = new_sigma_points(len(x), n, *model.sigma_rule)
         return new_sqrt_spkf(x, points) if spec.square_root else new_spkf(x, points)
 

@@ -55,7 +55,7 @@ def set_variances(P: Floats, sigma: Floats) -> None:
 
 @inlined
 def apply_gain(Pxy: Floats, S: float, innovation: float, K: Floats, x: Floats) -> None:
-    for i in range(len(x)):
+    for i in range(len(K)):
         K[i] = Pxy[i] / S
         x[i] += K[i] * innovation
 

@@ -1,20 +1,24 @@
 """The cell model: every state's equations, for steps, sleep, the start and power limits alike.
 
 Current is positive on discharge. A state whose option is off counts as zero, and the parameters
-capacity, r0, r and tau are relative changes from the cell file. Over an interval of length t:
+capacity, impedance, r0, r and tau are relative changes from the cell file. Over an interval of
+length t, in which the SOC moves by m either way:
 
     i           = measured current - current_bias
     soc'        = soc - (1 + capacity) efficiency i t / Q
     rc'         = rc + (1 - exp(-(1 + tau) t / RC)) ((1 + r) R i - rc)        for each RC pair
-    hysteresis' = hysteresis + (1 - exp(-rate |i| t / Q)) (-sign(i) - hysteresis)
-    error'      = exp(-t / T) error                                     and so for resistance
+    gap         = -sign(i) - hysteresis
+    pace        = loudness / sqrt(1 + (gap / gap_limit)^2)
+    hysteresis' = hysteresis + (1 - exp(-rate pace |i| t / Q)) gap
+    error'      = exp(-t / T) error, or exp(-m / span) error     and so for each state that fades
 
     drop        = R0 i + R_kinetic i / sqrt(1 + (i / I_kinetic)^2)
-    voltage     = OCV(soc) + M hysteresis + E error + voltage_bias
-                  - (1 + resistance) ((1 + r0) drop + the sum of rc)
+    voltage     = OCV(soc) + M hysteresis + E error + polarisation + voltage_bias
+                  - (1 + resistance) (1 + impedance) ((1 + r0) drop + the sum of rc)
 
 The OCV is read at each state vector's own SOC. The other tables are read once per interval, at the
-SOC that the estimate is predicted to reach, and are constants to f and h.
+SOC that the estimate is predicted to reach, and are constants to f and h. So are m, and the
+loudness that keeps a current sensor's noise from moving the hysteresis.
 """
 
 import math
@@ -22,6 +26,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bms_core.estimator.discrete import MAX_SOC_DRIFT_VARIANCE, MIN_RATE_FACTOR, DiscreteModel
+from bms_core.estimator.life import MAX_DOUBT_SOC, MAX_GROWN, LifeTerms
 from bms_core.reference.constants import Settings, StateConstants, settings_of, state_constants
 from bms_core.reference.matrices import clip, fill, set_zero
 from bms_core.reference.tables import (
@@ -50,8 +55,11 @@ class Positions(NamedTuple):
     rc1: int
     hysteresis: int
     error: int
+    polarisation: int
+    misfit: int
     voltage_bias: int
     capacity: int
+    impedance: int
     r0: int
     r1: int
     r2: int
@@ -66,13 +74,14 @@ class CellType(NamedTuple):
 
     tables: Tables
     settings: Settings
+    life: LifeTerms
     states: Sequence[StateConstants]
     at: Positions
 
 
 def cell_type_of(model: DiscreteModel) -> CellType:
     at = Positions(*map(model.index, Positions._fields))
-    return CellType(tables_of(model), settings_of(model), state_constants(model), at)
+    return CellType(tables_of(model), settings_of(model), model.life, state_constants(model), at)
 
 
 class Interval(NamedTuple):
@@ -92,7 +101,7 @@ def entry(x: Floats, position: int) -> float:
 
 @inlined
 def _set(row: Floats, position: int, value: float) -> None:
-    if position >= 0:
+    if 0 <= position < len(row):
         row[position] = value
 
 
@@ -120,6 +129,7 @@ class CellModel(NamedTuple):
     """The `System` for one interval."""
 
     settings: Settings
+    life: LifeTerms
     states: Sequence[StateConstants]
     at: Positions
     interval: Interval
@@ -128,28 +138,49 @@ class CellModel(NamedTuple):
     noise: Noise
     hysteresis_v: float
     model_error_v: float
+    soc_moved: float
+    loudness: float  # 0 for a current that may be only noise, and 1 from twice that
+    error_size_v: float  # E
 
     def f(self, x: Floats, x_next: Floats) -> None:
         x_next[SOC] = _next_soc(self.settings, self.at, self.interval, x)
         for i in range(1, len(x)):
-            decay, target, _ = self.lag(x, i)
+            decay, target = self.lag(x, i)
             x_next[i] = x[i] + decay * (target - x[i])
 
-    def lag(self, x: Floats, i: int) -> tuple[float, float, float]:
-        """Every state but SOC is a first-order lag: its decay, its target and its steady sigma."""
+    def lag(self, x: Floats, i: int) -> tuple[float, float]:
+        """Every state but SOC is a first-order lag: its decay and its target."""
         at, interval, state, pair = self.at, self.interval, self.states[i], i - self.at.rc1
         current_a = _current_a(at, interval, x)
         if 0 <= pair < self.settings.rc_pairs:
             r_factor = 1 + entry(x, (at.r1, at.r2, at.r3)[pair])
             target_v = r_factor * self.limited(self.circuit.r_ohm[pair] * current_a)
-            return self.rc_decay(x, pair), target_v, self.noise.rc_noise_v
+            return self.rc_decay(x, pair), target_v
         if i == at.hysteresis:
-            decay = -math.expm1(-self.hysteresis_per_a() * abs(current_a))
-            return decay, 1.0 if current_a < 0 else -1.0, self.settings.hysteresis_sigma
-        decay = state.step_decay
-        if not interval.is_step:
-            decay = -math.expm1(-self.elapsed_s() / state.fade_time_s)
-        return decay, 0.0, self.noise.resistance_sigma if i == at.resistance else state.sigma
+            target = 1.0 if current_a < 0 else -1.0
+            swept = self.hysteresis_per_a() * abs(current_a)
+            return -math.expm1(-swept * self.hysteresis_pace(target - x[i])), target
+        if state.fade_soc < math.inf:
+            return -math.expm1(-self.soc_moved / state.fade_soc), 0.0
+        if interval.is_step:
+            return state.step_decay, 0.0
+        return -math.expm1(-self.elapsed_s() / state.fade_time_s), 0.0
+
+    def steady_sigma(self, x: Floats, i: int) -> float:
+        """What a lag's process noise keeps its sigma at."""
+        at, life, state = self.at, self.life, self.states[i]
+        if 0 <= i - at.rc1 < self.settings.rc_pairs:
+            return self.noise.rc_noise_v
+        if i == at.hysteresis:
+            return self.settings.hysteresis_sigma
+        if i == at.resistance:
+            by_error = min(life.resistance_sigma_per_v * self.model_error_v, state.max_sigma / 1.5)
+            return self.noise.resistance_sigma + by_error
+        if i == at.polarisation:
+            by_misfit_v = life.polarisation_gain * abs(entry(x, at.misfit))
+            by_load_v = life.polarisation_share * abs(self.rc_sum_v(x))
+            return min(state.sigma + by_misfit_v + by_load_v, state.max_sigma / 2)
+        return state.sigma
 
     def f_jacobian(self, x: Floats, F: Floats) -> None:
         at, current_a = self.at, _current_a(self.at, self.interval, x)
@@ -159,8 +190,8 @@ class CellModel(NamedTuple):
         F[SOC, SOC] = 1.0
         _set(F[SOC], at.capacity, -soc_per_a * current_a)
         _set(F[SOC], at.current_bias, -(1 + entry(x, at.capacity)) * soc_per_a * current_by_bias)
-        for i in range(1, len(x)):
-            (decay, target, _), pair = self.lag(x, i), i - at.rc1
+        for i in range(1, len(F)):
+            (decay, target), pair = self.lag(x, i), i - at.rc1
             F[i, i] = 1 - decay
             if 0 <= pair < self.settings.rc_pairs:
                 r, tau = (at.r1, at.r2, at.r3)[pair], (at.tau1, at.tau2, at.tau3)[pair]
@@ -171,44 +202,64 @@ class CellModel(NamedTuple):
                 _set(F[i], tau, decay_by_tau * (target - x[i]))
                 _set(F[i], at.current_bias, decay * target_by_current * current_by_bias)
             elif i == at.hysteresis:
-                decay_by_current = (1 - decay) * self.hysteresis_per_a() * -target
-                _set(F[i], at.current_bias, decay_by_current * (target - x[i]) * current_by_bias)
+                gap, size_a = target - x[i], abs(current_a)
+                pace, by_swept = self.hysteresis_pace(gap), (1 - decay) * gap
+                by_size = by_swept * self.hysteresis_per_a() * pace
+                F[i, i] += by_size * size_a * gap * (pace / self.settings.hysteresis_gap_limit) ** 2
+                _set(F[i], at.current_bias, by_size * -target * current_by_bias)
 
     def process_noise(self, x: Floats, Q: Floats) -> None:
-        """A lag gets the noise that keeps its sigma steady. Only SOC drifts in sleep."""
-        steps = max(self.interval.awake_s, 0.0) / self.settings.dt_s
-        days_asleep = self.interval.asleep_s / 86400
-        drift = self.noise.soc_noise**2 * steps
-        drift += self.settings.sleep_noise_per_sqrt_day**2 * days_asleep
-        Q[SOC] = min(drift, MAX_SOC_DRIFT_VARIANCE)
-        for i in range(1, len(x)):
-            decay, _, sigma = self.lag(x, i)
-            Q[i] = sigma**2 * decay * (2 - decay) + self.states[i].walk_sigma ** 2 * steps
+        """Random walks, and for a lag what keeps its sigma steady. Only SOC walks in sleep."""
+        settings, life = self.settings, self.life
+        steps = max(self.interval.awake_s, 0.0) / settings.dt_s
+        for i in range(len(Q)):
+            state = self.states[i]
+            by_charge = state.walk_per_sqrt_soc + state.walk_growth * clip(x[i], 0.0, MAX_GROWN)
+            Q[i] = state.walk_sigma**2 * steps + by_charge**2 * self.soc_moved
+            if i == self.at.hysteresis:  # even a quiet current may have moved it
+                decay = -math.expm1(-settings.hysteresis_noise_per_soc * self.soc_moved)
+            else:
+                decay = 0.0 if i == SOC else self.lag(x, i)[0]
+            Q[i] += self.steady_sigma(x, i) ** 2 * decay * (2 - decay)
+
+        # A misfit that the model's error cannot explain means that the SOC may be wrong.
+        excess_v = abs(entry(x, self.at.misfit)) - life.misfit_limit * self.model_error_v
+        doubt = clip(excess_v * life.doubt_soc_per_v, 0.0, MAX_DOUBT_SOC)
+        Q[SOC] += self.noise.soc_noise**2 * steps
+        Q[SOC] += life.doubt_per_step * doubt**2 * self.interval.is_step
+        Q[SOC] += settings.sleep_noise_per_sqrt_day**2 * self.interval.asleep_s / 86400
+        Q[SOC] = min(Q[SOC], MAX_SOC_DRIFT_VARIANCE)
 
     def h(self, x: Floats) -> float:
-        at = self.at
         return (
             read(self.ocv, x[SOC], self.interval.temperature_c)
-            + self.hysteresis_v * entry(x, at.hysteresis)
-            + self.noise.error_state_gain * self.model_error_v * entry(x, at.error)
-            + entry(x, at.voltage_bias)
+            + self.hysteresis_v * entry(x, self.at.hysteresis)
+            + entry(x, self.at.voltage_bias)
             - self.overpotential_v(x)
-            - entry(x, at.resistance) * self.scaled_by_resistance_v(x)
+            + self.errors_v(x)
         )
+
+    def errors_v(self, x: Floats) -> float:
+        """What the states for the model's passing errors add to h."""
+        added_v = self.error_size_v * entry(x, self.at.error) + entry(x, self.at.polarisation)
+        return added_v - entry(x, self.at.resistance) * self.scaled_by_resistance_v(x)
 
     def h_jacobian(self, x: Floats, H: Floats) -> None:
         at, current_a = self.at, _current_a(self.at, self.interval, x)
-        rc_factor = 1 + entry(x, at.resistance)
+        rc_factor = (1 + entry(x, at.resistance)) * (1 + entry(x, at.impedance))
         drop_factor = 1.0 if self.settings.r0_is_learnt_alone else rc_factor
         fill(H, 0.0)
         H[SOC] = self.ocv_slope_v(x)
         for pair in range(self.settings.rc_pairs):
-            H[at.rc1 + pair] = -rc_factor
+            _set(H, at.rc1 + pair, -rc_factor)
         _set(H, at.hysteresis, self.hysteresis_v)
-        _set(H, at.error, self.noise.error_state_gain * self.model_error_v)
+        _set(H, at.error, self.error_size_v)
+        _set(H, at.polarisation, 1.0)
         _set(H, at.voltage_bias, 1.0)
         if at.resistance >= 0:
             H[at.resistance] = -self.scaled_by_resistance_v(x)
+        if at.impedance >= 0:
+            H[at.impedance] = -(1 + entry(x, at.resistance)) * self.new_overpotential_v(x)
         if at.r0 >= 0:
             H[at.r0] = -drop_factor * self.limited(self.drop_v(current_a))
         if at.current_bias >= 0 and self.interval.asleep_s == 0:
@@ -217,10 +268,11 @@ class CellModel(NamedTuple):
             )
             H[at.current_bias] = drop_factor * (1 + entry(x, at.r0)) * drop_by_current
 
-    def measurement_noise(self) -> float:
+    def measurement_noise(self, overpotential_v: float) -> float:
         """R: the sensor's noise, and the part of the model's error that is taken as white."""
-        noise = self.noise
-        return noise.voltage_noise_v**2 + (noise.error_noise_gain * self.model_error_v) ** 2
+        by_table_v = self.noise.error_noise_gain * self.model_error_v
+        by_load_v = self.life.overpotential_noise_gain * overpotential_v
+        return self.noise.voltage_noise_v**2 + by_table_v**2 + by_load_v**2
 
     # The terms of the equations above.
 
@@ -236,7 +288,10 @@ class CellModel(NamedTuple):
 
     def hysteresis_per_a(self) -> float:
         hours = max(self.interval.awake_s, 0.0) / 3600
-        return self.settings.hysteresis_per_soc * hours / self.settings.capacity_ah
+        return self.loudness * self.settings.hysteresis_per_soc * hours / self.settings.capacity_ah
+
+    def hysteresis_pace(self, gap: float) -> float:
+        return 1 / math.sqrt(1 + (gap / self.settings.hysteresis_gap_limit) ** 2)
 
     def ocv_slope_v(self, x: Floats) -> float:
         """From a smooth table of its own, as the exact slope jumps at each breakpoint."""
@@ -267,6 +322,9 @@ class CellModel(NamedTuple):
 
     def overpotential_v(self, x: Floats) -> float:
         """Without the model's errors."""
+        return (1 + entry(x, self.at.impedance)) * self.new_overpotential_v(x)
+
+    def new_overpotential_v(self, x: Floats) -> float:
         drop_v = self.limited(self.drop_v(_current_a(self.at, self.interval, x)))
         return (1 + entry(x, self.at.r0)) * drop_v + self.rc_sum_v(x)
 
@@ -282,40 +340,57 @@ class CellModel(NamedTuple):
 
 
 @inlined
-def model_at(cell: CellType, interval: Interval, soc: float) -> CellModel:
-    """With the tables read at this SOC."""
-    tables, temperature_c = cell.tables, interval.temperature_c
+def model_at(cell: CellType, interval: Interval, soc: float, current_a: float) -> CellModel:
+    """With the tables read at this SOC, for this estimate of the true current."""
+    tables, life, temperature_c = cell.tables, cell.life, interval.temperature_c
+    noise = read_noise(tables.noise, temperature_c)
+    hysteresis_v = read(tables.hysteresis, soc, temperature_c)
+    model_error_v = read(tables.error, soc, temperature_c)
+    error_size_v = noise.error_state_gain * model_error_v
+    error_size_v += life.error_hysteresis_share * hysteresis_v
+    if life.error_soc:
+        error_size_v += life.error_soc * read_slope_v(tables.ocv, soc, temperature_c)
     return CellModel(
         cell.settings,
+        life,
         cell.states,
         cell.at,
         interval,
         tables.ocv,
         read_circuit(tables.circuit, soc, temperature_c),
-        read_noise(tables.noise, temperature_c),
-        read(tables.hysteresis, soc, temperature_c),
-        read(tables.error, soc, temperature_c),
+        noise,
+        hysteresis_v,
+        model_error_v,
+        clip(_soc_per_a(cell.settings, interval, current_a) * abs(current_a), 0.0, 1.0),
+        clip(abs(current_a) / cell.settings.quiet_current_a - 1, 0.0, 1.0),
+        error_size_v,
     )
 
 
 @inlined
 def model_over(cell: CellType, interval: Interval, x: Floats) -> CellModel:
     """With the tables read at the SOC to which the interval takes `x`."""
-    return model_at(cell, interval, _next_soc(cell.settings, cell.at, interval, x))
+    soc = _next_soc(cell.settings, cell.at, interval, x)
+    return model_at(cell, interval, soc, _current_a(cell.at, interval, x))
 
 
 @part
 def start_state(cell: CellType, now: Interval, soc: float, x: Floats, sigma: Floats) -> None:
     """Each state's mean and sigma at a start. `x` keeps its parameters and sensor biases."""
     at, current_a, limit_v = cell.at, _current_a(cell.at, now, x), cell.settings.limit_v
-    noise = read_noise(cell.tables.noise, now.temperature_c)
+    model = model_at(cell, now, soc, 0.0)
     per_a_ohm, unseen_v = read_start(cell.tables.start, now.temperature_c)
     for i in range(len(x)):
         state, pair = cell.states[i], i - at.rc1
         x[i] = x[i] if state.survives_restart else 0.0
-        sigma[i] = noise.resistance_sigma if i == at.resistance else state.sigma
+        sigma[i] = model.steady_sigma(x, i) if i == at.resistance else state.sigma
         if 0 <= pair < cell.settings.rc_pairs:
             x[i] = clip(per_a_ohm[pair] * current_a, -limit_v, limit_v)
-            variance = x[i] ** 2 + unseen_v[pair] ** 2 + noise.rc_noise_v**2
+            variance = x[i] ** 2 + unseen_v[pair] ** 2 + model.noise.rc_noise_v**2
             sigma[i] = min(math.sqrt(variance), state.max_sigma / 2)
-    x[SOC] = soc
+    if at.polarisation >= 0:  # it stands for what is not known of all the RC voltages
+        state = cell.states[at.polarisation]
+        variance = model.rc_sum_v(x) ** 2 + state.sigma**2
+        variance += unseen_v[0] ** 2 + unseen_v[1] ** 2 + unseen_v[2] ** 2
+        sigma[at.polarisation] = min(math.sqrt(variance), state.max_sigma / 2)
+    x[SOC] = clip(soc, 0.0, 1.0)

@@ -95,8 +95,11 @@ class Comparison:
         sigmas = np.ascontiguousarray(history.sigma.transpose(2, 0, 1))
         for at, state in enumerate(states):
             tolerance = self._soc * state.high + self._sigma * sigmas[at] if at else self._soc
-            value = self._value(words, self._filter.x.fields[state.name])
-            yield Pair(f"state {state.name}", per_cell, value, history.x[:, :, at], tolerance)
+            field, expected_x = self._filter.x.fields[state.name], history.x[:, :, at]
+            value = np.broadcast_to(self._value(words, field), expected_x.shape)
+            yield Pair(
+                f"state {state.name}", per_cell and field.per_cell, value, expected_x, tolerance
+            )
         first = 0
         for covariance in self._filter.covariances:
             yield from self._covariances(

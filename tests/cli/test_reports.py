@@ -50,7 +50,7 @@ def test_a_million_steps_keep_their_peaks_in_a_small_plot():
     ("command", "said", "plots"),
     [
         (["estimate", "--cell", "cell.toml", "-o", "out.csv"], "SOC ends at 10", 5),
-        (["evaluate", "--cell", "cell.toml", "--dt", "1"], "ekf: RMSE", 2),
+        (["evaluate", "--cell", "cell.toml", "--dt", "1"], "life-ekf: RMSE", 2),
         (["sil", "--cell", "cell.toml", "--dt", "1"], "PASS on host", 1),
         (["fit", "--capacity-ah", "3", "-o", "fitted.toml"], "The model is within", 6),
     ],

@@ -13,6 +13,7 @@ from bms_core.estimator import discrete
 from bms_core.estimator.states import PARAMETERS
 from bms_core.reference.model import CellModel, Interval, cell_type_of, model_at
 from cells import QUIET, config_for, drive, plain_cell, rich_cell, samples
+from life_oracle import run_life_filterpy
 from oracle import differences, look_up, run_filterpy
 
 EVERY_STATE = {
@@ -25,7 +26,9 @@ EVERY_STATE = {
 def system(config, interval, soc):
     """The reference's model, which plain Python can call, and its states' names."""
     model = discrete.discretise(config)
-    return model_at(cell_type_of(model), interval, soc), [state.name for state in model.states]
+    return model_at(cell_type_of(model), interval, soc, interval.current_a), [
+        state.name for state in model.states
+    ]
 
 
 def filled(method, x, *shape):
@@ -53,6 +56,8 @@ def configs(draw):
         | st.builds(plain_cell, st.floats(0.1, 100))
         | st.builds(load_cell, st.sampled_from(["panasonic-18650pf", "a123-26650"]))
     )
+    if draw(st.booleans()):
+        return config_for(cell, dt_s=draw(st.sampled_from([0.05, 10.0])), filter="life-ekf")
     learnable = [name for name in PARAMETERS if name[-1] != "3" or len(cell.impedance.rc) == 3]
     return config_for(
         cell,
@@ -131,7 +136,10 @@ def check_discretisation(cell, dt_s, current_a, soc, temperature_c, is_step):
     solved = solve_ivp(derivative, (0, length_s), np.r_[x, 0 * x], rtol=1e-10, atol=1e-18)
     end, variance = solved.y[:, -1].reshape(2, -1)
     assert filled(model.f, x, n) - x == pytest.approx(end - x, rel=1e-6, abs=1e-12)
-    assert filled(model.process_noise, x, n) == pytest.approx(variance, rel=1e-6)
+    # The hysteresis' noise goes by the charge stored, which is a little less on charge.
+    efficiency = cell.coulombic_efficiency
+    tolerance = [1.000001 - efficiency if name == "hysteresis" else 1e-6 for name in names]
+    assert np.all(np.abs(filled(model.process_noise, x, n) / variance - 1) < tolerance)
 
 
 @given(
@@ -153,12 +161,13 @@ def check_against_filterpy(cell, name, **keys):
     log = drive(config, load, 0.7, sensors, ambient_c=0.0, resistance_scale=1.1)
     found = Estimator(config, 0.6).run(*samples(log))
     measured = log.current_a, log.voltage_v[:, 0], log.temperature_c[:, 0]
-    soc, sigma = run_filterpy(config, 0.6, *measured)
+    oracle = run_life_filterpy if name == "life-ekf" else run_filterpy
+    soc, sigma = oracle(config, 0.6, *measured)
     assert found.soc[:, 0] == pytest.approx(soc, abs=1e-8)
     assert found.soc_sigma[:, 0] == pytest.approx(sigma, rel=1e-7)
 
 
-@pytest.mark.parametrize("name", ["ekf", "ukf", "joint-ekf", "joint-ukf"])
+@pytest.mark.parametrize("name", ["life-ekf", "ekf", "ukf", "joint-ekf", "joint-ukf"])
 @pytest.mark.parametrize("cell", ["panasonic-18650pf", "a123-26650"])
 def test_the_built_in_cells_agree_with_filterpy(cell, name):
     check_against_filterpy(load_cell(cell), name)
@@ -194,6 +203,10 @@ def by_filterpy():
     check_against_filterpy(rich_cell(), "joint-ekf")
 
 
+def by_life_filterpy():
+    check_against_filterpy(load_cell("a123-26650"), "life-ekf")
+
+
 def scaled(column, factor):
     def plant(right):
         def wrong(*arguments):
@@ -226,7 +239,11 @@ FAULTS = {
     ),
     "the OCV's slope, by 1 %": ((discrete, "_ocv", scaled("slope_v", 1.01)), [by_filterpy]),
     "the start's sigma": ((discrete, "_start", scaled("rc2_start_v", 0.9)), [by_filterpy]),
-    "the parameters' drift": ((discrete, "state_vector", doubled_walks), [by_filterpy]),
+    "the parameters' drift": ((discrete, "plain_states", doubled_walks), [by_filterpy]),
+    "the default's white noise": (
+        (discrete, "life_noise", scaled("error_noise_gain", 1.01)),
+        [by_life_filterpy],
+    ),
     "a bias Jacobian of R0 alone": (
         (CellModel, "drop_slope_ohm", lambda _: lambda model, __: model.circuit.r0_ohm),
         [by_differences],

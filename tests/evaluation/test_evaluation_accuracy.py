@@ -42,26 +42,14 @@ def check(cell, logs, target):
 
 @pytest.mark.parametrize(
     ("chamber", "target"),
-    [
-        ("25", 0.006),
-        ("10", 0.009),
-        ("0", 0.013),
-        ("n10", 0.02),
-    ],
+    [("25", 0.0055), ("10", 0.006), ("0", 0.0095), ("n10", 0.014), ("n20", 0.02)],
 )
 def test_the_built_in_nca_cell(data, chamber, target):
     check(PANASONIC, trials(data / PANASONIC / "score", f" {chamber}degC"), target)
 
 
-def test_the_built_in_nca_cell_at_minus_20_degrees(data):
-    figures = overall(PANASONIC, trials(data / PANASONIC / "score", " n20degC"))
-    assert figures.rmse <= 0.0231
-    assert figures.outside_3_sigma <= 0.022
-    assert figures.mean_3_sigma <= 5 * 0.02
-
-
 def test_the_built_in_lfp_cell(data):
-    check("a123-26650", trials(data / "a123-26650" / "score", "mat"), 0.03)
+    check("a123-26650", trials(data / "a123-26650" / "score", "mat"), 0.025)
 
 
 @pytest.mark.parametrize("counter", [True, False])
@@ -116,11 +104,11 @@ def test_sigma_stays_wide_on_the_lfp_plateau():
     assert at_rest("a123-26650", 1.0, 7200)[1] < 0.02
 
 
-@pytest.mark.parametrize(("name", "states"), [(PANASONIC, 6), ("a123-26650", 7)])
+@pytest.mark.parametrize(("name", "states"), [(PANASONIC, 8), ("a123-26650", 9)])
 def test_built_in_cells_fit_a_microcontroller(name, states):
     config = load_config(cell=name)
     cell = config.cell
     tables = [cell.ocv, cell.ocv, cell.impedance, cell.hysteresis, cell.model_error]
     columns = [item for table in tables if table for item in table.grid().columns.items()]
     assert sum(values.size for key, values in columns if "tau_s" not in key) <= 1300
-    assert len(discretise(config).states) <= states
+    assert discretise(config).corrected_states <= states

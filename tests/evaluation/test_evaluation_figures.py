@@ -9,11 +9,18 @@ import pytest
 
 from bms_core.estimator.config import load_config
 from bms_core.evaluation.comparison import evaluate
-from bms_core.evaluation.disturbances import CLEAN, DISTURBED, Disturbance, drives_of
+from bms_core.evaluation.disturbances import (
+    CLEAN,
+    DISTURBED,
+    Disturbance,
+    disturbance_named,
+    drives_of,
+)
 from bms_core.evaluation.metrics import Figures
 from bms_core.evaluation.soc_errors import SocErrors
 from bms_core.logs.log import Log
 from bms_core.logs.trials import Trial
+from cells import drive as simulated
 
 STEPS = 2000
 TIME_S = np.arange(STEPS + 1.0)
@@ -57,8 +64,8 @@ def test_converged_from_the_start_or_never(config, error, time_s):
 
 
 def test_runs_combine_by_the_mean_but_for_the_largest_error_and_the_median_time():
-    runs = [SimpleNamespace(figures=Figures(*[value] * 8)) for value in (1.0, 2.0, 9.0)]
-    assert astuple(Figures.over(runs)) == (4, 9, 4, 4, 4, 2, 4, 4)
+    runs = [SimpleNamespace(figures=Figures(*[value] * 9)) for value in (1.0, 2.0, 9.0)]
+    assert astuple(Figures.over(runs)) == (4, 9, 4, 4, 4, 2, 4, 4, 4)
 
 
 @pytest.mark.parametrize("cuts", [[], [1], [2, 3]])
@@ -83,11 +90,35 @@ def test_scenarios_mislead_the_estimator_and_leave_the_truth(config):
     assert Disturbance("late", skip_rest=True).apply(resting)[0].time_s[0] == 490
 
 
-def test_a_sparsely_logged_soak_is_dropped(config):
+def test_a_sparsely_logged_soak_is_dropped_except_in_service(config):
     time_s = np.append(np.arange(-600.0, 0, 60), TIME_S)
     soaked = Log(time_s, 2.9 * (time_s > 5), np.full((len(time_s), 1), 3.7))
     (drive,) = drives_of([Trial(soaked, soc0=0.9)], config.cell, 1.0)
-    assert (drive.time_s[0], drive.true_soc[0]) == (0, 0.9)
+    shown, soc0 = CLEAN.apply(drive)
+    assert (shown.time_s[0], soc0) == (0, 0.9)
+    shown, soc0 = disturbance_named("sensors-low", config).apply(drive)
+    assert (shown.time_s[0], soc0) == (-600, None)
+    assert (shown.current_a[0], shown.voltage_v[0]) == pytest.approx((-0.029, 3.695))
+
+
+def test_the_counter_knows_the_start_and_is_reset_by_a_full_charge(config):
+    load = [{"kind": "constant", "c_rate": 1, "until_soc": 0.5}, {"kind": "cccv"}]
+    load += [{"kind": "rest", "duration_s": 3600}]
+    log = simulated(config.replace(cells=1), load, 1.0)
+    (each,) = evaluate(config, [Trial(log)], ["cc"], [Disturbance("low", offset_c=0.02)]).runs
+    (full,) = each.drive.full_steps
+    assert full == np.flatnonzero(log.current_a < 0)[-1]
+    error = each.counted_soc - each.drive.true_soc
+    assert error[[0, full - 1]] == pytest.approx([0, -0.02 * full / 3600], abs=1e-3)
+    assert each.counted_soc[[full, -1]] == pytest.approx([1, 0.98], abs=1e-4)
+    assert each.figures.counter_rmse == pytest.approx(np.sqrt(np.mean(error[600:] ** 2)))
+
+
+def test_for_wear_the_estimator_is_given_a_newer_cell(config):
+    newer = disturbance_named("worn", config).misinformed(config).cell
+    assert config.cell.capacity_ah / newer.capacity_ah == pytest.approx(0.95)
+    r0_ohm = [np.array(cell.impedance.r0_ohm) for cell in (config.cell, newer)]
+    assert r0_ohm[0] / r0_ohm[1] == pytest.approx(1.25, rel=1e-4)
 
 
 def test_a_simulated_pack_is_scored_cell_by_cell(config):

@@ -46,20 +46,19 @@ def test_the_udds_figures_are_met_and_counting_alone_would_miss_them(data):
     assert counting.ours > 0.01
 
 
-def test_the_lfp_figures_are_met_or_within_their_ceilings(data):
+def test_the_lfp_figures_with_one_tuning(data):
     rows = rows_of("lfp")
-    assert sum(row.theirs is not None for row in rows) == 20
-    ceilings = {
-        ("US06 x 7", "dual-ekf"): 0.0308,
-        ("US06 x 7", "dual-ukf"): 0.0191,
-        ("US06 x 60", "dual-ekf"): 0.0112,
-        ("Artemis x 7", "dual-ukf"): 0.0169,
-        ("US06 x 7, from 10 °C", "dual-ukf"): 0.0731,
-    }
-    for row in rows:
-        if row.met is False:
-            found = row.worst_seed if row.figure == "late_max" else row.ours
-            assert found <= ceilings.get((row.case, row.filter), row.theirs), row
+    assert sum(row.theirs is not None for row in rows) == 15
+    assert all(row.met for row in rows if row.theirs and row.figure == "late_max")
+    ceilings = {"NEDC x 60": 0.055, "US06 x 7, voltage bias -90 mV": 0.4}
+    for row in (row for row in rows if row.theirs and row.figure == "rmse"):
+        assert row.ours <= ceilings.get(row.case, 0.023), row.case
+
+
+def test_the_six_cell_figures():
+    rows = [row for row in rows_of("six-cell") if row.filter == "life-ekf"]
+    assert max(row.ours for row in rows if row.figure == "mean_error") < 0.001
+    assert max(row.ours for row in rows if row.figure == "rmse") < 0.004
 
 
 def test_learning_pays_on_a_worn_cell():

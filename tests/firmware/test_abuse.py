@@ -7,7 +7,7 @@ from bms_codegen import generate
 from bms_core import load_config
 from bms_core.estimator.inputs import C_INPUTS
 from bms_sil import run_sil
-from c_tools import EVERYTHING, run_c
+from c_tools import EVERYTHING, EVERYTHING_FOR_LIFE, run_c
 from cells import config_for, rich_cell
 from conftest import ROOT
 
@@ -67,6 +67,7 @@ CONFIGS = {
     "square root": lambda: load_config(filter="sr-spkf", cells=2, dt_s=1.0),
     "bar-delta": lambda: load_config(pack={"bar_delta": True}),
     "everything": lambda: config_for(rich_cell(), 2, filter="joint-ukf", **EVERYTHING),
+    "everything for life": lambda: config_for(rich_cell(), 2, **EVERYTHING_FOR_LIFE),
     "everything dual": lambda: config_for(
         rich_cell(uneven=True), 1, filter="dual-sr-spkf", **EVERYTHING
     ),
@@ -78,7 +79,7 @@ def test_abuse_is_safe_and_an_hour_of_good_input_mends_it(name, tmp_path):
     config = CONFIGS[name]()
     generate(config.replace(firmware=config.firmware.replace(self_test=False)), tmp_path)
     words = 1 + 2 * config.cells + 2 * config.firmware.timing + config.power.limits
-    words += config.cells * bool(config.pack.bleed_ohm)
+    words += config.cells * (bool(config.pack.bleed_ohm) + config.charger.signals_complete)
     rest_uv = round(1e6 * config.effective_cell().ocv.grid().at("voltage_v", 0.6, 25).item())
     steps = 19_000 if config.power.limits else 99_000
     defines = f"-DINPUT_WORDS={words}", f"-DREST_UV={rest_uv}", f"-DSTEPS={steps}"
@@ -89,14 +90,15 @@ def test_abuse_is_safe_and_an_hour_of_good_input_mends_it(name, tmp_path):
 
 
 @pytest.mark.parametrize("arith", ["fixed", "float32", "float64"])
-def test_the_twin_keeps_the_bits_of_the_c_under_abuse(arith):
-    config, rng = (
-        config_for(rich_cell(), 2, arith=arith, filter="dual-ukf", **EVERYTHING),
-        np.random.default_rng(2),
-    )
+@pytest.mark.parametrize("keys", [EVERYTHING | {"filter": "dual-ukf"}, EVERYTHING_FOR_LIFE])
+def test_the_twin_keeps_the_bits_of_the_c_under_abuse(keys, arith):
+    config, rng = config_for(rich_cell(), 2, arith=arith, **keys), np.random.default_rng(2)
     inputs = {}
     for name, (_, scale) in C_INPUTS.items():
-        shape = (4000, 2) if name in ("voltage_v", "temperature_c", "bleeding") else 4000
+        if name == "charge_complete" and not config.charger.signals_complete:
+            continue
+        per_cell = name in ("voltage_v", "temperature_c", "bleeding", "charge_complete")
+        shape = (4000, 2) if per_cell else 4000
         wild = (rng.integers(-(2**31), 2**31, shape) >> rng.integers(0, 32, shape)) / scale
         usual = {"voltage_v": rng.uniform(2, 4.6, shape), "temperature_c": 25.0}.get(name, 0.0)
         inputs[name] = np.where(

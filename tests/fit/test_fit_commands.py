@@ -32,7 +32,12 @@ def test_from_logs_to_a_tuned_and_scored_cell(bms, folder):
     cell = load_cell("mine.toml")
     assert (cell.name, cell.capacity_ah) == ("mine", pytest.approx(5, rel=1e-3))
 
-    done = bms("tune", drive, "--cell", "mine.toml", "--tries", 30, "-o", "tuned.toml", "--json")
+    search = "tune", drive, "--cell", "mine.toml", "--tries", 30, "--json"
+    figures = json.loads(bms(*search, "-o", "for-life.toml").out)
+    assert figures["after"]["rmse"] < figures["before"]["rmse"]
+    assert load_cell("for-life.toml").replace(life_tuning=None) == cell
+
+    done = bms(*search, "--filter", "ekf", "-o", "tuned.toml")
     assert json.loads(done.out)["after"]["rmse"] < 0.005
     tuned = load_cell("tuned.toml")
     assert tuned.tuning != cell.tuning

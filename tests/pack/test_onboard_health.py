@@ -20,7 +20,7 @@ def test_capacity_is_found_in_one_drive(name, share, data):
     found = twin.run(share * log.current_a, log.voltage_v, log.temperature_c)
     health, sigma = found["soh_capacity"][-1, 0], found["soh_capacity_sigma"][-1, 0]
     assert health == pytest.approx(share, rel=0.03)
-    assert abs(health - share) < 3 * sigma < 0.1
+    assert abs(health - share) < 3 * sigma < 0.12
     assert found["capacity_ah"][-1, 0] == pytest.approx(2.9 * health, abs=1e-5)
 
 

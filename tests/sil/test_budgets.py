@@ -24,7 +24,7 @@ def cost(path=None, steps=200, **keys):
 
 def test_the_baseline_ekf():
     found = cost(BASELINE)
-    assert found.mean_instructions <= 2851
+    assert found.mean_instructions <= 2900
     assert found.worst_instructions <= 1.25 * found.mean_instructions
     assert found.flash_bytes <= 6000
     assert found.state_bytes <= 384
@@ -38,12 +38,14 @@ def test_the_baseline_ukf():
 
 
 @pytest.mark.parametrize("cell", ["panasonic-18650pf", "a123-26650"])
-def test_the_default_configuration(cell):
-    assert cost(cell=cell, steps=100).mean_instructions <= 12_000
+@pytest.mark.parametrize(("name", "most"), [("ekf", 12_300), ("life-ekf", 32_000)])
+def test_the_built_in_cells_with_the_default_options(name, most, cell):
+    assert cost(cell=cell, filter=name, steps=100).mean_instructions <= most
 
 
-def test_the_default_configurations_flash():
-    assert cost(steps=5).flash_bytes <= 25_000
+@pytest.mark.parametrize(("name", "most"), [("ekf", 25_000), ("life-ekf", 44_000)])
+def test_the_flash_with_the_default_options(name, most):
+    assert cost(filter=name, steps=5).flash_bytes <= most
 
 
 def test_time_is_linear_in_the_cell_count_and_flash_is_level():

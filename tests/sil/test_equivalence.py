@@ -38,7 +38,7 @@ def us06(data):
 
 @pytest.mark.parametrize("target", ["host", "ppc"])
 @pytest.mark.parametrize("arith", ARITHMETICS)
-@pytest.mark.parametrize("name", ["ekf", "ukf"])
+@pytest.mark.parametrize("name", ["life-ekf", "ekf", "ukf"])
 def test_six_cells_on_a_measured_drive(name, arith, target, us06, need):
     need(*TOOLS[target])
     config = load_config(filter=name, arith=arith)
@@ -47,7 +47,7 @@ def test_six_cells_on_a_measured_drive(name, arith, target, us06, need):
 
 
 @pytest.mark.parametrize("arith", ARITHMETICS)
-@pytest.mark.parametrize("name", ["ekf", "ukf"])
+@pytest.mark.parametrize("name", ["life-ekf", "ekf", "ukf"])
 def test_six_wrong_starts_converge(name, arith, us06):
     found = Twin(load_config(filter=name, arith=arith), STARTS).run(*samples(us06))
     error = (found.soc - (1 - us06.drawn_ah[:, None] / 2.9))[3000:]
@@ -56,7 +56,7 @@ def test_six_wrong_starts_converge(name, arith, us06):
 
 @pytest.mark.parametrize("target", ["host", "ppc"])
 @pytest.mark.parametrize("arith", ARITHMETICS)
-@pytest.mark.parametrize("name", sorted(set(get_args(Filter)) - {"ekf", "ukf"}))
+@pytest.mark.parametrize("name", sorted(set(get_args(Filter)) - {"life-ekf", "ekf", "ukf"}))
 def test_the_rest_of_the_family_on_a_measured_drive(name, arith, target, us06, need):
     need(*TOOLS[target])
     passes(load_config(filter=name, arith=arith, cells=1), *samples(us06), soc0=0.8, target=target)
@@ -65,6 +65,9 @@ def test_the_rest_of_the_family_on_a_measured_drive(name, arith, target, us06, n
 @pytest.mark.parametrize(
     ("name", "arith", "target", "bar_delta"),
     [
+        ("life-ekf", "fixed", "ppc", False),
+        ("life-ekf", "float64", "host", False),
+        ("life-ekf", "fixed", "cortex-m", True),
         ("dual-ekf", "fixed", "ppc", False),
         ("dual-sr-spkf", "fixed", "cortex-m", False),
         ("joint-ukf", "fixed", "host", False),
@@ -78,6 +81,8 @@ def test_the_rest_of_the_family_on_a_measured_drive(name, arith, target, us06, n
 def test_every_option_at_once_with_faults_and_sleep(name, arith, target, bar_delta, need):
     need(*TOOLS[target])
     keys = EVERYTHING | {"pack": EVERYTHING["pack"] | {"bar_delta": bar_delta}}
+    if name == "life-ekf":
+        keys |= {"bias": {}}
     if name.startswith("dual"):
         keys["adapt"] = keys["adapt"] | {"every_steps": 3}
     config = config_for(rich_cell(uneven=True), 3, filter=name, arith=arith, **keys)
@@ -106,15 +111,15 @@ def test_every_option_at_once_with_faults_and_sleep(name, arith, target, bar_del
 @pytest.mark.parametrize("arith", ["fixed", "float32"])
 @pytest.mark.parametrize("dt_s", [0.01, 0.2, 10.0])
 @pytest.mark.parametrize("capacity_ah", [0.04, 300.0])
-def test_scalings_follow_the_cell_and_the_step(capacity_ah, dt_s, arith):
-    config = config_for(
-        rich_cell(capacity_ah), dt_s=dt_s, arith=arith, filter="ukf" if dt_s > 1 else "ekf"
-    )
+@pytest.mark.parametrize("plain", [True, False])
+def test_scalings_follow_the_cell_and_the_step(plain, capacity_ah, dt_s, arith):
+    name = ("ukf" if dt_s > 1 else "ekf") if plain else "life-ekf"
+    config = config_for(rich_cell(capacity_ah), dt_s=dt_s, arith=arith, filter=name)
     log = drive(config, [{"kind": "dst", "c_rate": 2.0, "duration_s": min(60_000 * dt_s, 9000)}])
     passes(config, *samples(log), soc0=0.6)
 
 
-@pytest.mark.parametrize("name", ["ekf", "ukf", "dual-ekf"])
+@pytest.mark.parametrize("name", ["life-ekf", "ekf", "ukf", "dual-ekf"])
 def test_a_flat_cell_on_a_measured_drive(name, data):
     log = resample(read_log(data / "a123-26650/score/A002_UDDS_P25.mat"), 0.2)
     passes(load_config(cell="a123-26650", filter=name, cells=1), *samples(log), soc0=0.5)

@@ -34,7 +34,7 @@ class Rank:
 
 def examined_states(model: DiscreteModel) -> list[str]:
     """The model's own errors are left out: their decay and their sigma are given, not found."""
-    noise = Role.VOLTAGE_ERROR, Role.RESISTANCE_ERROR
+    noise = Role.VOLTAGE_ERROR, Role.RESISTANCE_ERROR, Role.MISFIT
     return [state.name for state in model.states if state.role not in noise]
 
 
@@ -50,14 +50,13 @@ def observability_matrices(
 ) -> tuple[Floats, Floats]:
     """By [sample, examined state]: on the OCV's tangent, and with its next two derivatives too."""
     cell, n = cell_type_of(model), len(model.states)
-    held = model_at(cell, Interval(0.0, temperature_c, 0.0, 0.0, False), soc)
     x, F, transition = np.zeros(n), np.zeros((n, n)), np.eye(n)
     x[SOC] = soc
     time_s, load_c = load_samples(model.config.dt_s)
     H, transitions, socs = np.zeros((len(time_s), n)), [], []
     for row, awake_s, c_rate in zip(H, np.diff(time_s, prepend=0.0), load_c, strict=True):
         interval = Interval(c_rate * model.cell.capacity_ah, temperature_c, awake_s, 0.0, False)
-        system = held._replace(interval=interval)
+        system = model_at(cell, interval, soc, interval.current_a)
         system.f_jacobian(x, F)
         system.f(x.copy(), x)
         system.h_jacobian(x, row)

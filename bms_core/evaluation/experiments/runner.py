@@ -97,6 +97,7 @@ def figures_of(each: FilterRun, first: FilterRun) -> dict[Figure, float]:
     error = np.abs(each.soc_error)
     return {
         "rmse": rms(error),
+        "mean_error": abs(float(each.soc_error.mean())),
         "settled_rmse": each.figures.rmse,
         "settled_max": each.figures.max_error,
         "late_max": float(error[3 * len(error) // 4 :].max()),

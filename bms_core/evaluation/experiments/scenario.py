@@ -10,13 +10,15 @@ from bms_core.cell.simplify import ModelOptions, simplify
 from bms_core.cell.store import cell_path, load_cell
 from bms_core.estimator.config import DEFAULT_CELL, Config
 from bms_core.estimator.discrete import discretise
-from bms_core.estimator.filters import Filter
+from bms_core.estimator.filters import FILTERS, Filter
 from bms_core.plant.description import Simulation
 from bms_core.support.documents import Section, read_toml, validate
 from bms_core.support.errors import BmsError
 from bms_core.support.files import StrPath
 
-Figure = Literal["rmse", "settled_rmse", "settled_max", "late_max", "converge_s", "difference"]
+Figure = Literal[
+    "rmse", "mean_error", "settled_rmse", "settled_max", "late_max", "converge_s", "difference"
+]
 
 # Keys of the embedded documents that a scenario sets itself, and why.
 _RESERVED = {
@@ -41,7 +43,7 @@ class Case(Section):
     """`simulation` and `estimator` merge into the file's. `soc0` is the filter's start."""
 
     name: str = Field(min_length=1, max_length=100)
-    filters: list[Filter] = Field(min_length=1, max_length=10)
+    filters: list[Filter] = Field(min_length=1, max_length=len(FILTERS))
     soc0: float | None = Field(None, ge=0, le=1)
     figures: list[Figure] = Field(["rmse"])
     published: dict[Figure, dict[Filter, NonNegativeFloat]] = Field(default_factory=dict)

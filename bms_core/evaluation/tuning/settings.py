@@ -5,9 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from bms_core.cell.life_tuning import LifeTuning
 from bms_core.cell.schema import Cell, Tuning
 from bms_core.support.numeric import Floats, rounded
 
+# The lower ends leave room for the loads and the wear that service brings and the logs lack.
+_LIFE_RANGES = {
+    "impedance_sigma": (0.1, 1.0),
+    "error_state_gain": (0.15, 2.0),
+    "error_soc": (3e-4, 0.03),
+    "error_span_soc": (0.08, 1.0),
+    "resistance_error_gain": (8.0, 300.0),
+    "polarisation_gain": (0.3, 0.6),
+    "polarisation_share": (0.04, 0.5),
+    "polarisation_time_s": (100.0, 5000.0),
+    "initial_load_c": (0.1, 3.0),
+    "overpotential_noise_gain": (0.1, 3.0),
+}
+_HYSTERESIS_RANGES = {"error_hysteresis_share": (0.15, 1.0)}
 _RANGES = {
     "soc_noise_per_sqrt_h": (0.002, 0.1),
     "rc_noise_v": (2e-4, 0.05),
@@ -45,7 +60,37 @@ def widened(tuning: Tuning, factor: float) -> Tuning:
     return tuning.replace(**changes)
 
 
-class SearchSpace:
+def with_wider_ocv_error(life: LifeTuning, factor: float) -> LifeTuning:
+    """The OCV's error sets the bounds in service. The rest of them comes from `[sensors]`."""
+    ranges = _LIFE_RANGES | _HYSTERESIS_RANGES
+    changes = {
+        name: rounded(min(getattr(life, name) * factor, ranges[name][1]), 3)
+        for name in ("error_state_gain", "error_soc", "error_hysteresis_share")
+    }
+    return life.replace(**changes)
+
+
+class LifeSearchSpace:
+    """The life filter's settings, as logarithms.
+
+    Those for ageing and for lasting errors are left alone: a few days of logs say little of them.
+    So are those that set how fast a start converges, which the scored part of a run hardly shows.
+    """
+
+    def __init__(self, cell: Cell) -> None:
+        self._life = cell.life
+        ranges = _LIFE_RANGES | (_HYSTERESIS_RANGES if cell.hysteresis else {})
+        self._names = list(ranges)
+        self.bounds = [(np.log(low), np.log(high)) for low, high in ranges.values()]
+        self.start = np.log([np.clip(getattr(self._life, name), *ranges[name]) for name in ranges])
+
+    def changes(self, point: Floats) -> dict[str, Any]:
+        """To the cell."""
+        settings = dict(zip(self._names, rounded(np.exp(point), 3), strict=True))
+        return {"life_tuning": self._life.replace(**settings)}
+
+
+class PlainSearchSpace:
     """Settings as logarithms. Given cold and warm logs, some get a value at each of a few knots."""
 
     def __init__(self, cell: Cell, temperatures_c: Sequence[float]) -> None:
@@ -69,7 +114,8 @@ class SearchSpace:
                 self.bounds += [(np.log(low), np.log(high))] * len(values)
         self.start = np.array(start)
 
-    def tuning(self, point: Floats) -> Tuning:
+    def changes(self, point: Floats) -> dict[str, Any]:
+        """To the cell."""
         grid = self._tuning.grid()
         settings: dict[str, Any] = {name: rounded(t.mean()) for name, t in grid.columns.items()}
         for name, place in self._places.items():
@@ -78,4 +124,4 @@ class SearchSpace:
                 knots_c = np.linspace(self._axis_c[0], self._axis_c[-1], len(values))
                 values = np.interp(self._axis_c, knots_c, values)
             settings[name] = rounded(np.exp(values).squeeze(), 3)
-        return self._tuning.replace(temperature_c=self._axis_c, **settings)
+        return {"tuning": self._tuning.replace(temperature_c=self._axis_c, **settings)}

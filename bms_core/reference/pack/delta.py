@@ -60,6 +60,7 @@ class BarDelta:
             temperature_c=readings.temperature_c.clip(-100, 200).mean(axis=1, keepdims=True),
             usable=readings.usable.max(axis=1, keepdims=True),
             status=np.zeros(voltage_v.shape, np.int64),
+            charge=np.zeros(voltage_v.shape, np.int64),
         )
 
     def each_cell(

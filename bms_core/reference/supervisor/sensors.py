@@ -1,6 +1,7 @@
 """Sensor checks that need no estimate: range, a stuck voltage, a missing temperature."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,15 @@ _CURRENT_RANGE, _VOLTAGE_RANGE = int(Status.CURRENT_RANGE), int(Status.VOLTAGE_R
 _STUCK, _NO_TEMPERATURE = int(Status.VOLTAGE_STUCK), int(Status.TEMPERATURE_MISSING)
 
 
+class Charge(IntEnum):
+    """What one sample says of the end of a charge."""
+
+    OTHER = 0
+    TAPERING = 1
+    STOPPED = 2
+    COMPLETE = 3  # as the charger says
+
+
 class Readings(NamedTuple):
     """Checked inputs: the times by [step], and the rest by [step, cell]."""
 
@@ -30,6 +40,7 @@ class Readings(NamedTuple):
     temperature_c: Floats
     usable: Floats  # 1, or 0 if a sensor of the cell is faulty
     status: Ints
+    charge: Ints  # each a `Charge`
     late_s: Floats  # beyond the config's step; negative if early
     sleep_s: Floats
 
@@ -59,6 +70,7 @@ class SensorChecks:
             temperature_c=np.empty(shape),
             usable=np.empty(shape),
             status=np.empty(shape, np.int64),
+            charge=np.empty(shape, np.int64),
             late_s=timed * (np.rint(inputs.elapsed_s * 1e6) - guards.dt_us) / 1e6,
             sleep_s=inputs.sleep_s,
         )
@@ -81,6 +93,14 @@ def _is_stuck(guards: Guards, channel: _Channel, current_ua: int, voltage_uv: in
         evidence += guards.stuck_swing_evidence
     channel.stuck_evidence = min(evidence, guards.stuck_limit)
     return evidence >= guards.stuck_limit
+
+
+@inlined
+def _charge(guards: Guards, current_ua: int, voltage_v: float) -> int:
+    if current_ua >= -guards.stopped_ua:
+        return Charge.STOPPED.value
+    tapering = current_ua >= -guards.taper_ua and np.rint(voltage_v * 1e6) >= guards.full_uv
+    return Charge.TAPERING.value if tapering else Charge.OTHER.value
 
 
 @kernel
@@ -117,3 +137,8 @@ def _check(
             out.temperature_c[k, cell] = temperature_c
             out.usable[k, cell] = not (finds_faults and status)
             out.status[k, cell] = status
+            out.charge[k, cell] = Charge.OTHER.value
+            if np.rint(inputs.charge_complete[k, cell]):
+                out.charge[k, cell] = Charge.COMPLETE.value
+            elif out.usable[k, cell] and not inputs.sleep_s[k]:
+                out.charge[k, cell] = _charge(guards, current_ua, voltage_v)

@@ -48,7 +48,8 @@ def changed_while_unseen(
     for i in range(len(x)):
         trial[i] = x[i] if cell.states[i].known_on_waking else 0.0
     model = model_over(cell, now, trial)
-    margin_v = least_margin_v + abs(model.overpotential_v(trial))
+    resistance_error = 1 + 3 * cell.life.resistance_sigma_per_v * model.model_error_v
+    margin_v = least_margin_v + resistance_error * abs(model.overpotential_v(trial))
     margin_v += model.hysteresis_v + model.model_error_v
     trial[SOC] = x[SOC] - 3 * math.sqrt(soc_variance)
     lowest_v = model.h(trial) - margin_v

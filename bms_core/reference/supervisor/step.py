@@ -3,47 +3,24 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.estimator.guards import Guards
 from bms_core.estimator.status import Status
 from bms_core.reference.filters import StateEstimator
 from bms_core.reference.matrices import clip, fill
-from bms_core.reference.model import SOC, CellType, Interval, model_over, start_state
+from bms_core.reference.model import SOC, CellType, Interval, model_over
 from bms_core.reference.supervisor.sensors import Readings
-from bms_core.reference.supervisor.spikes import SpikeCheck, allow_any_jump, trust_in
+from bms_core.reference.supervisor.soc_range import anchor_at_full, charge_has_ended, project_soc
+from bms_core.reference.supervisor.spikes import allow_any_jump, trust_in
 from bms_core.reference.supervisor.start import changed_while_unseen, instant, soc_from_voltage
+from bms_core.reference.supervisor.supervised import Supervised, Watch, correct, restart
 from bms_core.reference.tables import read
-from bms_core.support.compiled import inlined, kernel, part, record
+from bms_core.support.compiled import inlined, kernel, part
 from bms_core.support.numeric import Floats
 
 _SPIKE, _RESTARTED = int(Status.VOLTAGE_SPIKE), int(Status.RESTARTED)
 _REPAIRED = int(Status.COVARIANCE_REPAIRED)
 STEPS_PER_FACTORISATION = 32
-
-
-class Watch:
-    """What the supervisor remembers of a cell."""
-
-    steps: int
-    blind_steps: int  # in a row, with no trusted voltage
-    unseen: bool  # from a sleep, or the end of a fault, until the next usable voltage
-
-
-class Supervised(NamedTuple):
-    """One cell's filter, and its supervisor's memory."""
-
-    kf: StateEstimator
-    watch: Watch
-    spikes: SpikeCheck
-    trial: Floats  # room for a state vector
-    sigma: Floats  # and for another
-
-
-def supervised(kf: StateEstimator) -> Supervised:
-    trial, sigma = np.zeros((2, len(kf.x)))
-    return Supervised(kf, record(Watch), record(SpikeCheck), trial, sigma)
 
 
 class History(NamedTuple):
@@ -55,17 +32,6 @@ class History(NamedTuple):
     overpotential_v: Floats
     covariance: Floats
     sensitivity: Floats  # of a dual filter's states to its parameters
-
-
-def start(cell: CellType, own: Supervised, now: Interval, soc: float) -> None:
-    restart(cell, own, now, soc)
-    allow_any_jump(own.spikes, cell.settings.limit_v)
-
-
-@part
-def restart(cell: CellType, own: Supervised, now: Interval, soc: float) -> None:
-    start_state(cell, now, soc, own.kf.x, own.sigma)
-    own.kf.reset(own.sigma)
 
 
 @inlined
@@ -83,27 +49,6 @@ def _pass_time(cell: CellType, kf: StateEstimator, extra: Interval) -> None:
     """A late sample or a sleep is one more prediction, over its own interval."""
     kf.predict(model_over(cell, extra, kf.x))
     kf.cap_variances()
-
-
-@inlined
-def _correct(
-    kf: StateEstimator,
-    innovation: float,
-    Pyy: float,
-    R: float,
-    trust: float,
-    limit: float,
-    learns: bool,
-) -> bool:
-    """False if the covariance is broken. Trust below 1 acts as more noise."""
-    if trust > 0:
-        R /= trust**2
-        S = Pyy + R
-        if not S > R / 2:
-            return False
-        reach = limit * math.sqrt(S)
-        kf.correct(clip(innovation, -reach, reach), S, learns)
-    return kf.cap_variances()
 
 
 @inlined
@@ -135,11 +80,15 @@ def _step(
         if settings.timing:
             _note_blindness(own.watch, guards, trust >= 0.5)
 
-    R, slope_v = model.measurement_noise(), model.ocv_slope_v(kf.x)
+    if cell.at.misfit >= 0:  # f has let the mean fade, and this adds the new sample's share
+        misfit_v = model.limited(innovation_v + model.errors_v(kf.x))
+        kf.x[cell.at.misfit] += cell.states[cell.at.misfit].step_decay * trust * misfit_v
+
+    R, slope_v = model.measurement_noise(overpotential_v), model.ocv_slope_v(kf.x)
     # The OCV's slope is only right near the estimate, so it counts for less while SOC is unsure.
     R += (settings.slope_error * slope_v) ** 2 * kf.covariance(SOC, SOC)
     limit, learns = settings.innovation_limit_sigmas, own.watch.steps % settings.every_steps == 0
-    sound = _correct(kf, innovation_v, Pyy, R, trust, limit, learns)
+    sound = correct(kf, innovation_v, Pyy, R, trust, limit, learns)
 
     if sound and settings.anchor_noise_v:
         # A weak second measurement of SOC alone, which keeps the states' physical meaning.
@@ -148,7 +97,7 @@ def _step(
         fill(H, 0.0)
         H[SOC] = slope_v
         innovation_v = slope_v * (implied_soc - kf.x[SOC])
-        sound = _correct(kf, innovation_v, kf.project(H), R, trust, limit, learns)
+        sound = correct(kf, innovation_v, kf.project(H), R, trust, limit, learns)
     if not sound:
         restart(cell, own, step, kf.x[SOC])
         status |= _REPAIRED
@@ -187,29 +136,48 @@ def _before_step(
     return status
 
 
+@inlined
+def take_step(
+    cell: CellType,
+    guards: Guards,
+    own: Supervised,
+    readings: Readings,
+    k: int,
+    column: int,
+    out: History,
+) -> None:
+    """For the reading in row `k` of one column. Adds to its status."""
+    kf, n = own.kf, len(own.kf.x)
+    current_a, temperature_c = readings.current_a[k, column], readings.temperature_c[k, column]
+    voltage_v, usable = readings.voltage_v[k, column], readings.usable[k, column]
+    extra = Interval(current_a, temperature_c, readings.late_s[k], readings.sleep_s[k], False)
+    if _is_unusual(own.watch, extra):
+        readings.status[k, column] |= _before_step(cell, guards, own, extra, voltage_v, usable)
+    step = Interval(current_a, temperature_c, cell.settings.dt_s, 0.0, True)
+    status, predicted_v, overpotential_v = _step(cell, guards, own, step, voltage_v, usable)
+    ended = charge_has_ended(own.watch, guards, readings.charge[k, column])
+    if ended and cell.settings.anchors_at_full and not anchor_at_full(cell, own, overpotential_v):
+        restart(cell, own, step, kf.x[SOC])
+        status |= _REPAIRED
+    project_soc(cell, kf)
+    own.watch.steps += 1
+
+    readings.status[k, column] |= status
+    out.predicted_voltage_v[k, column] = predicted_v
+    out.overpotential_v[k, column] = overpotential_v
+    for i in range(n):
+        out.x[k, column, i] = kf.x[i]
+        out.sigma[k, column, i] = math.sqrt(kf.total_variance(i))
+    for i in range(n if len(out.covariance) else 0):
+        for j in range(n):
+            out.covariance[k, column, i, j] = kf.covariance(i, j)
+            out.sensitivity[k, column, i, j] = kf.sensitivity(i, j)
+
+
 @kernel
 def run_cell(
     cell: CellType, guards: Guards, own: Supervised, readings: Readings, column: int, out: History
 ) -> None:
-    """Take a step for each reading in one column, and add to its status."""
-    kf, n = own.kf, len(own.kf.x)
+    """A cell that shares nothing with the others can take all its steps at once."""
     for k in range(len(readings.late_s)):
-        current_a, temperature_c = readings.current_a[k, column], readings.temperature_c[k, column]
-        voltage_v, usable = readings.voltage_v[k, column], readings.usable[k, column]
-        extra = Interval(current_a, temperature_c, readings.late_s[k], readings.sleep_s[k], False)
-        if _is_unusual(own.watch, extra):
-            readings.status[k, column] |= _before_step(cell, guards, own, extra, voltage_v, usable)
-        step = Interval(current_a, temperature_c, cell.settings.dt_s, 0.0, True)
-        status, predicted_v, overpotential_v = _step(cell, guards, own, step, voltage_v, usable)
-        own.watch.steps += 1
-
-        readings.status[k, column] |= status
-        out.predicted_voltage_v[k, column] = predicted_v
-        out.overpotential_v[k, column] = overpotential_v
-        for i in range(n):
-            out.x[k, column, i] = kf.x[i]
-            out.sigma[k, column, i] = math.sqrt(kf.total_variance(i))
-        for i in range(n if len(out.covariance) else 0):
-            for j in range(n):
-                out.covariance[k, column, i, j] = kf.covariance(i, j)
-                out.sensitivity[k, column, i, j] = kf.sensitivity(i, j)
+        take_step(cell, guards, own, readings, k, column, out)

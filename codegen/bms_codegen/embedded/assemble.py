@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from bms_codegen.embedded import start
-from bms_codegen.embedded.carried import HEALTH, SEED_FIELD, Carried
+from bms_codegen.embedded.carried import SEED_FIELD, Carried
 from bms_codegen.embedded.context import Context
 from bms_codegen.embedded.delta import BarDelta
 from bms_codegen.embedded.display import Display
@@ -13,6 +13,7 @@ from bms_codegen.embedded.pack import Pack
 from bms_codegen.embedded.power import PowerLimits
 from bms_codegen.embedded.publish import publish_cell, results
 from bms_codegen.embedded.sensors import SensorChecks
+from bms_codegen.embedded.soc_range import SocRange
 from bms_codegen.embedded.timing import catch_up
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.fixed import FixedBuilder
@@ -23,6 +24,7 @@ from bms_codegen.program.loops import Loops
 from bms_core.estimator.config import Config
 from bms_core.estimator.discrete import DiscreteModel, discretise
 from bms_core.estimator.guards import ROOM_TEMPERATURE_MDEGC
+from bms_core.estimator.states import HEALTH
 from bms_core.estimator.status import Status
 
 
@@ -51,6 +53,7 @@ class _Assembly:
         self.filter = kf = KalmanFilter(
             c, self.delta.reading if self.delta else self.sensors.reading
         )
+        self.soc_range = SocRange(kf, self.sensors) if c.config.filter_spec.lifelong else None
         self.carried = Carried(c) if firmware.saved_state else None
         self.display = Display(c, self.sensors) if firmware.display_soc else None
         self.pack = Pack(c, kf)
@@ -95,7 +98,8 @@ class _Assembly:
                 self.delta.clear_means()
                 b.store(self.filter_seed, 0)
         with b.routine("clear_filter", "A new cell, with true sensors.", kf.per_cell) as states:
-            c.zero([*kf.x.fields.values(), *filter(None, [kf.unseen])])
+            taper_steps = self.soc_range.taper_steps if self.soc_range else None
+            c.zero([*kf.x.every_field(), *filter(None, [kf.unseen, taper_steps])])
             if kf.spikes:
                 kf.spikes.clear()
         with b.routine("clear_sensors", "Nothing has been read yet.", True) as sensors:
@@ -201,8 +205,13 @@ class _Assembly:
             if delta:
                 find = start.soc_from_voltage(kf, "find_mean_soc", kf.reading, self.filter_seed)
             calls += catch_up(kf, self.sensors, kf.unseen, settle, [find, self.restart])
-        calls += [*kf.step_calls(settle, self.turn), *self._publish(), *self.pack.calls()]
+        calls += kf.step_calls(settle, self.turn)
+        calls += self.soc_range.calls(settle) if self.soc_range else []
+        calls += [*self._publish(), *self.pack.calls()]
         with b.routine("finish_step", "What is done once, after the cells.", False) as name:
+            kf.x.finish_step()
+            if c.has_output("current_offset_a"):
+                c.publish("current_offset_a", kf.x["current_bias"])
             if delta:
                 delta.next_turn()
             if self.display:
@@ -227,6 +236,7 @@ class _Assembly:
                     self.countdown, b.select("", b.read(self.turn), self.countdown.high, left - 1)
                 )
             self.pack.clear()
+            self.filter.x.begin_step()
             if self.display:
                 self.display.clear()
             if self.delta:
@@ -252,6 +262,7 @@ class _Assembly:
             if self.carried:
                 self.carried.remember_cell()
             self.pack.gather()
+            kf.x.finish_cell()
             if self.display:
                 self.display.gather()
         return [*calls, Call(name)]

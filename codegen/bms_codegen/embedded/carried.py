@@ -5,6 +5,7 @@ from bms_codegen.embedded.maths import quotient
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.ir import Place
 from bms_core.estimator.guards import CARRIED_SOC_SIGMA
+from bms_core.estimator.states import HEALTH
 
 # Part of the record's format: by the output that each copies, with its range.
 CELL_FIELDS = {
@@ -15,7 +16,6 @@ CELL_FIELDS = {
 }
 DISPLAY_FIELD = "carried_display_ppm"
 SEED_FIELD = "given_soc_ppm"
-HEALTH = {"capacity": "soh_capacity", "r0": "soh_resistance"}
 
 
 class Carried:

@@ -18,6 +18,7 @@ _INPUTS = (
     ("sleep_s", False, "on the first step after a sleep, its length; else 0"),
     ("bleeding", True, "not 0 while the cell's balancing switch is closed"),
     ("request_uA", False, "the current that is wanted, for allowed_current_uA"),
+    ("charge_complete", True, "not 0 if the charger says that the cell is full; else it is found"),
 )
 _GUARD_NOTES = {
     "current_range_ua": "the current is clipped at this, either way",
@@ -27,6 +28,8 @@ _GUARD_NOTES = {
     "empty_uv": "a cell at or below this has reached cut-off",
     "full_uv": "a cell at or above this is at its upper limit",
     "taper_ua": "a charge this small at the upper limit has ended",
+    "stopped_ua": "a smaller charge may be only the sensor's offset",
+    "taper_steps": "that a taper must last before its end counts",
     "empty_steps": "that the display takes to fall from full to empty",
     "stuck_swing": "a change of coarse_current that must move the voltage",
     "stuck_swing_evidence": "added in each step after such a change",
@@ -49,6 +52,7 @@ class Context:
             "sleep_s": not config.firmware.timing,
             "bleeding": not config.pack.bleed_ohm,
             "request_uA": not config.power.limits,
+            "charge_complete": not config.charger.signals_complete,
         }
         self.inputs = {
             name: b.field(name, Place.INPUT, per_cell, Kind.I32, note)

@@ -7,11 +7,12 @@ from bms_codegen.embedded.covariance.dense import DenseCovariance
 from bms_codegen.embedded.covariance.form import Covariance, Prediction, Scatter
 from bms_codegen.embedded.covariance.square_root import SquareRootCovariance
 from bms_codegen.embedded.covariance.storage import Row, new_storage
+from bms_codegen.embedded.current import CurrentTerms, current_terms
 from bms_codegen.embedded.dual import Jacobian, ParameterFilter
 from bms_codegen.embedded.interval import Interval, one_step
-from bms_codegen.embedded.jets import Calculus, Jet
+from bms_codegen.embedded.jets import Calculus, Curves, Jet
 from bms_codegen.embedded.linearise import Lineariser, SigmaTerms
-from bms_codegen.embedded.model import CellModel, CurrentTerms, OperatingPoint, current_terms
+from bms_codegen.embedded.model import CellModel, OperatingPoint
 from bms_codegen.embedded.sensors import Reading
 from bms_codegen.embedded.spikes import SpikeCheck
 from bms_codegen.embedded.state_vector import StateVector, covariance_rows
@@ -49,7 +50,7 @@ class KalmanFilter:
         if size < len(rows):
             self.covariances.append(self._new_covariance("parameter_", rows[size:]))
             self.parameters = ParameterFilter(c, self.x, self.covariances[-1])
-        self._hot = Loops(c.b, unrolled=size <= MAX_UNROLLED_STATES)
+        self._hot = Loops(c.b, unrolled=self.covariance.size <= MAX_UNROLLED_STATES)
         self.unseen = None
         if c.config.firmware.timing:
             note = "1 from a sleep, or the end of a fault, until the next usable voltage"
@@ -58,23 +59,33 @@ class KalmanFilter:
         self.spikes = SpikeCheck(c, self.per_cell, self.unseen) if checks_spikes else None
         self.unsettled = c.condition("unsettled", self.per_cell, "a variance has left its band")
         self.broken = c.condition("broken", self.per_cell, "the covariance is not positive")
-        self._shared_terms: dict[str, Field | Expr] = {}
+        self._shared_terms: dict[str, tuple[Field | Expr, Field | Expr]] = {}
         self.kept: dict[str, Field | Expr] = {}  # of the step, for the routines after it
 
     def _new_covariance(self, name: str, rows: list[Row]) -> Covariance:
         square_root = self.c.config.filter_spec.square_root
         storage = new_storage(self.c.b, name, rows, self.per_cell, square_root)
-        return SquareRootCovariance(storage) if square_root else DenseCovariance(storage)
+        if square_root:
+            return SquareRootCovariance(storage)
+        return DenseCovariance(storage, boosts=self.c.config.filter_spec.lifelong)
 
     def share_current_terms(self) -> None:
         """In a pack routine: do once what is the same for every cell."""
         c, current = self.c, self.reading.current
-        if self.per_cell and not current.per_cell and "current_bias" not in self.x:
-            values = current_terms(c, Calculus(c.b), Jet(self.reading.current_a)).values()
-            self._shared_terms = {
-                name: current if name == "current" else c.b.keep(name, value, "for every cell")
-                for name, value in values.items()
-            }
+        bias = self.x.fields.get("current_bias")
+        if not self.per_cell or current.per_cell or (bias and bias.per_cell):
+            return
+        true_current = Jet(self.reading.current_a) - Jet(
+            self.x["current_bias"], Expr.of(bool(bias))
+        )
+        terms = current_terms(c, Calculus(c.b, Curves.DIFFERENTIATE), true_current)
+        for name, jet in terms.jets().items():
+            as_read = name == "current" and not bias
+            member = "true_current" if name == "current" else name
+            self._shared_terms[name] = (
+                current if as_read else c.b.keep(member, jet.value, "for every cell"),
+                c.b.keep(f"{name}_by_bias", jet.linear, "its derivative by the current bias"),
+            )
 
     def point(self, interval: Interval | None = None) -> OperatingPoint:
         """At the present reading and SOC."""
@@ -85,7 +96,7 @@ class KalmanFilter:
 
     def step_point(self) -> OperatingPoint:
         """The same within a step, where the pack's routine has shared the current's terms."""
-        shared = {name: Jet(self.c.b.load(kept)) for name, kept in self._shared_terms.items()}
+        shared = {name: Jet(*map(self.c.b.load, kept)) for name, kept in self._shared_terms.items()}
         return replace(self.point(), shared_terms=CurrentTerms(**shared) if shared else None)
 
     def step_calls(self, settle: Call, turn: Field | None) -> list[Call]:
@@ -96,7 +107,7 @@ class KalmanFilter:
             note = "The correction of the dual pair's second filter."
             with c.b.routine("run_parameter_filter", note, self.per_cell) as name:
                 self.parameters.correct(self._hot)
-                self._check([self.parameters.covariance])
+                self._check(self._hot, [self.parameters.covariance])
             procedure = c.procedure(
                 "learn", "Correct the parameters.", [Call(name), settle], self.per_cell
             )
@@ -126,7 +137,8 @@ class KalmanFilter:
         for state in states:
             b.stage(f"model_{state.name}", f"How far {state.name} moves, and its process noise.")
             changes[state.name] = model.change(state).value
-            Q.append(b.let(f"noise_{state.name}", model.process_noise(state)))
+            if state.corrected:
+                Q.append(b.let(f"noise_{state.name}", model.process_noise(state)))
         b.stage("linearise_f", "F = df/dx.")
         jacobian = change.jacobian()
         terms = change.sigma_terms("f_", self.covariance)
@@ -140,7 +152,7 @@ class KalmanFilter:
                 self.x.fields[state.name],
                 f"prior_{state.name}",
                 total,
-                hold=not (safe and corrected_next),
+                hold=not (safe and corrected_next and state.corrected),
             )
         if self.parameters:
             self.parameters.predict(loops, change, jacobian, Q[len(moving) :])
@@ -148,12 +160,18 @@ class KalmanFilter:
         self.covariance.predict(loops, self._prediction(jacobian, terms, Q))
         return at
 
+    def _decay(self, name: str, decay: Expr) -> Expr:
+        """No state grows or changes sign by itself, though its terms' ranges may not show that."""
+        if decay.low > -0.01 and decay.high < 1.01:
+            return decay
+        return self.c.b.maximum(f"{name}_loss", self.c.b.wide_clamp("", decay, 1), 0)
+
     def _prediction(self, jacobian: Jacobian, terms: SigmaTerms, Q: list[Expr]) -> Prediction:
         names, size = self.covariance.names, self.covariance.size
         pairs = [(i, j) for i in range(size) for j in range(size)]
         G = {(i, j): jacobian.get((names[i], names[j]), ZERO) for i, j in pairs}
         return Prediction(
-            decays=[-G[i, i] for i in range(size)],
+            decays=[self._decay(names[i], -G[i, i]) for i in range(size)],
             Q=Q[:size],
             couplings={(i, j): G[i, j] for i, j in pairs if i != j and G[i, j]},
             fitted={(i, j): slope for i, j in pairs if (slope := terms.slopes[names[i]][j])},
@@ -168,15 +186,12 @@ class KalmanFilter:
             b.stage("model_voltage", f"y = h(x), relative to {tables.middle_v:g} V.")
             x = self.x.values()
             model = CellModel(c, at, x)
-            voltage_v, slope_v, R = (
-                model.voltage().value,
-                model.ocv_slope_v(),
-                model.measurement_noise(),
-            )
+            voltage_v, slope_v = model.voltage().value, model.ocv_slope_v()
             limit_v = c.model.limit_v
             overpotential_v = b.clamp(
                 "held_overpotential", model.overpotential().value, -limit_v, limit_v, "V"
             )
+            R = model.measurement_noise(overpotential_v)
             # The OCV's slope holds only near the estimate, so it counts less while SOC is unsure.
             slope_error_v = tables.setting("slope_error", c.model.slope_error, 1e3) * slope_v
             only_soc: list[Number] = [slope_error_v, *[0.0] * (self.covariance.size - 1)]
@@ -196,6 +211,8 @@ class KalmanFilter:
             trust = Expr.of(1)
             if self.spikes:
                 trust = self.spikes.trust(self.reading.is_usable, innovation_v, overpotential_v)
+            if "misfit" in x:
+                self._follow_misfit(innovation_v + model.errors().value, trust)
             kept = {
                 "predicted": predicted_v,
                 "overpotential": overpotential_v,
@@ -205,12 +222,19 @@ class KalmanFilter:
             self.kept = {key: b.keep(key, value, "of this step") for key, value in kept.items()}
             if self.uses_voltage:
                 least_v = tables.span("voltage_noise_v")[0]
-                self._correct(
-                    Measurement(innovation_v, H, by_states, by_parameters, R, least_v), trust
-                )
+                y = Measurement(innovation_v, H, by_states, by_parameters, R, least_v)
+                self.correct(y, trust, self._hot)
             else:
-                self._check(self.covariances)
+                self._check(self._hot, self.covariances)
         return name
+
+    def _follow_misfit(self, misfit_v: Expr, trust: Expr) -> None:
+        c, b, name = self.c, self.c.b, "misfit"
+        b.stage("follow_misfit", "f has let the mean fade, and this adds the new sample's share.")
+        state = c.model.states[c.model.index(name)]
+        share = CellModel(c, self.point(), {}).lag(state).decay.value * trust
+        misfit_v = b.clamp("sample_misfit", misfit_v, state.low, state.high, "V")
+        b.add(self.x.fields[name], "new_misfit", b.let("misfit_share", share) * misfit_v)
 
     def _anchor(self) -> str:
         c, b = self.c, self.c.b
@@ -227,10 +251,10 @@ class KalmanFilter:
             linear = [SigmaTerms.none(["voltage"], each.size) for each in self.covariances]
             H, R = {("voltage", "soc"): slope_v}, Expr.of(noise_v**2)
             measurement = Measurement(innovation_v, H, linear[0], linear[-1], R, noise_v)
-            self._correct(measurement, b.load(self.kept["trust"]))
+            self.correct(measurement, b.load(self.kept["trust"]), self._hot)
         return name
 
-    def _correct(self, y: Measurement, trust: Expr) -> None:
+    def correct(self, y: Measurement, trust: Expr, loops: Loops) -> None:
         """Scaling the measurement by its trust is the same as dividing R by trust squared."""
         c, b, names = self.c, self.c.b, self.covariance.names
         b.stage("weigh_measurement", "H, times the trust, in the covariance's units.")
@@ -239,22 +263,24 @@ class KalmanFilter:
         for sign, (scatter_v,) in y.by_states.scatter:  # to a linear update, scatter is noise
             trusted_v = b.let("trusted_scatter", trust * scatter_v, "V")
             R += sign * trusted_v * trusted_v
-        sqrt_S, gains = self.covariance.correct(self._hot, "", H, fitted, R, y.least_noise_v**2 / 2)
+        sqrt_S, gains = self.covariance.correct(loops, "", H, fitted, R, y.least_noise_v**2 / 2)
         b.stage("correct_states", "x = x + K innovation, with the innovation held to its limit.")
         limit = c.model.cell.tuning.innovation_limit_sigmas
         innovation = sqrt_S.divide(
             "normalised_innovation", trust * y.innovation_v, limit, clips=True
         )
         for name, gain in zip(names, gains, strict=True):
-            b.add(self.x.fields[name], f"posterior_{name}", gain * innovation)
+            self.x.correct(name, f"posterior_{name}", gain * innovation)
         if self.parameters and y.by_parameters:
             self.parameters.observe(y.H, y.by_parameters, trust, sqrt_S, gains, innovation)
-        self._check(self.covariances, sqrt_S.floored)
+        self._check(loops, self.covariances, sqrt_S.floored)
 
-    def _check(self, covariances: list[Covariance], broken: Node | None = None) -> None:
+    def _check(
+        self, loops: Loops, covariances: list[Covariance], broken: Node | None = None
+    ) -> None:
         b = self.c.b
         broken = broken or b.truth(False)
-        conditions = [each.storage.needs_settling(self._hot) for each in covariances]
+        conditions = [each.storage.needs_settling(loops) for each in covariances]
         b.stage("judge_covariance", "Whether the covariance needs new units, or a repair.")
         b.write(self.broken, b.all_of("broken", broken))
         b.write(self.unsettled, b.any_of("", broken, *conditions))

@@ -13,7 +13,9 @@ _MAX_DROP_RATIO = 500  # of the largest ohmic drop to the cell's voltage
 
 def check_representable(model: DiscreteModel) -> None:
     config, range_a = model.config, model.guards.current_range_ua / 1e6
-    if "capacity" in learnt_parameters(config) and model.cell.capacity_ah / 0.75 > MAX_INPUT:
+    # The default must suit any cell, so its output stops at the largest value that fits.
+    asked_for = "capacity" in learnt_parameters(config) and not config.filter_spec.lifelong
+    if asked_for and model.cell.capacity_ah / 0.75 > MAX_INPUT:
         raise BmsError("capacity_ah: at most 1610 Ah fits the output capacity_uAh")
     rule = model.sigma_rule
     if config.arith != "float64" and rule and rule.spread < _MIN_SIGMA_SPREAD:

@@ -6,33 +6,19 @@ small and so keeps its precision in fixed point. Derivatives come from the jets.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 from bms_codegen.embedded.context import Context
+from bms_codegen.embedded.current import CurrentTerms, current_terms, decay_jet, over_hypot
 from bms_codegen.embedded.interval import Interval
 from bms_codegen.embedded.jets import Calculus, Jet
 from bms_codegen.embedded.maths import SETTLED, decay_over, root_sum_square
 from bms_codegen.program.expr import ZERO, Expr, Number
 from bms_core.estimator.discrete import MAX_SOC_DRIFT_VARIANCE, MIN_RATE_FACTOR
+from bms_core.estimator.life import MAX_DOUBT_SOC, MAX_GROWN
 from bms_core.estimator.states import Role, State
-
-
-@dataclass(frozen=True)
-class CurrentTerms:
-    """All that follows from the current alone. Cells that have the same current share it."""
-
-    current: Jet
-    charging: Jet  # the current if it is negative, else zero
-    kinetic: Jet  # the current, saturating at the kinetic current
-    drawn: Jet  # SOC in one step, at the rated capacity
-    swept: Jet  # time constants of the hysteresis in one step
-    hysteresis_decay: Jet  # in one step
-    hysteresis_target: Jet
-
-    def values(self) -> dict[str, Expr]:
-        return {each.name: getattr(self, each.name).value for each in fields(self)}
 
 
 @dataclass(frozen=True)
@@ -47,54 +33,6 @@ class OperatingPoint:
 class Lag(NamedTuple):
     decay: Jet
     target: Jet
-    sigma: Number  # the steady one, which the process noise keeps up
-
-
-def current_terms(c: Context, calculus: Calculus, current: Jet) -> CurrentTerms:
-    b, model, curve = c.b, c.model, calculus.curve
-    current = calculus.let("current", current, "A")
-    knee_a, per_a = model.kinetic_current_a, c.soc_per_a
-
-    def by_direction(name: str, current_a: Expr) -> Expr:
-        return b.select(name, b.less(current_a, 0), 1, -1)
-
-    def saturating(name: str, current_a: Expr, dividend: Number, bound: float) -> Expr:
-        ratio = b.let(name and f"{name}_ratio", current_a / knee_a)
-        return b.root(name or "knee", 1 + ratio * ratio, 0.5).divide(name, dividend, bound, True)
-
-    def kinetic_slope(_: Expr) -> Expr:
-        share = saturating("kinetic_share", current.value, 1, 1.001)
-        return share * share * share
-
-    charging = curve(
-        "charging",
-        current,
-        lambda name, i: b.minimum(name, i, 0, "A"),
-        lambda _: b.select("is_charging", b.less(current.value, 0), 1, 0),
-    )
-    kinetic = Jet(ZERO)
-    if math.isfinite(knee_a):
-        kinetic = curve(
-            "kinetic",
-            current,
-            lambda name, i: saturating(name, i, i, 1.001 * knee_a),
-            kinetic_slope,
-        )
-    drawn = (current + charging * (model.cell.coulombic_efficiency - 1)) * per_a
-    target = curve("hysteresis_target", current, by_direction, lambda _: 0)
-    size = curve(
-        "current_size", current, lambda name, i: b.magnitude(name, i, "A"), lambda _: -target.value
-    )
-    swept = size * (model.hysteresis_per_soc * per_a)
-    decay = _decay(c, calculus, "hysteresis_decay", swept)
-    drawn = calculus.let("drawn", drawn, "SOC")
-    return CurrentTerms(current, charging, kinetic, drawn, swept, decay, target)
-
-
-def _decay(c: Context, calculus: Calculus, name: str, time_constants: Jet) -> Jet:
-    return calculus.curve(
-        name, time_constants, lambda named, x: decay_over(c.b, named, x), lambda decay: 1 - decay
-    )
 
 
 class CellModel:
@@ -120,11 +58,13 @@ class CellModel:
     @cached_property
     def _terms(self) -> CurrentTerms:
         at = self._at
+        if at.shared_terms:
+            return at.shared_terms.along(self["current_bias"].linear)
         current = Jet(at.current_a) - self["current_bias"]
         if woke := at.interval.woke:
             parts = (self._c.b.select("", woke, 0, part) for part in current.parts)
             current = Jet(*parts)
-        return at.shared_terms or current_terms(self._c, self._calculus, current)
+        return current_terms(self._c, self._calculus, current)
 
     # f
 
@@ -133,46 +73,97 @@ class CellModel:
         if state.role is Role.CHARGE:
             drawn = self._terms.drawn + self._terms.drawn * self["capacity"]
             return -self._over(state.name, drawn, self._at.interval.awake_ticks)
-        decay, target, _ = self.lag(state)
+        decay, target = self.lag(state)
         return decay * self._let(f"{state.name}_gap", target - self[state.name], state.unit)
 
     def lag(self, state: State) -> Lag:
         """Every state but SOC moves towards a target. One that never fades has a decay of zero."""
-        c, interval, tuning = self._c, self._at.interval, self._c.model.cell.tuning
+        c, interval = self._c, self._at.interval
         if state.role is Role.RELAXATION:
             pair = state.name.removeprefix("rc")
             target = self._limited(
                 f"{state.name}_target", self._terms.current * self.table(f"r{pair}_ohm")
             )
             target += target * self[f"r{pair}"]
-            return Lag(self._rc_decay(pair), target, self.table("rc_noise_v"))
+            return Lag(self._rc_decay(pair), target)
         if state.role is Role.HYSTERESIS:
-            decay = self._terms.hysteresis_decay
-            if not interval.is_step:
-                swept = self._over("swept", self._terms.swept, interval.forward_ticks(c.b))
-                decay = _decay(c, self._calculus, "interval_hysteresis_decay", swept)
-            sigma = c.tables.setting("hysteresis_sigma", tuning.hysteresis_sigma, 1.0)
-            return Lag(decay, self._terms.hysteresis_target, sigma)
+            return Lag(self._hysteresis_decay(), self._terms.hysteresis_target)
         name, rate_per_s = f"{state.name}_decay", 1 / state.fade_time_s
+        if math.isfinite(state.fade_soc):
+            return Lag(Jet(decay_over(c.b, name, self._moved() / state.fade_soc)), Jet(ZERO))
         fading = c.tables.setting(name, -math.expm1(-c.config.dt_s * rate_per_s), 1.0)
         if rate_per_s and not interval.is_step:
             time_constants = interval.time_constants(c.b, state.name, Expr.of(rate_per_s))
             fading = decay_over(c.b, name, time_constants)
-        return Lag(Jet(fading), Jet(ZERO), self._steady_sigma(state))
+        return Lag(Jet(fading), Jet(ZERO))
 
     def process_noise(self, state: State) -> Expr:
-        """The variance that the interval adds. Only SOC drifts in sleep."""
-        b, interval, name = self._c.b, self._at.interval, state.name
-        ticks = interval.forward_ticks(b)
+        """The variance that the interval adds. Only SOC walks in sleep."""
+        c, b, interval, name = self._c, self._c.b, self._at.interval, state.name
+        ticks, by_charge = interval.forward_ticks(b), Expr.of(state.walk_per_sqrt_soc)
+        if state.walk_growth:
+            size = b.clamp("", self[name].value, 0, MAX_GROWN)
+            by_charge = b.let(f"{name}_walk", by_charge + state.walk_growth * size)
+        walk = b.let("", by_charge * by_charge) * self._moved()
         if state.role is Role.CHARGE:
             per_step = self.table("soc_noise") * self.table("soc_noise")
-            per_s_asleep = self._c.model.cell.tuning.sleep_noise_per_sqrt_day**2 / 86400
-            drift = self._over("soc_drift", Jet(per_step), ticks).value
-            return b.minimum("", drift + interval.asleep_s * per_s_asleep, MAX_SOC_DRIFT_VARIANCE)
-        decay, _, sigma = self.lag(state)
-        lost = b.let(f"lost_{name}", 2 * decay.value - decay.value * decay.value)
-        walk = self._over(name, Jet.of(state.walk_sigma**2), ticks).value
+            per_s_asleep = c.model.cell.tuning.sleep_noise_per_sqrt_day**2 / 86400
+            walk += self._over("soc_drift", Jet(per_step), ticks).value + self._doubt()
+            return b.minimum("", walk + interval.asleep_s * per_s_asleep, MAX_SOC_DRIFT_VARIANCE)
+        decay, sigma = self.lag(state).decay.value, self._steady_sigma(state)
+        if state.role is Role.HYSTERESIS:  # even a quiet current may have moved it
+            swept = self._moved() * c.model.hysteresis_noise_per_soc
+            decay = decay_over(b, "hysteresis_noise_decay", swept)
+        lost = b.let(f"lost_{name}", 2 * decay - decay * decay)
+        walk += self._over(name, Jet.of(state.walk_sigma**2), ticks).value
         return b.let(f"steady_variance_{name}", sigma * sigma) * lost + walk
+
+    def _doubt(self) -> Expr:
+        """What a misfit that the model's error cannot explain adds to SOC's variance."""
+        b, life = self._c.b, self._c.model.life
+        if "misfit" not in self._x or not self._at.interval.is_step:
+            return ZERO
+        excess_v = self._misfit_size_v() - life.misfit_limit * self.table("model_error_v")
+        most_v = MAX_DOUBT_SOC / life.doubt_soc_per_v
+        excess_v = b.clamp("excess_misfit", excess_v, 0, most_v, "V")
+        root = b.let("doubt", excess_v * (life.doubt_soc_per_v * math.sqrt(life.doubt_per_step)))
+        return root * root
+
+    def _misfit_size_v(self) -> Expr:
+        return self._c.b.magnitude("misfit_size", self["misfit"].value, "V")
+
+    def _moved(self) -> Expr:
+        b, interval = self._c.b, self._at.interval
+        if interval.is_step:
+            return self._terms.moved.value
+        moved = self._over("moved", self._terms.moved, interval.forward_ticks(b)).value
+        return b.maximum("interval_moved", b.wide_clamp("", moved, 1), 0)
+
+    def _held_sweep(self, swept: Jet) -> Jet:
+        """Beyond this the hysteresis has settled at any pace."""
+        most = SETTLED + 2 / self._c.model.hysteresis_gap_limit * 16
+        if swept.value.peak <= most:
+            return self._let("sweep", swept)
+        return Jet(*(self._c.b.wide_clamp("", part, most) for part in swept.parts))
+
+    def _hysteresis_decay(self) -> Jet:
+        c, b, interval, terms = self._c, self._c.b, self._at.interval, self._terms
+        limit = c.model.hysteresis_gap_limit
+        if interval.is_step and math.isinf(limit):
+            return terms.hysteresis_decay
+        swept = self._over("swept", terms.swept, interval.forward_ticks(b))
+        if math.isfinite(limit):
+            gap = self._let("hysteresis_gap", terms.hysteresis_target - self["hysteresis"])
+
+            def pace_slope(pace: Expr) -> Expr:
+                paced_gap = b.clamp("paced_gap", gap.value * pace / limit, -1, 1)
+                return b.let("pace_slope", -paced_gap * b.let("", pace * pace) / limit)
+
+            pace = self._calculus.curve(
+                "pace", gap, lambda name, x: over_hypot(c, name, 1, x, limit), pace_slope
+            )
+            swept = self._let("paced_sweep", self._held_sweep(swept) * pace)
+        return decay_jet(c, self._calculus, "hysteresis_decay", swept)
 
     def _over(self, name: str, per_step: Jet, ticks: Expr) -> Jet:
         if self._at.interval.is_step:
@@ -200,7 +191,21 @@ class CellModel:
         return self._calculus.curve(f"{name}_decay", self[tau], decay, slope)
 
     def _steady_sigma(self, state: State) -> Number:
-        return self.table("resistance_sigma") if state.name == "resistance" else state.sigma
+        """What a lag's process noise keeps its sigma at."""
+        c, name, life = self._c, f"steady_sigma_{state.name}", self._c.model.life
+        if state.role is Role.RELAXATION:
+            return self.table("rc_noise_v")
+        if state.role is Role.HYSTERESIS:
+            return c.tables.setting("hysteresis_sigma", c.model.hysteresis_sigma, 1.0)
+        if state.role is Role.RESISTANCE_ERROR:
+            by_error = life.resistance_sigma_per_v * self.table("model_error_v")
+            by_error = c.b.minimum(name, by_error, state.max_sigma / 1.5)
+            return self.table("resistance_sigma") + by_error
+        if state.name == "polarisation":
+            sigma_v = state.sigma + life.polarisation_gain * self._misfit_size_v()
+            sigma_v += life.polarisation_share * c.b.magnitude("rc_size", self._rc_sum().value, "V")
+            return c.b.minimum(name, sigma_v, state.max_sigma / 2, "V")
+        return state.sigma
 
     # h
 
@@ -213,18 +218,19 @@ class CellModel:
             lambda name, soc: tables.look_up("ocv_v", soc, temperature_c, name),
             lambda _: self.ocv_slope_v(),
         )
-        error_v = self._c.b.let(
-            "error_size", self.table("error_state_gain") * self.table("model_error_v"), "V"
-        )
+        hysteresis = self["hysteresis"] * self.table("hysteresis_v")
+        return ocv + hysteresis + self["voltage_bias"] - self.overpotential() + self.errors()
+
+    def errors(self) -> Jet:
+        """What the states for the model's passing errors add to the voltage."""
+        life = self._c.model.life
+        size_v = self.table("error_state_gain") * self.table("model_error_v")
+        size_v += life.error_hysteresis_share * self.table("hysteresis_v")
+        if life.error_soc:
+            size_v += life.error_soc * self.table("slope_v")
+        error = self["error"] * self._c.b.let("error_size", size_v, "V")
         scaled = self._rc_sum() if self._c.model.r0_is_learnt_alone else self.overpotential()
-        return (
-            ocv
-            + self["hysteresis"] * self.table("hysteresis_v")
-            + self["error"] * error_v
-            + self["voltage_bias"]
-            - self.overpotential()
-            - self["resistance"] * scaled
-        )
+        return error + self["polarisation"] - self["resistance"] * scaled
 
     def ocv_slope_v(self) -> Expr:
         return self._c.tables.look_up("slope_v", self["soc"].value, self._at.temperature_c)
@@ -238,15 +244,20 @@ class CellModel:
             + terms.charging * self.table("r0_charge_extra_ohm")
             + terms.kinetic * self.table("r_kinetic_ohm"),
         )
-        return self._let("overpotential", drop + drop * self["r0"] + self._rc_sum(), "V")
+        new = drop + drop * self["r0"] + self._rc_sum()
+        if "impedance" in self._x:
+            new = self._let("new_overpotential", new, "V")
+        return self._let("overpotential", new + new * self["impedance"], "V")
 
-    def measurement_noise(self) -> Expr:
+    def measurement_noise(self, overpotential_v: Expr) -> Expr:
         """R, as a sum of squares that is not yet rounded."""
-        sensor_v = self.table("voltage_noise_v")
-        model_v = self._c.b.let(
+        b, sensor_v = self._c.b, self.table("voltage_noise_v")
+        model_v = b.let(
             "white_model_error", self.table("error_noise_gain") * self.table("model_error_v"), "V"
         )
-        return sensor_v * sensor_v + model_v * model_v
+        gain = self._c.model.life.overpotential_noise_gain
+        load_v = b.let("white_load_error", gain * overpotential_v, "V")
+        return sensor_v * sensor_v + model_v * model_v + load_v * load_v
 
     def _rc_sum(self) -> Jet:
         pairs = (state for state in self._c.model.states if state.role is Role.RELAXATION)
@@ -280,17 +291,24 @@ class CellModel:
         return self[state.name].value if kept else ZERO
 
     def start_sigma(self, state: State) -> Expr:
-        c, name = self._c, f"{state.name}_sigma"
+        c = self._c
         if state.role is Role.CHARGE:
             return c.tables.setting("initial_soc_sigma", state.sigma, 0.5)
+        if state.role is Role.HYSTERESIS:
+            return Expr.of(state.sigma)
         if state.role is Role.RELAXATION:
-            parts = (
-                self.table(f"{state.name}_start_v"),
-                self.start_mean(state),
-                self.table("rc_noise_v"),
-            )
-            share = root_sum_square(
-                c.b, f"{name}_share", *(part / state.max_sigma for part in parts)
-            )
-            return c.b.minimum("", share, 0.5) * state.max_sigma
+            unseen_v = self.table(f"{state.name}_start_v")
+            return self._capped(state, unseen_v, self.start_mean(state), self.table("rc_noise_v"))
+        if state.name == "polarisation":  # it stands for what is not known of all the RC voltages
+            pairs = [each for each in c.model.states if each.role is Role.RELAXATION]
+            unseen = [self.table(f"{each.name}_start_v") for each in pairs]
+            unseen_v = self._capped(state, *unseen, *[ZERO] * (3 - len(pairs)))
+            mean_v = sum(map(self.start_mean, pairs), ZERO)
+            return self._capped(state, unseen_v, mean_v, Expr.of(state.sigma))
         return Expr.of(self._steady_sigma(state))
+
+    def _capped(self, state: State, *parts: Expr) -> Expr:
+        """The root of three squares, and at most half of the state's largest sigma."""
+        b, shares = self._c.b, (part / state.max_sigma for part in parts)
+        share = root_sum_square(b, f"{state.name}_sigma_share", *shares)
+        return b.minimum("", share, 0.5) * state.max_sigma

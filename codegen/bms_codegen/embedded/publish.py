@@ -1,13 +1,12 @@
 """A filter's results, and each cell's outputs."""
 
-from bms_codegen.embedded.carried import HEALTH
 from bms_codegen.embedded.context import Context
 from bms_codegen.embedded.kalman import KalmanFilter
 from bms_codegen.embedded.maths import quotient
 from bms_codegen.embedded.sensors import SensorChecks
 from bms_codegen.program.expr import Expr
 from bms_core.estimator.guards import MAX_INPUT
-from bms_core.estimator.states import learnt_parameters
+from bms_core.estimator.states import HEALTH, learnt_parameters
 
 
 def results(kf: KalmanFilter) -> dict[str, Expr]:
@@ -47,7 +46,8 @@ def publish_cell(
     for name in learnt_parameters(c.config):
         b.stage(f"write_{name}", f"The present {name}.")
         if name == "capacity":
-            c.publish("capacity_ah", c.model.cell.capacity_ah * found["soh_capacity"])
+            c.publish("capacity_ah", _at_most(c, c.model.cell.capacity_ah * found["soh_capacity"]))
+        if name in ("capacity", "impedance"):
             continue
         column = f"{name}_s" if name.startswith("tau") else f"{name}_ohm"
         new = c.tables.look_up(column, found["soc"], sensors.temperature_mdegc() * 1e-3)
@@ -55,3 +55,8 @@ def publish_cell(
             c.publish(column, quotient(b, f"{name}_now", new, 1 + x[name], 0.2, 4.01 * new.high))
         else:
             c.publish(column, b.minimum(f"{name}_now", new + new * x[name], MAX_INPUT, "ohm"))
+
+
+def _at_most(c: Context, value: Expr) -> Expr:
+    """Held to what an int32 of micro-units can say."""
+    return c.b.minimum("", value, MAX_INPUT) if value.high > MAX_INPUT else value

@@ -46,7 +46,9 @@ def _check_wake(kf: KalmanFilter, unseen: Field, changed: Field) -> str:
         at = kf.step_point()
         x = {state.name: kf.x[state.name] for state in c.model.states if state.known_on_waking}
         model = CellModel(c, at, x)
-        margin_v = c.guards.wake_margin_v + b.magnitude("", model.overpotential().value)
+        sigma = c.model.life.resistance_sigma_per_v * model.table("model_error_v")
+        by_load_v = (1 + 3 * sigma) * b.magnitude("", model.overpotential().value)
+        margin_v = c.guards.wake_margin_v + by_load_v
         margin_v += model.table("hysteresis_v") + model.table("model_error_v")
         margin_v = b.let("margin", margin_v, "V")
         above = b.all_of("above", b.less(model.voltage().value, kf.reading.voltage_v))

@@ -193,6 +193,24 @@ class FixedBuilder(Builder):
         doubled = self.graph.node(Op.SHIFT_LEFT, Kind.I32, *args, proven=(0, 2**30 - 1))
         return self._named(name, "", doubled, 30), count
 
+    def boosted(self, names: list[str], values: list[Expr], most: int) -> tuple[list[Expr], Expr]:
+        """Values in one scaling, doubled as often as their sum of sizes leaves room for."""
+        total = self.let(
+            "boost_sum", sum((self.magnitude("", value) for value in values), Expr.of(0))
+        )
+        peak = 2.0 ** math.floor(math.log2(max(value.peak for value in values)))
+        count = self.clamp("boost", self.doublings_to("", total, peak), 0, most)
+        doubled = []
+        for name, value in zip(names, values, strict=True):
+            if value:
+                node, frac = self.atom(value)
+                limit = min(max(node.peak, math.ceil(peak * 2.0**frac)), node.peak << most)
+                args = node, self._scaler.narrow(count, 0)
+                node = self.graph.node(Op.SHIFT_LEFT, Kind.I32, *args, proven=(-limit, limit))
+                value = self._named(name, "", node, frac)
+            doubled.append(value)
+        return doubled, count
+
     def doublings_to(self, name: str, value: Expr, limit: float) -> Expr:
         """How often a positive value can double and stay below `limit`, a power of two."""
         node, frac = self.atom(value)

@@ -1,5 +1,6 @@
 """Square roots in fixed point, with no division: one inverse root serves every quotient."""
 
+import copy
 import math
 
 from bms_codegen.program.builder import Builder
@@ -61,6 +62,11 @@ class FixedRoot:
             node = graph.node(Op.MAX, node.kind, node, floor)
             self._b._named(f"{self._name}_floored", "", node, whole=True)
         return node
+
+    def doubled(self, times: Expr) -> "FixedRoot":
+        larger = copy.copy(self)
+        larger._doublings = self._doublings - times
+        return larger
 
     def value(self, name: str, unit: str = "") -> Expr:
         return self._b.scale(name, self._root, -self._doublings)

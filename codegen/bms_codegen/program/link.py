@@ -1,5 +1,7 @@
 """Putting a program together, with nothing in it that is never used."""
 
+from collections import Counter
+
 from bms_codegen.program.builder import Builder
 from bms_codegen.program.ir import Field, Function, Node, Op, Place, Procedure, Program, Write
 from bms_codegen.program.schedule import drop_unread_scratch, schedule, schedule_function
@@ -52,4 +54,8 @@ def _laid_out(fields: list[Field], touched: set[Field]) -> list[Field]:
     for field in fields:
         if field.place is not Place.SCRATCH or field in touched:
             kept |= dict.fromkeys(field.array.elements if field.array else [field])
+    # The twin tells fields apart by identity and the C by name, so the two would part in silence.
+    names = Counter((f.place, f.per_cell, f.member, f.slot) for f in kept)
+    if twice := [name for (_, _, name, _), count in names.items() if count > 1]:
+        raise ValueError(f"two fields are both called {twice[0]}")
     return list(kept)

@@ -10,13 +10,31 @@ from bms_codegen.embedded.covariance.form import (
     ScaledNoise,
     f_less_identity,
 )
-from bms_codegen.embedded.covariance.storage import Index
+from bms_codegen.embedded.covariance.storage import Index, Storage
 from bms_codegen.program.builder import Root
 from bms_codegen.program.expr import ZERO, Expr
+from bms_codegen.program.fixed import FixedBuilder
+from bms_codegen.program.fixed_root import FixedRoot
 from bms_codegen.program.loops import Loops, Pass, UnrolledPass
+
+_MAX_BOOST = 8
 
 
 class DenseCovariance(Covariance):
+    def __init__(self, storage: Storage, boosts: bool = False) -> None:
+        """If it `boosts`, P H' gets more bits whenever H is far below its worst case."""
+        super().__init__(storage)
+        self._boosts = boosts and self.b.scaled
+
+    def _boosted(self, H: list[Expr]) -> tuple[list[Expr], Expr]:
+        """H doubled as often as it can be, and how often that is."""
+        b = self.b
+        if not self._boosts or sum(map(bool, H)) < 2:
+            return H, ZERO
+        assert isinstance(b, FixedBuilder)
+        b.stage("boost_measurement", "On a flat OCV, P H' is too small for its worst-case scaling.")
+        return b.boosted([f"boosted_h_{name}" for name in self.names], H, _MAX_BOOST)
+
     def _predict(self, loops: Loops, step: Prediction) -> None:
         storage = self.storage
         coupled = {i for i, _ in step.couplings}
@@ -55,15 +73,18 @@ class DenseCovariance(Covariance):
         P = {(i, j): storage.get(i, j) for i in range(self.size) for j in range(self.size)}
         noise = ScaledNoise(storage, Loops(b, unrolled=True), step.Q)
 
+        def unrounded(i: int, j: int) -> Expr:
+            return sum((g * P[k, j] for (row, k), g in G.items() if row == i), ZERO)
+
         @cache
         def A(i: int, j: int) -> Expr:
-            terms = (g * P[k, j] for (row, k), g in G.items() if row == i)
-            return b.let(f"gp_{names[i]}_{names[j]}", sum(terms, ZERO))
+            return b.let(f"gp_{names[i]}_{names[j]}", unrounded(i, j))
 
         for number, (i, j) in enumerate(indices):
             if not number or indices[number - 1][0] != i:
                 b.stage(f"predict_{names[i]}_row", f"P = F P F' + Q, in the row of {names[i]}.")
-            change = A(i, j) + A(j, i)
+            first_order = unrounded if storage.entries[i, j].remainder else A
+            change = first_order(i, j) + first_order(j, i)
             change += sum((A(i, k) * g for (row, k), g in G.items() if row == j), ZERO)
             change += sum((sign * v[i] * v[j] for sign, v in step.scatter), ZERO)
             if i == j:
@@ -82,22 +103,27 @@ class DenseCovariance(Covariance):
     ) -> tuple[Root, list[Expr]]:
         b, names, storage, rows = self.b, self.names, self.storage, range(self.size)
 
+        boosted, boost = self._boosted(H)
+
         def project(each: Pass) -> Expr:
             columns = {
                 j: storage.fields([(max(i, j), min(i, j)) for i in rows]) for j in rows if H[j]
             }
-            return sum((each.value(f"column_{j}", P) * H[j] for j, P in columns.items()), ZERO)
+            return sum(
+                (each.value(f"column_{j}", P) * boosted[j] for j, P in columns.items()), ZERO
+            )
 
         note = "P H': the covariance of each state with the measurement."
         PH = loops.map(f"project_{label}covariance", note, f"{label}ph", names, project, alike=True)
 
         b.stage(f"find_{label}innovation_variance", "S = H P H' + R, and its inverse root.")
-        S = sum((h * b.load(entry) for h, entry in zip(H, PH, strict=True)), R)
+        S = sum((h * b.scale("", b.load(ph), -boost) for h, ph in zip(H, PH, strict=True) if h), R)
         sqrt_S = b.root(f"{label}innovation_variance", S, least_S)
+        by_boosted = sqrt_S.doubled(boost) if isinstance(sqrt_S, FixedRoot) else sqrt_S
         peaks: Sequence[float] = [storage.peak_sigma(i) for i in rows]
 
         def whiten(each: Pass) -> Expr:
-            return sqrt_S.divide(each.name("w"), each.value("index", PH), max(peaks))
+            return by_boosted.divide(each.name("w"), each.value("index", PH), max(peaks))
 
         w = loops.map(f"whiten_{label}gains", "w = P H' / sqrt(S).", "w", names, whiten)
         for group in storage.groups(loops, list(storage.entries)):
