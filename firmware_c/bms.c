@@ -22,25 +22,34 @@
 #endif
 
 #define CURRENT_RANGE_UA 29000000 /* the current is clipped at this, either way */
-#define VOLTAGE_RANGE_UV 6300000 /* a voltage is clipped at this */
-#define MIDDLE_UV 3644000 /* voltages are relative to this */
-#define MIN_VOLTAGE_UV 1650000 /* a lower reading is a fault */
-#define MAX_VOLTAGE_UV 4830000 /* a higher reading is a fault */
-#define MIN_TEMPERATURE_MDEGC (-60000) /* a colder reading is a fault */
-#define MAX_TEMPERATURE_MDEGC 125000 /* and so is a hotter one */
-#define FULL_UV 4174500 /* a cell at or above this is at its upper limit */
-#define STUCK_SWING_EVIDENCE 12745 /* added in each step after such a change */
-#define STUCK_SWING 61 /* a change of coarse_current that must move the voltage */
-#define STUCK_LIMIT 127442 /* the evidence at which a voltage is stuck */
 #define MAX_SLEEP_S 100000000 /* a longer sleep counts as this */
 #define MAX_ELAPSED_US 2147000000 /* a longer step counts as this */
 #define DT_US 200000 /* the nominal step */
+#define VOLTAGE_RANGE_UV 6300000 /* a voltage is clipped at this */
+#define MIN_TEMPERATURE_MDEGC (-60000) /* a colder reading is a fault */
+#define MAX_TEMPERATURE_MDEGC 125000 /* and so is a hotter one */
+#define MIN_VOLTAGE_UV 1650000 /* a lower reading is a fault */
+#define MAX_VOLTAGE_UV 4830000 /* a higher reading is a fault */
+#define STUCK_LIMIT 127442 /* the evidence at which a voltage is stuck */
+#define FULL_UV 4174500 /* a cell at or above this is at its upper limit */
+#define EMPTY_UV 2525500 /* a cell at or below this may be held at cut-off */
+#define STUCK_SWING_EVIDENCE 12745 /* added in each step after such a change */
+#define STUCK_SWING 61 /* a change of coarse_current that must move the voltage */
+#define KNEE_UV 2073344 /* below this sum, a jump tells nothing */
+#define STILL_CURRENT 18 /* a smaller change of it leaves the reading steady */
+#define ANSWER_SWING 208 /* a step of coarse_current that the voltage must answer */
+#define JUMP_UV 7875 /* a jump at no current is at least this */
+#define STEADY_LOOKS 30 /* after so many, the voltage has no cause to jump */
+#define STILL_UV 26 /* a sum that moves no more has not been read anew */
+#define IMPLAUSIBLE_DOUBT 20 /* from this doubt on, the current is not believed */
+#define MIDDLE_UV 3644000 /* voltages are relative to this */
+#define PATIENCE_STEPS 601 /* that a voltage may disagree after a fault, before the cell starts again */
 #define BLIND_STEPS 5 /* after so many untrusted voltages, a cell is checked as after sleep */
 #define STOPPED_UA 43500 /* a smaller charge may be only the sensor's offset */
 #define TAPER_UA 362500 /* a charge this small at the upper limit has ended */
 #define TAPER_STEPS 150 /* that a taper must last before its end counts */
-#define EMPTY_UV 2508500 /* a cell at or below this has reached cut-off */
-#define EMPTY_STEPS 1000 /* that the display takes to fall from full to empty */
+#define HELD_UV 8500 /* a voltage that falls less is being held */
+#define NEAR_FULL_UV 4067900 /* from here on, any charger may be holding the voltage */
 
 /* The elements of the arrays in the state and in the scratch. */
 enum {
@@ -411,6 +420,42 @@ static const struct {
 };
 
 static const struct {
+    int32_t  empty_soc; /* Q30 */
+    int32_t  cv_soc;    /* Q30 */
+    int32_t  cv_s;      /* s, Q18 */
+} gauge_by_load_temperature[66] = {
+    {96636764, 1072668082, 0}, {177167401, 985694994, 0}, {198642237, 832149914, 719357596},
+    {300647711, 359703511, 1942991017}, {488552530, 327491256, 1993414423},
+    {638876385, 322122547, 1997542579}, {858993459, 322122547, 1995042199},
+    {1057635697, 322122547, 1993489585}, {1073741824, 322122547, 1991623074},
+    {1073741824, 322122547, 1989709368}, {1073741824, 322122547, 1987600886},
+    {96636764, 1073741824, 0}, {166429983, 1030792151, 0}, {187904819, 944892805, 398697515},
+    {204010947, 783831532, 807316390}, {246960620, 552977039, 1145200602},
+    {316753838, 359703511, 1353900048}, {493921239, 327491256, 1378463897},
+    {676457349, 322122547, 1380248591}, {1046898278, 322122547, 1378895431},
+    {1073741824, 322122547, 1377548835}, {1073741824, 322122547, 1376129200}, {0, 1073741824, 0},
+    {139586437, 1050119504, 0}, {171798692, 997506154, 247992682},
+    {193273528, 907311841, 490087105}, {204010947, 821412495, 627922461},
+    {230854492, 724775731, 738007258}, {279172874, 520764785, 894260020},
+    {343597384, 359703511, 980004087}, {547608330, 327491256, 991997191},
+    {1073741824, 322122547, 992512068}, {1073741824, 322122547, 991500906}, {0, 1073741824, 0},
+    {80530637, 1056561955, 0}, {123480310, 1021128475, 153008741},
+    {155692564, 950261514, 348086999}, {177167401, 891205714, 449157523},
+    {193273528, 832149914, 520543604}, {225485783, 714038313, 620578814},
+    {252329329, 606664131, 682106956}, {316753838, 402653184, 759520022},
+    {585189294, 322122547, 779491678}, {1073741824, 322122547, 778679577}, {0, 1073741824, 0},
+    {0, 1054414471, 0}, {0, 1023275958, 134592399}, {16106127, 960998932, 311175580},
+    {59055800, 907311841, 405979630}, {102005473, 858993459, 467044459},
+    {150323855, 762356695, 543857790}, {177167401, 676457349, 595027045},
+    {225485783, 536870912, 650610382}, {381178348, 354334802, 695793299},
+    {1030792151, 322122547, 700099985}, {0, 1073741824, 0}, {0, 1059783180, 0},
+    {0, 1034013377, 110469446}, {0, 985694994, 233618359}, {0, 939524096, 319184736},
+    {0, 896574423, 376193891}, {42949673, 810675077, 447279544}, {85899346, 730144440, 497767599},
+    {128849019, 595926712, 553524217}, {220117074, 386547057, 604972563},
+    {832149914, 322122547, 613990522},
+};
+
+static const struct {
     int32_t  r0_ohm;              /* ohm, Q33 */
     int32_t  r0_charge_extra_ohm; /* ohm, Q35 */
     int32_t  r_kinetic_ohm;       /* ohm, Q34 */
@@ -554,6 +599,16 @@ static const struct {
     {966367642}, {993211187}, {1020054733}, {1046898278}, {1073741824},
 };
 
+static const int32_t load_axis[10] = { /* Q26 */
+    1342177, 8388608, 16777216, 33554432, 50331648, 67108864, 100663296, 134217728, 201326592,
+    335544320,
+};
+
+static const int32_t load_axis_inverse_width[10] = { /* Q27 */
+    1278264025, 1073741823, 536870911, 536870911, 536870911, 268435455, 268435455, 134217727,
+    67108863, 26843545,
+};
+
 static const int32_t max_exponent_of_row[7] = {
     15, 12, 7, 10, 11, 3, 13,
 };
@@ -678,19 +733,19 @@ static const int32_t sigma_of_row[7] = {
 };
 
 static const struct {
-    int32_t  rc1_start_v;   /* V, Q35 */
+    int32_t  rc1_start_v;   /* V, Q33 */
     int32_t  rc1_start_ohm; /* ohm, Q36 */
-    int32_t  rc2_start_v;   /* V, Q34 */
+    int32_t  rc2_start_v;   /* V, Q32 */
     int32_t  rc2_start_ohm; /* ohm, Q35 */
-    int32_t  rc3_start_v;   /* V, Q34 */
+    int32_t  rc3_start_v;   /* V, Q31 */
     int32_t  rc3_start_ohm; /* ohm, Q36 */
 } start_by_temperature[6] = {
-    {1190553390, 1810121921, 1210864668, 1429277296, 1949659516, 1263715009},
-    {724509993, 1101547760, 696163484, 821735647, 885214612, 573771463},
-    {423188831, 643417916, 402431151, 475020639, 443053708, 287175076},
-    {261368208, 397385221, 271412246, 320368883, 298084749, 193210234},
-    {204474308, 310883519, 212264018, 250551651, 235365307, 152557238},
-    {169588014, 257842264, 178895490, 211164194, 194631150, 126154492},
+    {1328742622, 1810121921, 1351411460, 1429277296, 1087979641, 1263715009},
+    {808604903, 1101547760, 776968174, 821735647, 493981369, 573771463},
+    {472308964, 643417916, 449141910, 475020639, 247239792, 287175076},
+    {291705589, 397385221, 302915453, 320368883, 166341936, 193210234},
+    {228207933, 310883519, 236901806, 250551651, 131342247, 152557238},
+    {189272337, 257842264, 199660145, 211164194, 108611133, 126154492},
 };
 
 static const int32_t voltage_axis[40] = { /* Q30 */
@@ -712,17 +767,33 @@ static const int32_t voltage_axis_inverse_width[40] = { /* Q24 */
 /* What the routines of one call hand on to each other: for the pack, and for one cell. */
 typedef struct {
     uint32_t status;              /* status flags */
-    int32_t  current_uA;          /* within its range */
+    int32_t  above_knee;          /* 1 if any cell is */
+    int32_t  least_rise_uV;       /* of any cell, since the last look */
+    int32_t  most_rise_uV;        /* of any cell, since the last look */
+    bool     comparable;          /* with the last look */
+    bool     look_due;            /* the current is checked in this step */
+    int32_t  coldest_mdegC;       /* of those read */
+    int32_t  present;             /* cells */
+    bool     current_known;       /* its sensor has no fault */
+    int32_t  sensor_trust;        /* in any voltage, given the other sensors, Q30 */
+    int32_t  unknown_variance;    /* of SOC, in this step, Q46 */
+    int32_t  current_uA;          /* within its range; 0 if unknown */
     int32_t  current;             /* A, Q26 */
     int32_t  late_us;             /* beyond the nominal step */
     int32_t  sleep_s;             /* before this step */
     bool     woke;                /* this step follows a sleep */
     bool     untimely;            /* this step is late, early or after a sleep */
     int32_t  current_bias_change; /* A, the sum, Q27 */
+    int32_t  lowest_ppm;          /* SOC */
+    int32_t  highest_ppm;         /* SOC */
     int32_t  lowest_uV;           /* of the sound cells */
-    int32_t  highest_uV;          /* of the sound cells */
-    int32_t  least_held_ppm;      /* the least charge in any cell, of a new cell's capacity */
-    int32_t  least_room_ppm;      /* the least room for charge */
+    int32_t  highest_uV;          /* the same; 0 if there is none */
+    int32_t  coldest_cell_mdegC;
+    int32_t  told_full;           /* 1 if the charger says so */
+    int32_t  resistance_factor;   /* the largest, Q28 */
+    int32_t  held;                /* until a cell is empty, Q29 */
+    int32_t  room;                /* until a cell is full, Q29 */
+    bool     is_full;             /* a charge has ended */
     int32_t  true_current;        /* for every cell, Q26 */
     int32_t  charging;            /* for every cell, Q26 */
     int32_t  charging_by_bias;    /* its derivative by the current bias */
@@ -730,13 +801,16 @@ typedef struct {
     int32_t  kinetic_by_bias;     /* its derivative by the current bias, Q28 */
     int32_t  drawn;               /* for every cell, Q40 */
     int32_t  moved;               /* for every cell, Q40 */
+    int32_t  drawn_now;           /* for the gauge, Q36 */
+    int32_t  knee;                /* for the gauge, Q24 */
+    int32_t  empty_soc;           /* for the gauge, Q30 */
 } shared_t;
 
 typedef struct {
     uint32_t status;               /* status flags */
     int32_t  voltage_uV;           /* above 3644000 uV */
     int32_t  temperature_mdegC;    /* the last good one */
-    bool     usable;               /* no sensor of this cell is faulty */
+    bool     usable;               /* its voltage has no fault */
     bool     unsettled;            /* a variance has left its band */
     bool     broken;               /* the covariance is not positive */
     int32_t  seed_soc;             /* where the cell starts, Q30 */
@@ -752,7 +826,8 @@ typedef struct {
     int32_t  exponent_change[8];
     int32_t  noise[8];             /* Q31 */
     int32_t  decay[8];             /* Q30 */
-    bool     changed;              /* the cell was charged or swapped while unseen */
+    bool     changed;              /* the cell must start again from its voltage */
+    bool     replaced;             /* it is another cell */
     int32_t  predicted;            /* of this step, Q20 */
     int32_t  overpotential;        /* of this step, Q23 */
     bool     charge_ended;         /* the cell has just become full */
@@ -780,11 +855,11 @@ static void locate_temperature_6(int32_t temperature_mdegC, locate_temperature_6
 }
 
 typedef struct {
-    int32_t  rc1_start_v;   /* V, Q34 */
+    int32_t  rc1_start_v;   /* V, Q32 */
     int32_t  rc1_start_ohm; /* ohm, Q35 */
-    int32_t  rc2_start_v;   /* V, Q33 */
+    int32_t  rc2_start_v;   /* V, Q31 */
     int32_t  rc2_start_ohm; /* ohm, Q34 */
-    int32_t  rc3_start_v;   /* V, Q33 */
+    int32_t  rc3_start_v;   /* V, Q30 */
     int32_t  rc3_start_ohm; /* ohm, Q35 */
 } look_up_start_t;
 
@@ -794,15 +869,15 @@ static void look_up_start(int32_t temperature_mdegC, look_up_start_t *found)
     locate_temperature_6_t point;
     locate_temperature_6(temperature_mdegC, &point);
     found->rc1_start_v = mul_high(start_by_temperature[point.row].rc1_start_v, point.lower)
-        + mul_high((&start_by_temperature[point.row])[1].rc1_start_v, point.upper); /* V, Q34 */
+        + mul_high((&start_by_temperature[point.row])[1].rc1_start_v, point.upper); /* V, Q32 */
     found->rc1_start_ohm = mul_high(start_by_temperature[point.row].rc1_start_ohm, point.lower)
         + mul_high((&start_by_temperature[point.row])[1].rc1_start_ohm, point.upper); /* ohm, Q35 */
     found->rc2_start_v = mul_high(start_by_temperature[point.row].rc2_start_v, point.lower)
-        + mul_high((&start_by_temperature[point.row])[1].rc2_start_v, point.upper); /* V, Q33 */
+        + mul_high((&start_by_temperature[point.row])[1].rc2_start_v, point.upper); /* V, Q31 */
     found->rc2_start_ohm = mul_high(start_by_temperature[point.row].rc2_start_ohm, point.lower)
         + mul_high((&start_by_temperature[point.row])[1].rc2_start_ohm, point.upper); /* ohm, Q34 */
     found->rc3_start_v = mul_high(start_by_temperature[point.row].rc3_start_v, point.lower)
-        + mul_high((&start_by_temperature[point.row])[1].rc3_start_v, point.upper); /* V, Q33 */
+        + mul_high((&start_by_temperature[point.row])[1].rc3_start_v, point.upper); /* V, Q30 */
     found->rc3_start_ohm = mul_high(start_by_temperature[point.row].rc3_start_ohm, point.lower)
         + mul_high((&start_by_temperature[point.row])[1].rc3_start_ohm, point.upper); /* ohm, Q35 */
 }
@@ -1036,6 +1111,71 @@ static int32_t decay_over(int32_t x)
 }
 
 typedef struct {
+    int32_t  row;
+    int32_t  lower; /* Q31 */
+    int32_t  upper; /* Q31 */
+} locate_load_11_t;
+
+/* The table's row at or below a point, and the weight of each corner around it. load: C, Q27. */
+static void locate_load_11(int32_t load, locate_load_11_t *found)
+{
+    const int32_t load_held = greater(load >> 1, 1342177 /* 0.02 */); /* Q26 */
+    found->row = find_segment(load_axis, 10, load_held);
+    found->upper = mul_shift(load_held - load_axis[found->row], load_axis_inverse_width[found->row],
+            22); /* Q31 */
+    found->lower = 2147483647 /* 1 */ - found->upper; /* Q31 */
+}
+
+typedef struct {
+    int32_t  row;
+    int32_t  cold_lower; /* Q30 */
+    int32_t  cold_upper; /* Q30 */
+    int32_t  warm_lower; /* Q30 */
+    int32_t  warm_upper; /* Q30 */
+} locate_load_11_temperature_6_t;
+
+/* The table's row at or below a point, and the weight of each corner around it. load: C, Q27. */
+static void locate_load_11_temperature_6(int32_t load, int32_t temperature_mdegC,
+    locate_load_11_temperature_6_t *found)
+{
+    locate_load_11_t by_load;
+    locate_load_11(load, &by_load);
+    locate_temperature_6_t by_temperature;
+    locate_temperature_6(temperature_mdegC, &by_temperature);
+    found->row = (by_temperature.row * 11) + by_load.row;
+    found->cold_lower = mul_high(by_temperature.lower, by_load.lower); /* Q30 */
+    found->cold_upper = mul_high(by_temperature.lower, by_load.upper); /* Q30 */
+    found->warm_lower = mul_high(by_temperature.upper, by_load.lower); /* Q30 */
+    found->warm_upper = mul_high(by_temperature.upper, by_load.upper); /* Q30 */
+}
+
+typedef struct {
+    int32_t  empty_soc; /* Q28 */
+    int32_t  cv_soc;    /* Q28 */
+    int32_t  cv_s;      /* s, Q16 */
+} look_up_gauge_t;
+
+/* Interpolate gauge_by_load_temperature. load: C, Q27. */
+static void look_up_gauge(int32_t load, int32_t temperature_mdegC, look_up_gauge_t *found)
+{
+    locate_load_11_temperature_6_t point;
+    locate_load_11_temperature_6(load, temperature_mdegC, &point);
+    found->empty_soc = mul_high(gauge_by_load_temperature[point.row].empty_soc, point.cold_lower)
+        + mul_high((&gauge_by_load_temperature[point.row])[1].empty_soc, point.cold_upper)
+        + mul_high((&gauge_by_load_temperature[point.row])[11].empty_soc, point.warm_lower)
+        + mul_high((&gauge_by_load_temperature[point.row])[12].empty_soc,
+            point.warm_upper); /* Q28 */
+    found->cv_soc = mul_high(gauge_by_load_temperature[point.row].cv_soc, point.cold_lower)
+        + mul_high((&gauge_by_load_temperature[point.row])[1].cv_soc, point.cold_upper)
+        + mul_high((&gauge_by_load_temperature[point.row])[11].cv_soc, point.warm_lower)
+        + mul_high((&gauge_by_load_temperature[point.row])[12].cv_soc, point.warm_upper); /* Q28 */
+    found->cv_s = mul_high(gauge_by_load_temperature[point.row].cv_s, point.cold_lower)
+        + mul_high((&gauge_by_load_temperature[point.row])[1].cv_s, point.cold_upper)
+        + mul_high((&gauge_by_load_temperature[point.row])[11].cv_s, point.warm_lower)
+        + mul_high((&gauge_by_load_temperature[point.row])[12].cv_s, point.warm_upper); /* s, Q16 */
+}
+
+typedef struct {
     int32_t  soc;                         /* Q25 */
     look_up_start_t start;
     int32_t  rc1_start;                   /* V, Q29 */
@@ -1080,11 +1220,15 @@ static void find_start_sigmas(const scratch_t *scratch, restart_t *work)
     const int32_t model_error_v = look_up_error(work->soc, scratch->temperature_mdegC); /* V, Q31 */
     work->steady_sigma_resistance = mul_shift(model_error_v, 1169951942 /* 2.17921 */,
             28); /* Q32 */
-    const int32_t polarisation_sigma_share = root_sum_square(work->start.rc1_start_v >> 4,
-            work->start.rc2_start_v >> 3, work->start.rc3_start_v >> 3); /* Q28 */
-    work->polarisation_sigma_share_v2 = root_sum_square(lesser(polarisation_sigma_share,
-            134217728 /* 0.5 */) * 4, clamp(work->rc1_start + (work->rc2_start * 2) +
-            work->rc3_start, -536870912 /* -1 */, 536870912 /* 1 */) * 2,
+    const int32_t polarisation_sigma_share = root_sum_square(work->start.rc1_start_v >> 2,
+            work->start.rc2_start_v >> 1, work->start.rc3_start_v); /* Q28 */
+    const int32_t possible = greater(149250114 /* 0.139 */ - mul_shift(scratch->voltage_uV,
+            1125899907 /* 2.5e-07 */, 22), mul_high(lesser(polarisation_sigma_share,
+            134217728 /* 0.5 */) * 2, 1924145349 /* 0.224 */)); /* V, Q30 */
+    const int32_t unseen = lesser(possible, lesser(polarisation_sigma_share, 134217728 /* 0.5 */) *
+            4); /* V, Q30 */
+    work->polarisation_sigma_share_v2 = root_sum_square(unseen, clamp(work->rc1_start +
+            (work->rc2_start * 2) + work->rc3_start, -536870912 /* -1 */, 536870912 /* 1 */) * 2,
             1103697 /* 0.0010279 */); /* Q28 */
 }
 
@@ -1235,86 +1379,364 @@ static RARE void find_soc_refine(const bms_state_t *state, const bms_cell_t *cel
     invert_ocv(cell, scratch, &work);
 }
 
-/* Hold the current to its range. */
-static void read_current(const bms_input_t *in, shared_t *shared)
+typedef struct {
+    bool     in_range;
+    int32_t  current_uA_v2;
+} read_current_t;
+
+/* What read_time needs. */
+static void prepare_read_time(const bms_input_t *in, shared_t *shared, read_current_t *work)
 {
     const int32_t current_uA = clamp(in->current_uA, -CURRENT_RANGE_UA, CURRENT_RANGE_UA);
+    work->in_range = current_uA == in->current_uA;
     shared->status = 0u;
-    if (current_uA != in->current_uA) {
+    if (!work->in_range) {
         shared->status |= BMS_STATUS_CURRENT_RANGE;
     }
-    shared->current_uA = current_uA;
-    shared->current = greater(mul_shift(current_uA, 1125899907 /* 1e-06 */, 24),
+    work->current_uA_v2 = (work->in_range) ? current_uA : 0;
+    shared->current_uA = work->current_uA_v2;
+    shared->current = greater(mul_shift(work->current_uA_v2, 1125899907 /* 1e-06 */, 24),
             -1946157056 /* -29 */);
+}
+
+/* The time outside the regular step. */
+static void read_time(bms_state_t *state, const bms_input_t *in, shared_t *shared,
+    const read_current_t *work)
+{
+    const int32_t sleep_s = clamp(in->sleep_s, 0, MAX_SLEEP_S);
+    const int32_t elapsed_us = clamp(in->elapsed_us, 0, MAX_ELAPSED_US);
+    const bool woke = 0 < sleep_s;
+    const int32_t late_us_if_so = elapsed_us - DT_US;
+    const int32_t late_us = ((!woke) && (0 < elapsed_us)) ? late_us_if_so : 0;
+    shared->late_us = late_us;
+    shared->sleep_s = sleep_s;
+    shared->woke = woke;
+    shared->untimely = woke || (late_us != 0);
+    const bool unbroken = (!woke) && (late_us < 1000000);
+    shared->coldest_mdegC = 125001;
+    shared->present = 0;
+    const bool due = (state->summed_steps == 4) || (!(work->in_range && unbroken));
+    shared->comparable = work->in_range && unbroken;
+    shared->look_due = due;
+    const int32_t choice_if_not = state->summed_steps + 1;
+    state->summed_steps = lesser((due) ? 0 : choice_if_not, 4);
+    state->summed_uA = clamp(state->summed_uA + (work->current_uA_v2 >> 3), -29000000, 29000000);
+    shared->least_rise_uV = 268435456;
+    shared->most_rise_uV = -268435456;
+    shared->above_knee = 0;
+}
+
+/* Hold the current to its range. */
+static void read_current(bms_state_t *state, const bms_input_t *in, shared_t *shared)
+{
+    read_current_t work;
+
+    prepare_read_time(in, shared, &work);
+    read_time(state, in, shared, &work);
 }
 
 typedef struct {
     int32_t  voltage_uV;
-    int32_t  temperature_mdegC;
-} read_cell_t;
+    bool     on;
+    int32_t  coarse_current;
+    int32_t  fall;
+    bool     alive;
+} check_cell_t;
 
-/* Flag a voltage or a temperature that no cell can have. */
-static void check_ranges(bms_cell_t *cell, const bms_input_t *in, const shared_t *shared,
-    scratch_t *scratch, int32_t cell_index, read_cell_t *work)
+/* What check_ranges needs. */
+static void prepare_check_ranges(const bms_input_t *in, int32_t cell_index, check_cell_t *work)
 {
     work->voltage_uV = clamp(in->voltage_uV[cell_index], 0, VOLTAGE_RANGE_UV);
-    scratch->status = shared->status;
-    scratch->voltage_uV = work->voltage_uV - MIDDLE_UV;
-    const bool impossible = (in->voltage_uV[cell_index] < MIN_VOLTAGE_UV)
-        || (MAX_VOLTAGE_UV < in->voltage_uV[cell_index]);
+}
+
+/* Flag a voltage or a temperature that no cell can have. */
+static void check_ranges(bms_cell_t *cell, const bms_input_t *in, shared_t *shared,
+    scratch_t *scratch, int32_t cell_index, check_cell_t *work)
+{
+    work->on = in->switched_off[cell_index] == 0;
     const bool missing = (in->temperature_mdegC[cell_index] < MIN_TEMPERATURE_MDEGC)
         || (MAX_TEMPERATURE_MDEGC < in->temperature_mdegC[cell_index]);
-    work->temperature_mdegC = (missing)
-        ? cell->good_temperature_mdegC
-        : in->temperature_mdegC[cell_index];
-    cell->good_temperature_mdegC = work->temperature_mdegC;
-    if (impossible) {
+    scratch->status = 0u;
+    if (!work->on) {
+        scratch->status |= BMS_STATUS_SWITCHED_OFF;
+    }
+    if (work->on && ((in->voltage_uV[cell_index] < MIN_VOLTAGE_UV) || (MAX_VOLTAGE_UV <
+            in->voltage_uV[cell_index]))) {
         scratch->status |= BMS_STATUS_VOLTAGE_RANGE;
     }
-    if (missing) {
+    if (work->on && missing) {
         scratch->status |= BMS_STATUS_TEMPERATURE_MISSING;
     }
+    const bool read = work->on && (!missing);
+    if (read) {
+        cell->good_temperature_mdegC = clamp(in->temperature_mdegC[cell_index], -60000, 125000);
+    }
+    if (read) {
+        shared->coldest_mdegC = lesser(shared->coldest_mdegC, cell->good_temperature_mdegC);
+    }
+}
+
+/* A charger or an inverter can hold a voltage, but the current then tapers. */
+static void check_held(const bms_cell_t *cell, const shared_t *shared, check_cell_t *work)
+{
+    work->coarse_current = shared->current_uA >> 13;
+    const int32_t fall_if_so = cell->current_at_change - work->coarse_current;
+    const int32_t fall_if_not = work->coarse_current - cell->current_at_change;
+    work->fall = (0 < cell->current_at_change) ? fall_if_so : fall_if_not;
+    const int32_t size_before = magnitude(cell->current_at_change);
+    const bool tapers = ((size_before >> 5) < work->fall)
+        && ((size_before >> 1) >= work->fall)
+        && (cell->stuck_evidence < STUCK_LIMIT);
+    const bool at_top = (shared->current_uA < 0) && (work->voltage_uV >= FULL_UV);
+    work->alive = (work->voltage_uV != cell->last_voltage_uV)
+        || tapers
+        || at_top
+        || (!((shared->current_uA < 0) || (EMPTY_UV < work->voltage_uV)));
 }
 
 /* A voltage is stuck if it keeps every bit while the load says it must move. */
 static void check_stuck(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch,
-    const read_cell_t *work)
+    const check_cell_t *work)
 {
-    const int32_t coarse_current = shared->current_uA >> 13;
-    const bool held_by_charger = (shared->current_uA < 0) && (work->voltage_uV >= FULL_UV);
-    const bool alive = (work->voltage_uV != cell->last_voltage_uV) || held_by_charger;
-    const int32_t swing = magnitude(coarse_current - cell->current_at_change);
-    const int32_t evidence = (alive)
+    const int32_t swing = magnitude(work->fall);
+    const int32_t evidence = (work->alive)
         ? 0
         : lesser(cell->stuck_evidence + (magnitude(shared->current_uA) >> 13) + ((swing <
             STUCK_SWING) ? (int32_t)0 : (int32_t)STUCK_SWING_EVIDENCE), STUCK_LIMIT);
     cell->stuck_evidence = evidence;
-    if (alive) {
-        cell->current_at_change = coarse_current;
+    if (work->alive) {
+        cell->current_at_change = work->coarse_current;
     }
     cell->last_voltage_uV = work->voltage_uV;
-    if (evidence == STUCK_LIMIT) {
+    if (work->on && (evidence == STUCK_LIMIT)) {
         scratch->status |= BMS_STATUS_VOLTAGE_STUCK;
     }
-    scratch->usable = !((scratch->status & (BMS_STATUS_CURRENT_RANGE | BMS_STATUS_VOLTAGE_RANGE |
-            BMS_STATUS_VOLTAGE_STUCK | BMS_STATUS_TEMPERATURE_MISSING)) != 0u);
-    scratch->temperature_mdegC = work->temperature_mdegC;
 }
 
-/* Check the cell's sample. */
+/* A new cell starts from its first usable voltage. */
+static void check_started(bms_cell_t *cell, const bms_input_t *in, shared_t *shared,
+    scratch_t *scratch, int32_t cell_index, const check_cell_t *work)
+{
+    const uint32_t old_status = scratch->status;
+    const bool usable = !((old_status & (BMS_STATUS_VOLTAGE_RANGE | BMS_STATUS_VOLTAGE_STUCK |
+            BMS_STATUS_SWITCHED_OFF)) != 0u);
+    const bool is_new = (cell->started == 0) || (in->replaced[cell_index] != 0);
+    if (is_new && usable) {
+        scratch->status |= BMS_STATUS_RESTARTED;
+    }
+    if (is_new && work->on && ((old_status & (BMS_STATUS_VOLTAGE_RANGE | BMS_STATUS_VOLTAGE_STUCK |
+            BMS_STATUS_SWITCHED_OFF)) != 0u)) {
+        scratch->status |= BMS_STATUS_NOT_STARTED;
+    }
+    cell->started = (is_new && ((old_status & (BMS_STATUS_VOLTAGE_RANGE | BMS_STATUS_VOLTAGE_STUCK |
+            BMS_STATUS_SWITCHED_OFF)) != 0u))
+        ? (int32_t)0
+        : (int32_t)1;
+    if (!((scratch->status & (BMS_STATUS_NOT_STARTED | BMS_STATUS_SWITCHED_OFF)) != 0u)) {
+        shared->present += 1;
+    }
+    cell->sensor_flags = scratch->status;
+    const bool counts = (!((scratch->status & (BMS_STATUS_VOLTAGE_RANGE | BMS_STATUS_VOLTAGE_STUCK |
+            BMS_STATUS_RESTARTED | BMS_STATUS_SWITCHED_OFF)) != 0u))
+        && ((-1) < cell->summed_uV)
+        && shared->comparable;
+    const int32_t choice_if_so = cell->summed_uV + (work->voltage_uV >> 3);
+    cell->summed_uV = lesser((counts) ? choice_if_so : (-1), 6300000);
+}
+
+/* Check the cell's own sensors. */
+static void check_cell(bms_cell_t *cell, const bms_input_t *in, shared_t *shared,
+    scratch_t *scratch, int32_t cell_index)
+{
+    check_cell_t work;
+
+    prepare_check_ranges(in, cell_index, &work);
+    check_ranges(cell, in, shared, scratch, cell_index, &work);
+    check_held(cell, shared, &work);
+    check_stuck(cell, shared, scratch, &work);
+    check_started(cell, in, shared, scratch, cell_index, &work);
+}
+
+/* How far its voltage has risen. */
+static void look_at_cell(bms_cell_t *cell, shared_t *shared)
+{
+    const int32_t rise_uV = cell->summed_uV - cell->looked_uV;
+    const bool counts = ((-1) < cell->summed_uV) && ((-1) < cell->looked_uV);
+    if (counts) {
+        shared->least_rise_uV = lesser(shared->least_rise_uV, rise_uV);
+    }
+    if (counts) {
+        shared->most_rise_uV = greater(shared->most_rise_uV, rise_uV);
+    }
+    if (counts && (greater(cell->summed_uV, cell->looked_uV) >= KNEE_UV)) {
+        shared->above_knee = greater(shared->above_knee, 1);
+    }
+    cell->looked_uV = cell->summed_uV;
+    cell->summed_uV = 0;
+}
+
+typedef struct {
+    int32_t  coarse_current;
+    bool     seen;
+    int32_t  rise_uV;
+    int32_t  step;
+    int32_t  unanswered;
+    int32_t  jump_uV;
+    int32_t  unasked_uV;
+    int32_t  moved_uV;
+} check_current_t;
+
+/* With nothing to compare, the check forgets all but its doubt. */
+static void find_rise(bms_state_t *state, const shared_t *shared, check_current_t *work)
+{
+    work->coarse_current = state->summed_uA >> 10;
+    state->summed_uA = 0;
+    work->seen = shared->most_rise_uV >= shared->least_rise_uV;
+    work->rise_uV = (shared->least_rise_uV + shared->most_rise_uV) >> 1;
+    work->step = work->coarse_current - state->looked_current;
+}
+
+/* The voltage must answer the last step, a look sooner or later at most. */
+static void judge_step(bms_state_t *state, const shared_t *shared, check_current_t *work)
+{
+    const bool rose = 0 < state->last_step;
+    const int32_t beside_uV = greater((rose) ? (-state->earlier_rise_uV) : state->earlier_rise_uV,
+            (rose) ? (-work->rise_uV) : work->rise_uV);
+    const int32_t answer_uV = ((rose) ? (-state->last_rise_uV) : state->last_rise_uV)
+        + greater(beside_uV, 0);
+    const bool falls_short = answer_uV < (magnitude(state->last_step) * 7);
+    const bool counts = (STILL_CURRENT >= ((rose) ? (-state->looked_current) :
+            state->looked_current))
+        || (magnitude(state->unanswered) >= ANSWER_SWING);
+    const int32_t total_if_so = state->unanswered + ((counts) ? state->last_step : 0);
+    const int32_t total = (falls_short) ? total_if_so : 0;
+    work->unanswered = clamp((work->seen) ? ((magnitude(state->last_step) >= ANSWER_SWING) ? total :
+            state->unanswered) : 0, -65536, 65536);
+    state->unanswered = work->unanswered;
+    const bool idle = (shared->above_knee == 0) && (state->unasked_uV == 0);
+    const int32_t jump_uV_if_not = greater(shared->least_rise_uV, 0)
+        + lesser(shared->most_rise_uV, 0);
+    work->jump_uV = (idle) ? 0 : jump_uV_if_not;
+}
+
+/* Under a steady reading, all the voltages must not jump together. */
+static void judge_jump(bms_state_t *state, check_current_t *work)
+{
+    const bool still = work->seen && (STILL_CURRENT >= magnitude(work->step));
+    const int32_t choice_if_so = state->steady_looks + 1;
+    const int32_t steady_looks = lesser((still) ? choice_if_so : 0, 30);
+    state->steady_looks = steady_looks;
+    const int32_t least_uV = JUMP_UV + magnitude(work->coarse_current);
+    const int32_t needed_uV_if_so = least_uV + state->expected_uV;
+    const int32_t needed_uV = (state->unasked_uV == 0) ? needed_uV_if_so : (least_uV >> 1);
+    const int32_t total_uV = clamp(state->unasked_uV + work->jump_uV, -268435456, 268435456);
+    const int32_t apart_uV = (magnitude(total_uV) < least_uV) ? 0 : total_uV;
+    work->unasked_uV = (steady_looks == STEADY_LOOKS)
+        ? ((magnitude(work->jump_uV) < needed_uV) ? state->unasked_uV : apart_uV)
+        : 0;
+    state->unasked_uV = work->unasked_uV;
+    work->moved_uV = magnitude(work->rise_uV);
+}
+
+/* A voltage that is read only now and then makes up for it at once. */
+static void expect_rise(bms_state_t *state, const check_current_t *work)
+{
+    const int32_t moving_uV = greater(work->moved_uV * 2, state->expected_uV >> 1);
+    const int32_t choice_if_not = state->expected_uV
+        + magnitude(work->coarse_current)
+        - (state->expected_uV >> 6);
+    state->expected_uV = clamp((work->seen) ? ((STILL_UV < work->moved_uV) ? moving_uV :
+            choice_if_not) : 0, 0, 268435456);
+}
+
+/* Doubt builds faster than it fades, as a fault shows only at times. */
+static void weigh_doubt(bms_state_t *state, const check_current_t *work)
+{
+    const bool suspect = (work->unasked_uV != 0) || (magnitude(work->unanswered) >= ANSWER_SWING);
+    state->current_doubt = clamp(state->current_doubt + ((suspect) ? (int32_t)2 : (int32_t)(-1)), 0,
+            120);
+    state->earlier_rise_uV = (work->seen) ? state->last_rise_uV : 0;
+    state->last_rise_uV = (work->seen) ? work->rise_uV : 0;
+    state->last_step = (work->seen) ? work->step : 0;
+    state->looked_current = work->coarse_current;
+}
+
+/* Hold the current against the voltages. */
+static void check_current(bms_state_t *state, const shared_t *shared)
+{
+    check_current_t work;
+
+    find_rise(state, shared, &work);
+    judge_step(state, shared, &work);
+    judge_jump(state, &work);
+    expect_rise(state, &work);
+    weigh_doubt(state, &work);
+}
+
+/* A current that is not known is not counted. */
+static void judge_sensors(bms_state_t *state, shared_t *shared)
+{
+    if (state->current_doubt >= IMPLAUSIBLE_DOUBT) {
+        shared->status |= BMS_STATUS_CURRENT_IMPLAUSIBLE;
+    }
+    const bool known = !((shared->status & (BMS_STATUS_CURRENT_RANGE |
+            BMS_STATUS_CURRENT_IMPLAUSIBLE)) != 0u);
+    shared->current_known = known;
+    const int32_t unknown_steps = clamp(state->unknown_steps + ((known) ? (int32_t)(-1) :
+            (int32_t)1), 0, 3000);
+    state->unknown_steps = unknown_steps;
+    const int32_t blind_for = (known) ? 0 : unknown_steps;
+    shared->unknown_variance = mul_shift(blind_for, 1779199853 /* 6.17284e-09 */, 12);
+    shared->sensor_trust = (known)
+        ? ((shared->coldest_mdegC < 125001) ? (int32_t)1073741824 /* 1 */ :
+            (int32_t)134217728 /* 0.125 */)
+        : 16777216 /* 0.015625 */;
+    const int32_t known_uA = (known) ? shared->current_uA : 0;
+    shared->current_uA = known_uA;
+    shared->current = greater(mul_shift(known_uA, 1125899907 /* 1e-06 */, 24),
+            -1946157056 /* -29 */);
+}
+
+/* Take the cell's sample. */
 static void read_cell(bms_cell_t *cell, const bms_input_t *in, const shared_t *shared,
     scratch_t *scratch, int32_t cell_index)
 {
-    read_cell_t work;
-
-    check_ranges(cell, in, shared, scratch, cell_index, &work);
-    check_stuck(cell, shared, scratch, &work);
+    const int32_t voltage_uV = clamp(in->voltage_uV[cell_index], 0, VOLTAGE_RANGE_UV);
+    scratch->status = shared->status;
+    scratch->voltage_uV = voltage_uV - MIDDLE_UV;
+    scratch->status |= cell->sensor_flags;
+    scratch->usable = !((cell->sensor_flags & (BMS_STATUS_VOLTAGE_RANGE | BMS_STATUS_VOLTAGE_STUCK |
+            BMS_STATUS_SWITCHED_OFF)) != 0u);
+    const bool borrows = ((cell->sensor_flags & (BMS_STATUS_TEMPERATURE_MISSING |
+            BMS_STATUS_SWITCHED_OFF)) != 0u)
+        && (shared->coldest_mdegC < 125001);
+    if (borrows) {
+        cell->good_temperature_mdegC = lesser(shared->coldest_mdegC, 125000);
+    }
+    scratch->temperature_mdegC = cell->good_temperature_mdegC;
+    const bool is_new = ((cell->sensor_flags & (BMS_STATUS_RESTARTED)) != 0u)
+        || (in->replaced[cell_index] != 0);
+    if (is_new) {
+        cell->unseen = 1;
+    }
 }
 
 /* Forget all that the pack's state held. */
-static void clear_pack(shared_t *shared)
+static void clear_pack(bms_state_t *state, shared_t *shared)
 {
     shared->status = 0u;
+    state->summed_steps = 0;
+    state->summed_uA = 0;
+    state->looked_current = 0;
+    state->last_step = 0;
+    state->earlier_rise_uV = 0;
+    state->last_rise_uV = 0;
+    state->unanswered = 0;
+    state->unasked_uV = 0;
+    state->expected_uV = 0;
+    state->steady_looks = 0;
+    state->current_doubt = 0;
+    state->unknown_steps = 0;
 }
 
 /* A new cell, with true sensors. */
@@ -1361,24 +1783,48 @@ static void clear_sensors(bms_cell_t *cell, scratch_t *scratch)
     cell->last_voltage_uV = 0;
     cell->current_at_change = 0;
     cell->stuck_evidence = 0;
+    cell->sensor_flags = scratch->status;
     cell->good_temperature_mdegC = 25000;
+    cell->started = 1;
+    cell->summed_uV = 0;
+    cell->looked_uV = -1;
 }
 
-/* Nothing has been shown yet. */
-static void clear_display(bms_state_t *state)
+/* Nothing has been shown or counted yet. */
+static void clear_gauge(bms_state_t *state)
 {
+    state->cycle_count = 0;
     state->display_soc = 0;
     state->display_soc_remainder = 0u;
     state->display_unset = 1;
-    state->steps_to_empty = 0;
+    state->mean_rate = 0;
+    state->mean_rate_remainder = 0u;
+    state->empty_shift = 0;
+    state->empty_shift_remainder = 0u;
+    state->cycle_share = 0;
+    state->cycle_share_remainder = 0u;
+    state->peak_uV = 0;
+    state->peak_uA = 0;
+    state->gauge_taper_steps = 0;
+    state->load = 13421773 /* 0.2 */;
+    state->load_remainder = 0u;
+    state->full_soc = 536870912 /* 1 */;
     state->carried_display_ppm = -1;
+    state->restored = 0;
+}
+
+/* A cell whose SOC is given needs no voltage. */
+static void note_given(bms_cell_t *cell, const int32_t *soc_ppm, int32_t cell_index)
+{
+    cell->started = (given(soc_ppm, cell_index) < 0) ? (int32_t)0 : (int32_t)1;
 }
 
 /* The SOC given; else the voltage's, if it can be read. */
 static void choose_start(bms_cell_t *cell, const int32_t *soc_ppm, scratch_t *scratch,
     int32_t cell_index)
 {
-    const int32_t found_value = ((scratch->status & (BMS_STATUS_VOLTAGE_RANGE)) != 0u)
+    const int32_t found_value = ((scratch->status & (BMS_STATUS_VOLTAGE_RANGE |
+            BMS_STATUS_SWITCHED_OFF)) != 0u)
         ? 536870912 /* 0.5 */
         : scratch->seed_soc; /* Q30 */
     const int32_t given_ppm = clamp(given(soc_ppm, cell_index), -1, 1000000);
@@ -1386,6 +1832,7 @@ static void choose_start(bms_cell_t *cell, const int32_t *soc_ppm, scratch_t *sc
         ? found_value
         : mul_shift(greater(given_ppm, 0), 1125899907 /* 1e-06 */, 20); /* Q30 */
     scratch->seed_soc = soc;
+    cell->unseen = 0;
     cell->carried_soc_ppm = (mul_high(soc, 2048000000 /* 1e+06 */) + 256 /* 0.5 */) >> 9;
     cell->carried_sigma_ppm = 300000;
     cell->carried_capacity_ppm = 1000000;
@@ -1396,11 +1843,23 @@ static void choose_start(bms_cell_t *cell, const int32_t *soc_ppm, scratch_t *sc
 static void assume_rest(bms_state_t *state, shared_t *shared)
 {
     shared->current = 0;
+    state->restored = 1;
     state->display_soc = greater(mul_high(state->carried_display_ppm * 2048,
             1125899907 /* 1e-06 */), 0);
     state->display_soc_remainder = 0u;
     state->display_unset = (state->carried_display_ppm < 0) ? (int32_t)1 : (int32_t)0;
-    state->steps_to_empty = 0;
+    state->mean_rate = 0;
+    state->mean_rate_remainder = 0u;
+    state->empty_shift = 0;
+    state->empty_shift_remainder = 0u;
+    state->cycle_share = 0;
+    state->cycle_share_remainder = 0u;
+    state->peak_uV = 0;
+    state->peak_uA = 0;
+    state->gauge_taper_steps = 0;
+    state->load = 13421773 /* 0.2 */;
+    state->load_remainder = 0u;
+    state->full_soc = 536870912 /* 1 */;
 }
 
 /* The saved SOC and health, at room temperature. */
@@ -1527,30 +1986,24 @@ static void share_current(const bms_state_t *state, shared_t *shared)
     shared->moved = moved;
 }
 
-/* Read the time, and empty the sums over cells. */
-static void read_time(const bms_input_t *in, shared_t *shared)
+/* Empty the sums over cells. */
+static void clear_sums(shared_t *shared)
 {
-    const int32_t sleep_s = clamp(in->sleep_s, 0, MAX_SLEEP_S);
-    const int32_t elapsed_us = clamp(in->elapsed_us, 0, MAX_ELAPSED_US);
-    const bool woke = 0 < sleep_s;
-    const int32_t late_us_if_so = elapsed_us - DT_US;
-    const int32_t late_us = ((!woke) && (0 < elapsed_us)) ? late_us_if_so : 0;
-    shared->late_us = late_us;
-    shared->sleep_s = sleep_s;
-    shared->woke = woke;
-    shared->untimely = woke || (late_us != 0);
-    shared->least_held_ppm = 8000000;
-    shared->least_room_ppm = 8000000;
+    shared->lowest_ppm = 8000000;
+    shared->highest_ppm = 0;
     shared->current_bias_change = 0;
     shared->lowest_uV = VOLTAGE_RANGE_UV;
+    shared->coldest_cell_mdegC = 200000;
     shared->highest_uV = 0;
+    shared->told_full = 0;
+    shared->resistance_factor = 0;
 }
 
 /* What is the same for every cell. */
-static void begin_step(const bms_state_t *state, const bms_input_t *in, shared_t *shared)
+static void begin_step(const bms_state_t *state, shared_t *shared)
 {
     share_current(state, shared);
-    read_time(in, shared);
+    clear_sums(shared);
 }
 
 typedef struct {
@@ -1635,6 +2088,12 @@ static RARE void rescale_covariance(bms_cell_t *cell, scratch_t *scratch)
     report_damage(cell, scratch, &work);
 }
 
+/* A record may be stale, so the next usable voltage must be checked. */
+static void mark_restored(bms_cell_t *cell)
+{
+    cell->unseen = greater(cell->unseen, 1);
+}
+
 typedef struct {
     int32_t  current;                      /* A, Q26 */
     int32_t  drawn;                        /* SOC, Q40 */
@@ -1681,6 +2140,9 @@ static void mark_unseen(bms_cell_t *cell, const shared_t *shared, scratch_t *scr
     scratch->broken = false;
     if (shared->woke) {
         cell->unseen = 1;
+    }
+    if (shared->woke) {
+        cell->spike_allowance = 1073741824 /* 16 */;
     }
 }
 
@@ -2288,13 +2750,13 @@ typedef struct {
     int32_t  overpotential; /* V, Q23 */
     int32_t  margin;        /* V, Q21 */
     bool     above;
+    int32_t  beyond;        /* V, Q23 */
 } check_wake_t;
 
 /* The voltage that the estimate implies, and how far it may be off. */
-static void expect_voltage(bms_cell_t *cell, const shared_t *shared, const scratch_t *scratch,
+static void expect_voltage(const bms_cell_t *cell, const shared_t *shared, const scratch_t *scratch,
     check_wake_t *work)
 {
-    cell->spike_allowance = 1073741824 /* 16 */;
     const int32_t model_error_v = look_up_error(clamp(cell->soc, 0, 33554432 /* 1 */),
             scratch->temperature_mdegC); /* V, Q31 */
     look_up_impedance_t impedance;
@@ -2320,7 +2782,7 @@ static void expect_voltage(bms_cell_t *cell, const shared_t *shared, const scrat
 }
 
 /* The cell has changed if even a SOC three sigma nearer falls short. */
-static void judge_wake(bms_cell_t *cell, scratch_t *scratch, const check_wake_t *work)
+static void judge_wake(const bms_cell_t *cell, const scratch_t *scratch, check_wake_t *work)
 {
     const int32_t soc_sigma_square = cell->covariance[VARIANCE_SOC] * 2; /* Q29 */
     const int32_t soc_sigma_floored = greater(soc_sigma_square, 1);
@@ -2335,31 +2797,84 @@ static void judge_wake(bms_cell_t *cell, scratch_t *scratch, const check_wake_t 
     look_up_ocv_t ocv_v2;
     look_up_ocv(clamp(cell->soc + (((work->above) ? reach : (-reach)) >> 3), 0, 33554432 /* 1 */),
             scratch->temperature_mdegC, &ocv_v2);
-    const int32_t beyond = mul_high(scratch->voltage_uV * 32, 1125899907 /* 1e-06 */)
+    work->beyond = mul_high(scratch->voltage_uV * 32, 1125899907 /* 1e-06 */)
         + work->overpotential
         - (ocv_v2.ocv_v >> 6)
         - (cell->voltage_bias >> 6); /* V, Q23 */
-    const bool changed = scratch->usable
-        && ((work->margin * 4) < ((work->above) ? beyond : (-beyond)));
-    scratch->changed = changed;
-    if (scratch->usable) {
-        cell->unseen = 0;
+}
+
+/* It starts again if it is new, or once it has disagreed for too long. */
+static void use_patience(bms_cell_t *cell, const bms_input_t *in, const shared_t *shared,
+    scratch_t *scratch, int32_t cell_index, const check_wake_t *work)
+{
+    const bool is_new = (in->replaced[cell_index] != 0)
+        || ((scratch->status & (BMS_STATUS_RESTARTED)) != 0u);
+    const bool checked = scratch->usable && shared->current_known && (!is_new);
+    const bool disagrees = checked
+        && ((work->margin * 4) < ((work->above) ? work->beyond : (-work->beyond)));
+    const int32_t left = cell->unseen - 1;
+    const bool gives_up = disagrees && (left < 1);
+    if (checked) {
+        cell->unseen = greater((disagrees) ? left : 0, 0);
     }
-    if (changed) {
+    if (disagrees && (!gives_up)) {
+        scratch->status |= BMS_STATUS_VOLTAGE_SPIKE;
+    }
+    if (gives_up) {
         scratch->status |= BMS_STATUS_RESTARTED;
     }
+    scratch->changed = is_new || gives_up;
+    scratch->replaced = in->replaced[cell_index] != 0;
 }
 
 /* Whether no SOC within three sigma explains the voltage. */
-static void check_wake(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch)
+static void check_wake(bms_cell_t *cell, const bms_input_t *in, const shared_t *shared,
+    scratch_t *scratch, int32_t cell_index)
 {
     check_wake_t work;
 
     expect_voltage(cell, shared, scratch, &work);
     judge_wake(cell, scratch, &work);
+    use_patience(cell, in, shared, scratch, cell_index, &work);
+}
+
+/* All that was learnt. The string's offset stays. */
+static void forget_cell(bms_cell_t *cell)
+{
+    cell->soc = 0;
+    cell->soc_remainder = 0u;
+    cell->capacity = 0;
+    cell->capacity_remainder = 0u;
+    cell->impedance = 0;
+    cell->impedance_remainder = 0u;
+    cell->voltage_bias = 0;
+    cell->voltage_bias_remainder = 0u;
+    cell->error = 0;
+    cell->error_remainder = 0u;
+    cell->resistance = 0;
+    cell->resistance_remainder = 0u;
+    cell->polarisation = 0;
+    cell->polarisation_remainder = 0u;
+    cell->rc1 = 0;
+    cell->rc1_remainder = 0u;
+    cell->rc2 = 0;
+    cell->rc2_remainder = 0u;
+    cell->rc3 = 0;
+    cell->rc3_remainder = 0u;
+    cell->misfit = 0;
+    cell->misfit_remainder = 0u;
+}
+
+/* Any voltage is believed now. */
+static void end_wake(bms_cell_t *cell)
+{
+    cell->unseen = 0;
+    cell->blind_steps = 0;
+    cell->spike_allowance = 1073741824 /* 16 */;
 }
 
 typedef struct {
+    int32_t  last_soc_sigma;                                 /* Q28 */
     uint32_t soc_remainder;
     int32_t  prior_soc;                                      /* Q25 */
     int32_t  misfit_size;                                    /* V, Q23 */
@@ -2495,6 +3010,7 @@ typedef struct {
     int32_t  new_overpotential;                              /* V, Q26 */
     int32_t  overpotential;                                  /* V, Q23 */
     int32_t  error_size;                                     /* V, Q35 */
+    int32_t  flatter_slope;                                  /* V, Q29 */
     int32_t  held_overpotential;                             /* V, Q23 */
     int32_t  white_model_error;                              /* V, Q30 */
     int32_t  white_load_error;                               /* V, Q30 */
@@ -2503,6 +3019,10 @@ typedef struct {
     int32_t  overpotential_by_current_bias;                  /* Q30 */
     int32_t  predicted;                                      /* V, Q20 */
     int32_t  innovation;                                     /* V, Q28 */
+    int32_t  allowance;                                      /* V, Q26 */
+    int32_t  jump;                                           /* V, Q27 */
+    int32_t  distrust;                                       /* Q30 */
+    bool     is_spike;
     int32_t  trust;                                          /* Q30 */
     int32_t  h_soc;                                          /* Q24 */
     int32_t  h_current_bias;                                 /* Q24 */
@@ -2586,6 +3106,22 @@ typedef struct {
     bool     out_of_band;
 } run_filter_t;
 
+/* It sets how far the OCV's slope must hold. */
+static void find_soc_sigma(const bms_cell_t *cell, run_filter_t *work)
+{
+    const int32_t last_soc_sigma_square = cell->covariance[VARIANCE_SOC] * 2; /* Q29 */
+    const int32_t last_soc_sigma_floored = greater(last_soc_sigma_square, 1);
+    const int32_t last_soc_sigma_exponent = (leading_zeros(as_bits(last_soc_sigma_floored)) - 1) >>
+            1;
+    const int32_t last_soc_sigma_mantissa = shift_left(last_soc_sigma_floored,
+            last_soc_sigma_exponent * 2); /* Q31 */
+    const int32_t last_soc_sigma_inverse = inverse_root(last_soc_sigma_mantissa); /* Q30 */
+    const int32_t last_soc_sigma_root = mul_high(last_soc_sigma_mantissa,
+            last_soc_sigma_inverse); /* Q29 */
+    work->last_soc_sigma = last_soc_sigma_root >> (last_soc_sigma_exponent +
+            cell->exponent[EXPONENT_SOC]); /* Q28 */
+}
+
 /* soc = soc - (1 + capacity) i t / Q. */
 static void run_filter_count_charge(const bms_cell_t *cell, const shared_t *shared,
     run_filter_t *work)
@@ -2610,6 +3146,7 @@ static void run_filter_model_soc(const bms_cell_t *cell, const shared_t *shared,
     const int32_t doubt = mul_shift(excess_misfit, 1708824186 /* 0.0248667 */, 26); /* Q38 */
     work->noise_soc = mul_high(shared->moved, 16836 /* 2.45e-07 */)
         + mul_high(doubt, doubt)
+        + (shared->unknown_variance >> 2)
         + 352 /* 2e-11 */; /* Q44 */
 }
 
@@ -3205,13 +3742,40 @@ static void model_voltage(const bms_cell_t *cell, const shared_t *shared, const 
         + mul_high(cell->impedance * 8, work->new_overpotential); /* V, Q23 */
     work->error_size = mul_shift(work->model_error_v, 1649267442 /* 0.192 */, 29)
         + mul_high(work->ocv.slope_v, 1484340697 /* 0.00135 */); /* V, Q35 */
+    const int32_t to_end = lesser((work->prior_soc * 32) - 32212255 /* 0.03 */, 966367642 /* 0.9 */
+            - (work->prior_soc * 32)); /* Q30 */
+    const int32_t inside = clamp(to_end, 0, 53687091 /* 0.05 */); /* Q30 */
+    const int32_t reach = mul_high(work->last_soc_sigma, (inside * 20) * 2); /* Q26 */
+    look_up_ocv_t ocv_above;
+    look_up_ocv(clamp((work->prior_soc * 2) + reach, 0, 67108864 /* 1 */) >> 1,
+            scratch->temperature_mdegC, &ocv_above);
+    look_up_ocv_t ocv_below;
+    look_up_ocv(clamp((work->prior_soc * 2) - reach, 0, 67108864 /* 1 */) >> 1,
+            scratch->temperature_mdegC, &ocv_below);
+    const int32_t rise = greater(lesser(ocv_above.ocv_v - work->ocv.ocv_v, work->ocv.ocv_v -
+            ocv_below.ocv_v), 0); /* V, Q29 */
+    const int32_t chord_divisor = reach + 671089 /* 0.01 */; /* Q26 */
+    const int64_t chord_square = mul_wide(chord_divisor, chord_divisor * 2); /* Q53 */
+    const int32_t chord_exponent = (leading_zeros(as_bits(high_word(chord_square))) - 1) >> 1;
+    const int32_t chord_mantissa = top_word(join(high_word(chord_square), low_word(chord_square)),
+            chord_exponent * 2); /* Q31 */
+    const int32_t chord_inverse = inverse_root(chord_mantissa); /* Q30 */
+    const int32_t chord_root = mul_high(chord_mantissa, chord_inverse); /* Q29 */
+    const int32_t chord_down = greater(5 - chord_exponent, 0);
+    const int32_t chord_up = greater(chord_exponent - 5, 0);
+    const int32_t chord_limit = mul_shift(chord_root, 1628887855 /* 3.03404 */, 29) >> chord_up;
+    const int32_t chord_dividend = clamp((rise + mul_high(work->ocv.slope_v, 171798692 /* 0.01 */))
+            >> chord_down, -chord_limit, chord_limit);
+    const int32_t chord = mul_high(shift_left(chord_dividend, chord_up), chord_inverse) *
+            4; /* Q29 */
+    work->flatter_slope = lesser(work->ocv.slope_v * 4, chord); /* V, Q29 */
     work->held_overpotential = clamp(work->overpotential, -33554432 /* -4 */,
             33554432 /* 4 */); /* V, Q23 */
     work->white_model_error = mul_shift(work->model_error_v, 1980791760 /* 7.37902 */,
             29); /* V, Q30 */
     work->white_load_error = mul_shift(work->held_overpotential, 1815125540 /* 0.422617 */,
             25); /* V, Q30 */
-    work->slope_error_h_soc = mul_shift(work->ocv.slope_v, 1920767767 /* 1.78885 */, 29) >>
+    work->slope_error_h_soc = mul_shift(work->flatter_slope, 1920767767 /* 1.78885 */, 31) >>
             work->new_exponent_soc; /* Q28 */
     work->slope_error_ph_soc = mul_high(work->prior_variance_soc,
             work->slope_error_h_soc); /* Q24 */
@@ -3241,38 +3805,49 @@ static void find_innovation(const scratch_t *scratch, run_filter_t *work)
 }
 
 /* Trust falls from 1 to 0 as the innovation jumps further than the load explains. */
-static void check_spike(bms_cell_t *cell, scratch_t *scratch, run_filter_t *work)
+static void check_spike(const bms_cell_t *cell, run_filter_t *work)
 {
     const int32_t overpotential_moved = magnitude((work->held_overpotential * 16) -
             (cell->last_overpotential >> 1)); /* V, Q27 */
-    const int32_t allowance = greater(overpotential_moved, cell->spike_allowance >> 1); /* V, Q26 */
-    const int32_t jump = (work->innovation >> 1) - (cell->usual_innovation >> 1); /* V, Q27 */
-    const int32_t excess = clamp((magnitude(jump) >> 1) - allowance - 11274289 /* 0.168 */, 0,
-            2818572 /* 0.042 */); /* V, Q26 */
-    const int32_t distrust = mul_shift(excess, 1597830095 /* 23.8095 */, 22); /* Q30 */
-    const bool is_spike = 536870912 /* 0.5 */ < distrust;
-    if (scratch->usable && is_spike) {
+    work->allowance = greater(overpotential_moved, mul_shift(cell->spike_allowance,
+            1869493099 /* 0.870551 */, 31)); /* V, Q26 */
+    work->jump = (work->innovation >> 1) - (cell->usual_innovation >> 1); /* V, Q27 */
+    const int32_t excess = clamp((magnitude(work->jump) >> 1) - work->allowance -
+            11274289 /* 0.168 */, 0, 2818572 /* 0.042 */); /* V, Q26 */
+    work->distrust = mul_shift(excess, 1597830095 /* 23.8095 */, 22); /* Q30 */
+    work->is_spike = 536870912 /* 0.5 */ < work->distrust;
+}
+
+/* Without the current or a temperature, a jump cannot be judged. */
+static void trust_voltage(bms_cell_t *cell, const shared_t *shared, scratch_t *scratch,
+    run_filter_t *work)
+{
+    const bool disagrees = shared->current_known && (0 < cell->unseen);
+    const bool usable = scratch->usable && (!disagrees);
+    const bool judged = usable && shared->current_known && (shared->coldest_mdegC < 125001);
+    const bool flagged = judged && work->is_spike;
+    if (flagged) {
         scratch->status |= BMS_STATUS_VOLTAGE_SPIKE;
     }
-    const bool trusted = scratch->usable && (!is_spike);
-    if (trusted && (cell->blind_steps == BLIND_STEPS)) {
-        cell->unseen = 1;
+    const bool sighted = usable && shared->current_known && (!flagged);
+    if (sighted && (cell->blind_steps == BLIND_STEPS)) {
+        cell->unseen = PATIENCE_STEPS;
     }
     const int32_t choice_if_not = cell->blind_steps + 1;
-    cell->blind_steps = lesser((trusted) ? 0 : choice_if_not, 5);
-    if (scratch->usable) {
-        cell->spike_allowance = allowance;
+    cell->blind_steps = lesser((sighted) ? 0 : choice_if_not, 5);
+    if (judged) {
+        cell->spike_allowance = work->allowance;
     }
-    if (scratch->usable) {
+    if (judged) {
         cell->last_overpotential = work->held_overpotential * 32;
     }
-    const int32_t ignored = mul_high(distrust, 2063279610 /* 0.960789 */); /* Q29 */
-    if (scratch->usable) {
-        cell->usual_innovation = clamp((work->innovation >> 4) - mul_high(jump, ignored),
+    const int32_t ignored = mul_high(work->distrust, 2063279610 /* 0.960789 */); /* Q29 */
+    if (judged) {
+        cell->usual_innovation = clamp((work->innovation >> 4) - mul_high(work->jump, ignored),
                 -105802157 /* -6.3063 */, 105802157 /* 6.3063 */) * 16;
     }
-    const int32_t trust_if_so = 1073741824 /* 1 */ - distrust;
-    work->trust = (scratch->usable) ? trust_if_so : 0; /* Q30 */
+    const int32_t trust_if_so = 1073741824 /* 1 */ - work->distrust;
+    work->trust = (judged) ? trust_if_so : ((usable) ? shared->sensor_trust : 0); /* Q30 */
 }
 
 /* f has let the mean fade, and this adds the new sample's share. */
@@ -3296,7 +3871,7 @@ static void follow_misfit(bms_cell_t *cell, scratch_t *scratch, const run_filter
 /* H, times the trust, in the covariance's units. */
 static void weigh_measurement(const bms_cell_t *cell, run_filter_t *work)
 {
-    const int32_t trusted_h_soc = mul_high(work->ocv.slope_v * 4, work->trust); /* Q27 */
+    const int32_t trusted_h_soc = mul_high(work->flatter_slope, work->trust); /* Q27 */
     const int32_t trusted_h_current_bias = mul_high(work->trust,
             ((-(work->overpotential_by_current_bias >> 4)) - mul_high(work->prior_resistance * 8,
             work->overpotential_by_current_bias)) * 4); /* Q26 */
@@ -3862,6 +4437,7 @@ static HOT void run_filter(bms_cell_t *cell, const shared_t *shared, scratch_t *
 {
     run_filter_t work;
 
+    find_soc_sigma(cell, &work);
     run_filter_count_charge(cell, shared, &work);
     run_filter_model_soc(cell, shared, scratch, &work);
     run_filter_model_capacity(cell, shared, &work);
@@ -3896,7 +4472,8 @@ static HOT void run_filter(bms_cell_t *cell, const shared_t *shared, scratch_t *
     model_voltage(cell, shared, scratch, &work);
     linearise_h(cell, shared, &work);
     find_innovation(scratch, &work);
-    check_spike(cell, scratch, &work);
+    check_spike(cell, &work);
+    trust_voltage(cell, shared, scratch, &work);
     follow_misfit(cell, scratch, &work);
     weigh_measurement(cell, &work);
     boost_measurement(&work);
@@ -4162,7 +4739,7 @@ static void anchor_at_full(bms_cell_t *cell, scratch_t *scratch)
 static void watch_charge(bms_cell_t *cell, const bms_input_t *in, const shared_t *shared,
     scratch_t *scratch, int32_t cell_index)
 {
-    const bool seen = scratch->usable && (!shared->woke);
+    const bool seen = scratch->usable && shared->current_known && (!shared->woke);
     const bool charging = shared->current_uA < (-STOPPED_UA);
     const int32_t voltage_uV = clamp(in->voltage_uV[cell_index], 0, VOLTAGE_RANGE_UV);
     const bool tapering = seen
@@ -4332,10 +4909,11 @@ typedef struct {
     int32_t  soc_sigma_ppm;
     int32_t  soh_capacity_ppm;
     int32_t  soh_resistance_ppm;
+    bool     is_present;
 } publish_cell_t;
 
 /* The square root of SOC's variance. */
-static void find_soc_sigma(const bms_cell_t *cell, publish_cell_t *work)
+static void publish_cell_find_soc_sigma(const bms_cell_t *cell, publish_cell_t *work)
 {
     const int32_t soc_sigma_square = cell->covariance[VARIANCE_SOC] * 2; /* Q29 */
     const int32_t soc_sigma_floored = greater(soc_sigma_square, 1);
@@ -4457,29 +5035,42 @@ static void finish_cell(bms_cell_t *cell, bms_output_t *out, const scratch_t *sc
 }
 
 /* This cell's part in the pack's figures. */
-static void gather_pack(bms_cell_t *cell, shared_t *shared, const publish_cell_t *work)
+static void gather_pack(bms_cell_t *cell, shared_t *shared, const scratch_t *scratch,
+    publish_cell_t *work)
 {
-    const int32_t health = mul_shift(work->soh_capacity_ppm, 1125899907 /* 1e-06 */, 21); /* Q29 */
-    const int32_t held_ppm = (mul_high(work->soc_ppm * 2048, health) + 128 /* 0.5 */) >> 8;
-    shared->least_held_ppm = lesser(shared->least_held_ppm, held_ppm);
-    shared->least_room_ppm = lesser(shared->least_room_ppm, (mul_high(health, (1000000 -
-            work->soc_ppm) * 2048) + 128 /* 0.5 */) >> 8);
+    work->is_present = !((scratch->status & (BMS_STATUS_NOT_STARTED | BMS_STATUS_SWITCHED_OFF)) !=
+            0u);
+    if (work->is_present) {
+        shared->lowest_ppm = lesser(shared->lowest_ppm, work->soc_ppm);
+    }
+    if (work->is_present) {
+        shared->highest_ppm = greater(shared->highest_ppm, work->soc_ppm);
+    }
     shared->current_bias_change += cell->current_bias_change;
     cell->current_bias_change = 0;
 }
 
-/* This cell's part in the displayed SOC. */
-static void gather_display(bms_state_t *state, const bms_input_t *in, shared_t *shared,
-    const scratch_t *scratch, int32_t cell_index)
+/* This cell's part in the gauge. */
+static void gather_gauge(bms_state_t *state, const bms_cell_t *cell, const bms_input_t *in,
+    shared_t *shared, const scratch_t *scratch, int32_t cell_index, const publish_cell_t *work)
 {
-    const bool read = !((scratch->status & (BMS_STATUS_VOLTAGE_RANGE | BMS_STATUS_VOLTAGE_SPIKE |
-            BMS_STATUS_VOLTAGE_STUCK)) != 0u);
+    const bool read = work->is_present
+        && (!((scratch->status & (BMS_STATUS_VOLTAGE_RANGE | BMS_STATUS_VOLTAGE_SPIKE |
+            BMS_STATUS_VOLTAGE_STUCK | BMS_STATUS_SWITCHED_OFF)) != 0u));
     const int32_t voltage_uV = clamp(in->voltage_uV[cell_index], 0, VOLTAGE_RANGE_UV);
     if (read) {
         shared->lowest_uV = lesser(shared->lowest_uV, voltage_uV);
     }
     if (read) {
         shared->highest_uV = greater(shared->highest_uV, voltage_uV);
+    }
+    if (work->is_present) {
+        shared->coldest_cell_mdegC = lesser(shared->coldest_cell_mdegC,
+                cell->good_temperature_mdegC);
+    }
+    if (work->is_present) {
+        shared->resistance_factor = greater(shared->resistance_factor, (cell->impedance * 4) +
+                268435456 /* 1 */);
     }
     if ((scratch->status & (BMS_STATUS_RESTARTED)) != 0u) {
         state->display_unset = greater(state->display_unset, 1);
@@ -4492,120 +5083,329 @@ static void publish_cell(bms_state_t *state, bms_cell_t *cell, const bms_input_t
 {
     publish_cell_t work;
 
-    find_soc_sigma(cell, &work);
+    publish_cell_find_soc_sigma(cell, &work);
     find_soh_capacity(cell, &work);
     find_soh_resistance(cell, &work);
     write_outputs(cell, out, scratch, cell_index, &work);
     write_capacity(out, cell_index, &work);
     finish_cell(cell, out, scratch, cell_index, &work);
-    gather_pack(cell, shared, &work);
-    gather_display(state, in, shared, scratch, cell_index);
+    gather_pack(cell, shared, scratch, &work);
+    gather_gauge(state, cell, in, shared, scratch, cell_index, &work);
 }
 
 typedef struct {
-    int32_t  usable_soc; /* Q30 */
-    int32_t  move;       /* Q41 */
-} finish_step_t;
+    int32_t  rate;       /* C, Q27 */
+    int32_t  drawn;      /* Q36 */
+    int32_t  new_load;   /* Q26 */
+    int32_t  lowest_soc; /* Q30 */
+    int32_t  knee;       /* Q24 */
+    int32_t  empty;      /* Q30 */
+} find_gauge_ends_t;
 
-/* What find_usable_soc needs. */
-static void prepare_find_usable_soc(bms_state_t *state, bms_output_t *out, const shared_t *shared)
+/* The charge drawn, unless the current may be only an offset. */
+static void count_cycles(bms_state_t *state, bms_output_t *out, const shared_t *shared,
+    find_gauge_ends_t *work)
 {
+    const bool rests = STOPPED_UA >= magnitude(shared->current_uA);
+    const int32_t loud_uA = (rests) ? 0 : shared->current_uA;
+    work->rate = mul_shift(loud_uA, 1552965389 /* 3.44828e-07 */, 25); /* C, Q27 */
+    const int32_t hours = mul_shift(lesser(shared->late_us, 3000000), 1281023894 /* 2.77778e-10 */,
+            21)
+        + 122167959 /* 5.55556e-05 */; /* Q41 */
+    work->drawn = mul_high(work->rate, hours); /* Q36 */
+    const int64_t share_wide = join(state->cycle_share, state->cycle_share_remainder)
+        + (widen(greater(work->drawn, 0)) * INT64_C(16777216)); /* Q60 */
+    state->cycle_share_remainder = low_word(share_wide);
+    const int32_t share = lesser(high_word(share_wide), 536870912 /* 2 */); /* Q28 */
+    const int32_t whole_cycles = (share < 268435456 /* 1 */) ? (int32_t)0 : (int32_t)1;
+    state->cycle_share = greater(share - (whole_cycles * 268435456), 0);
+    const int32_t cycle_count = lesser(state->cycle_count + whole_cycles, 1000000000);
+    state->cycle_count = cycle_count;
+    out->cycle_count = cycle_count;
+}
+
+/* The mean current over time, and the load: its mean over charge. */
+static void follow_load(bms_state_t *state, const shared_t *shared, find_gauge_ends_t *work)
+{
+    const int32_t mean_gap = (work->rate >> 1) - state->mean_rate; /* Q26 */
+    const int64_t new_mean_rate_wide = join(state->mean_rate, state->mean_rate_remainder)
+        + mul_wide(mean_gap, 28537883 /* 0.00664449 */); /* Q58 */
+    state->mean_rate_remainder = low_word(new_mean_rate_wide);
+    const int32_t new_mean_rate = clamp(high_word(new_mean_rate_wide), -671088640 /* -10 */,
+            671088640 /* 10 */); /* Q26 */
+    state->mean_rate = new_mean_rate;
+    const int32_t load_gap = greater(work->rate, 0) - (state->load * 2); /* C, Q27 */
+    const int64_t new_load_wide = join(state->load, state->load_remainder)
+        + (mul_wide(load_gap, greater(mul_shift(work->drawn, 1342177280 /* 10 */, 29), 0)) >>
+            3); /* Q58 */
+    state->load_remainder = low_word(new_load_wide);
+    work->new_load = clamp(high_word(new_load_wide), 0, 671088640 /* 10 */); /* Q26 */
+    state->load = work->new_load;
+    work->lowest_soc = mul_shift(lesser(shared->lowest_ppm, 1000000), 1125899907 /* 1e-06 */,
+            20); /* Q30 */
+    work->knee = clamp(67108864 /* 4 */ - mul_high(work->lowest_soc, 1342177280 /* 20 */), 0,
+            16777216 /* 1 */); /* Q24 */
+}
+
+/* Keep what is left between the least and most that the voltage allows. */
+static void find_empty(bms_state_t *state, const shared_t *shared, find_gauge_ends_t *work)
+{
+    const int64_t worn_load_wide = mul_wide(work->new_load, shared->resistance_factor)
+        + INT64_C(67108864) /* 3.72529e-09 */; /* Q54 */
+    const int32_t worn_load = narrow(lesser_wide(worn_load_wide, INT64_C(180143985094819840)) >>
+            27); /* Q27 */
+    look_up_gauge_t table_empty_soc;
+    look_up_gauge(worn_load, shared->coldest_cell_mdegC, &table_empty_soc);
+    const int32_t height = clamp(mul_shift(shared->lowest_uV, 1324588126 /* 5.88235e-07 */, 22) -
+            789516047 /* 1.47059 */, 0, 536870912 /* 1 */); /* Q29 */
+    const int32_t highest = work->lowest_soc
+        - (table_empty_soc.empty_soc * 4)
+        - mul_high(height, 429496730 /* 0.05 */); /* Q30 */
+    const int32_t lowest = (highest >> 4) - (mul_high(height * 2, height * 2) * 4); /* Q26 */
+    const int32_t allowed_shift = clamp(clamp(state->empty_shift >> 5, lowest, highest >> 4),
+            -13421773 /* -0.2 */, 13421773 /* 0.2 */); /* Q26 */
+    const int32_t usual = clamp((work->new_load * 2) - (work->rate >> 1), 0,
+            16777216 /* 1 */); /* Q24 */
+    const bool teaches = (STOPPED_UA < shared->current_uA) && (0 < shared->highest_uV);
+    const int32_t weight = (teaches) ? mul_high(work->knee * 64, usual * 64) : 0; /* Q28 */
+    const int64_t new_shift_wide = join(state->empty_shift, state->empty_shift_remainder)
+        + (mul_wide(weight, (allowed_shift * 32) - state->empty_shift) * INT64_C(16)); /* Q63 */
+    state->empty_shift_remainder = low_word(new_shift_wide);
+    const int32_t new_shift = clamp(high_word(new_shift_wide), -429496730 /* -0.2 */,
+            429496730 /* 0.2 */); /* Q31 */
+    state->empty_shift = new_shift;
+    work->empty = clamp((table_empty_soc.empty_soc * 4) + (new_shift >> 1), 0,
+            1073741824 /* 1 */); /* Q30 */
+}
+
+/* A taper at the charger's voltage, or at a held voltage near it. */
+static void find_full(bms_state_t *state, shared_t *shared, const find_gauge_ends_t *work)
+{
+    const bool charging = STOPPED_UA < (-shared->current_uA);
+    const int32_t peak_uV = (charging) ? greater(state->peak_uV, shared->highest_uV) : 0;
+    const int32_t peak_uA = (charging) ? greater(state->peak_uA, -shared->current_uA) : 0;
+    const int32_t held_from_uV = greater(peak_uV - HELD_UV, NEAR_FULL_UV);
+    const bool below_top = (shared->highest_uV < FULL_UV)
+        && ((shared->highest_uV < held_from_uV) || ((peak_uA >> 1) < (-shared->current_uA)));
+    const bool tapering = charging && (TAPER_UA >= (-shared->current_uA)) && (!below_top);
+    state->peak_uV = peak_uV;
+    state->peak_uA = peak_uA;
+    const int32_t choice_if_so = state->gauge_taper_steps + 1;
+    const int32_t gauge_taper_steps = lesser((tapering) ? choice_if_so : 0, 150);
+    state->gauge_taper_steps = gauge_taper_steps;
+    const bool is_full = (gauge_taper_steps == TAPER_STEPS) || (0 < shared->told_full);
+    shared->is_full = is_full;
+    const int32_t least_full = (is_full) ? 268435456 /* 0.5 */ : state->full_soc; /* Q29 */
+    state->full_soc = greater(mul_shift(lesser(shared->highest_ppm, 1000000),
+            1125899907 /* 1e-06 */, 20), least_full * 2) >> 1;
+    shared->held = 1073741824 /* 2 */;
+    shared->room = 1073741824 /* 2 */;
+    shared->drawn_now = work->drawn;
+    shared->knee = work->knee;
+    shared->empty_soc = work->empty;
+}
+
+/* The SOCs of empty and of full. */
+static void find_gauge_ends(bms_state_t *state, bms_output_t *out, shared_t *shared)
+{
+    find_gauge_ends_t work;
+
+    count_cycles(state, out, shared, &work);
+    follow_load(state, shared, &work);
+    find_empty(state, shared, &work);
+    find_full(state, shared, &work);
+}
+
+/* What this cell can give and take. */
+static void gather_charge(const bms_state_t *state, const bms_output_t *out, shared_t *shared,
+    int32_t cell_index)
+{
+    const int32_t soc = mul_shift(out->soc_ppm[cell_index], 1125899907 /* 1e-06 */, 20); /* Q30 */
+    const int32_t health = mul_shift(out->soh_capacity_ppm[cell_index], 1125899907 /* 1e-06 */,
+            21); /* Q29 */
+    const bool is_present = !((out->status[cell_index] & (BMS_STATUS_NOT_STARTED |
+            BMS_STATUS_SWITCHED_OFF)) != 0u);
+    if (is_present) {
+        shared->held = lesser(shared->held, mul_shift(health, soc - shared->empty_soc, 30));
+    }
+    if (is_present) {
+        shared->room = lesser(shared->room, mul_shift(health, (state->full_soc * 2) - soc, 30));
+    }
+}
+
+typedef struct {
+    int32_t  room;         /* Q29 */
+    int32_t  held;         /* Q29 */
+    int32_t  target;       /* Q30 */
+    int32_t  lowest_soc;   /* Q30 */
+    bool     rests;
+    int32_t  counted_move; /* Q39 */
+} publish_gauge_t;
+
+/* The charge that is left, and that of a full pack. */
+static void find_charges(bms_state_t *state, bms_output_t *out, const shared_t *shared,
+    publish_gauge_t *work)
+{
+    work->room = (0 < shared->present) ? greater(shared->room, 0) : 0; /* Q29 */
+    const int32_t window = greater((((0 < shared->present) ? shared->held : 0) >> 1) + (work->room
+            >> 1), 0); /* Q28 */
+    work->held = greater((0 < shared->present) ? shared->held : 0, 0); /* Q29 */
+    out->remaining_uAh = (mul_high(work->held, 1484800000 /* 2.9e+06 */) + 32 /* 0.5 */) >> 6;
+    out->full_uAh = (mul_high(window, 1484800000 /* 2.9e+06 */) + 16 /* 0.5 */) >> 5;
+    const int32_t share_divisor = greater(window, 13421773 /* 0.05 */); /* Q28 */
+    const int64_t share_square = mul_wide(share_divisor, share_divisor) * INT64_C(2); /* Q57 */
+    const int32_t share_exponent = (leading_zeros(as_bits(high_word(share_square))) - 1) >> 1;
+    const int32_t share_mantissa = top_word(join(high_word(share_square), low_word(share_square)),
+            share_exponent * 2); /* Q31 */
+    const int32_t share_inverse = inverse_root(share_mantissa); /* Q30 */
+    const int32_t share_root = mul_high(share_mantissa, share_inverse); /* Q29 */
+    const int32_t share_down = greater(2 - share_exponent, 0);
+    const int32_t share_up = greater(share_exponent - 2, 0);
+    const int32_t share_limit = mul_shift(share_root, 1084479242 /* 1.01 */, 29) >> share_up;
+    const int32_t share_dividend = clamp(work->held >> share_down, -share_limit, share_limit);
+    const int32_t share = mul_high(shift_left(share_dividend, share_up), share_inverse) *
+            4; /* Q30 */
+    work->target = lesser(share, 1073741824 /* 1 */); /* Q30 */
+    if (0 >= shared->present) {
+        state->display_unset = 1;
+    }
+    work->lowest_soc = mul_shift(lesser(shared->lowest_ppm, 1000000), 1125899907 /* 1e-06 */,
+            20); /* Q30 */
+    work->rests = STOPPED_UA >= magnitude(shared->current_uA);
+}
+
+/* Move with the charge, so as to reach an end when the string does. */
+static void pace_display(bms_state_t *state, const shared_t *shared, publish_gauge_t *work)
+{
+    if (0 < state->display_unset) {
+        state->display_soc = work->target >> 1;
+    }
+    if (0 < state->display_unset) {
+        state->display_soc_remainder = 0u;
+    }
+    state->display_unset = 0;
+    const bool falls = 0 < shared->drawn_now;
+    const int32_t way_if_not = 536870912 /* 1 */ - state->display_soc;
+    const int32_t way = (falls) ? state->display_soc : way_if_not; /* Q29 */
+    const int32_t pace_divisor = ((falls) ? work->held : work->room) + 536871 /* 0.001 */; /* Q29 */
+    const int64_t pace_square = mul_wide(pace_divisor, pace_divisor) * INT64_C(2); /* Q59 */
+    const int32_t pace_exponent = (leading_zeros(as_bits(high_word(pace_square))) - 1) >> 1;
+    const int32_t pace_mantissa = top_word(join(high_word(pace_square), low_word(pace_square)),
+            pace_exponent * 2); /* Q31 */
+    const int32_t pace_inverse = inverse_root(pace_mantissa); /* Q30 */
+    const int32_t pace_root = mul_high(pace_mantissa, pace_inverse); /* Q29 */
+    const int32_t pace_down = greater(10 - pace_exponent, 0);
+    const int32_t pace_up = greater(pace_exponent - 10, 0);
+    const int32_t pace_limit = mul_shift(pace_root, 2120241644 /* 1011.01 */, 29) >> pace_up;
+    const int32_t pace_dividend = clamp((way + 536871 /* 0.001 */) >> pace_down, -pace_limit,
+            pace_limit);
+    const int32_t pace = mul_high(shift_left(pace_dividend, pace_up), pace_inverse) * 4; /* Q21 */
+    const int64_t paced_wide = INT64_C(131072) /* 9.09495e-13 */
+        - mul_wide(shared->drawn_now, pace); /* Q57 */
+    const int32_t paced = narrow(lesser_wide(greater_wide(paced_wide, -INT64_C(288230376151711)),
+            INT64_C(288230376151711)) >> 18); /* Q39 */
+    const int32_t most_fall = lesser(mul_high(greater(shared->drawn_now, 0), 1932735283 /* 1.8 */) +
+            mul_high(shared->knee * 4, 1099511628 /* 0.001 */), 34359738 /* 0.002 */); /* Q34 */
+    work->counted_move = greater(paced, -(most_fall * 32)); /* Q39 */
+}
+
+/* Close any gap slowly at rest, and a large one at any time. */
+static void drift_display(bms_state_t *state, bms_output_t *out, const shared_t *shared,
+    const publish_gauge_t *work)
+{
+    const int32_t gap = work->target - (state->display_soc * 2); /* Q30 */
+    const int32_t far_below = clamp(gap - 214748365 /* 0.2 */, 0, 53687091 /* 0.05 */); /* Q30 */
+    const int32_t far_above = clamp((state->display_soc * 2) - greater(work->lowest_soc,
+            work->target) - 214748365 /* 0.2 */, 0, 53687091 /* 0.05 */); /* Q30 */
+    const int32_t beyond_if_so = clamp(gap, -21474836 /* -0.02 */, 21474836 /* 0.02 */)
+        - clamp(gap, -10737418 /* -0.01 */, 10737418 /* 0.01 */);
+    const int32_t beyond = (work->rests) ? beyond_if_so : 0; /* Q30 */
+    const int32_t move = (shared->is_full)
+        ? 549755814 /* 0.001 */
+        : clamp(work->counted_move + mul_high(far_below * 8, 1099511628 /* 0.004 */) +
+            mul_high(beyond * 4, 1099511628 /* 0.002 */) - mul_high(far_above * 8,
+            1099511628 /* 0.004 */), -549755814 /* -0.001 */, 549755814 /* 0.001 */); /* Q39 */
+    const int64_t shown_wide = join(state->display_soc, state->display_soc_remainder)
+        + (widen(move) * INT64_C(4194304)); /* Q61 */
+    state->display_soc_remainder = low_word(shown_wide);
+    const int32_t shown = clamp(high_word(shown_wide), 0, 536870912 /* 1 */); /* Q29 */
+    state->display_soc = shown;
+    out->display_soc_ppm = (mul_high(shown, 2048000000 /* 1e+06 */) + 128 /* 0.5 */) >> 8;
+}
+
+/* At the mean current; a charge then goes on at constant voltage. */
+static void find_times(const bms_state_t *state, bms_output_t *out, const shared_t *shared,
+    const publish_gauge_t *work)
+{
+    const int32_t mean_size = magnitude(state->mean_rate); /* C, Q26 */
+    const int64_t worn_load_wide = mul_wide(mean_size, shared->resistance_factor)
+        + INT64_C(67108864) /* 3.72529e-09 */; /* Q54 */
+    const int32_t worn_load = narrow(lesser_wide(worn_load_wide, INT64_C(180143985094819840)) >>
+            27); /* Q27 */
+    look_up_gauge_t table_cv_soc;
+    look_up_gauge(worn_load, shared->coldest_cell_mdegC, &table_cv_soc);
+    const int32_t in_cv = greater(state->full_soc - (table_cv_soc.cv_soc * 2), 0); /* Q29 */
+    const bool emptying = 1006633 /* 0.015 */ < state->mean_rate;
+    const int32_t to_go = (emptying) ? work->held : greater(work->room - in_cv, 0); /* Q29 */
+    const int32_t steady_s_divisor = greater(mean_size, 1006633 /* 0.015 */); /* Q26 */
+    const int64_t steady_s_square = mul_wide(steady_s_divisor, steady_s_divisor * 2); /* Q53 */
+    const int32_t steady_s_exponent = (leading_zeros(as_bits(high_word(steady_s_square))) - 1) >> 1;
+    const int32_t steady_s_mantissa = top_word(join(high_word(steady_s_square),
+            low_word(steady_s_square)), steady_s_exponent * 2); /* Q31 */
+    const int32_t steady_s_inverse = inverse_root(steady_s_mantissa); /* Q30 */
+    const int32_t steady_s_root = mul_high(steady_s_mantissa, steady_s_inverse); /* Q29 */
+    const int32_t steady_s_down = 14 - steady_s_exponent;
+    const int32_t steady_s_limit = mul_shift(steady_s_root, 1280000000 /* 1e+07 */, 29);
+    const int32_t steady_s_dividend = clamp(mul_high(to_go, 1887436800 /* 3600 */) >> steady_s_down,
+            -steady_s_limit, steady_s_limit);
+    const int32_t steady_s = mul_high(steady_s_dividend, steady_s_inverse) * 4; /* Q7 */
+    out->time_to_empty_s = (((emptying) ? steady_s : (-128 /* -1 */)) + 64 /* 0.5 */) >> 7;
+    const int32_t choice_if_so = steady_s + (table_cv_soc.cv_s >> 9);
+    out->time_to_full_s = (((shared->is_full) ? 0 : ((state->mean_rate < (-1006633 /* -0.015 */)) ?
+            choice_if_so : (-128 /* -1 */))) + 64 /* 0.5 */) >> 7;
+}
+
+/* The gauge's outputs. */
+static void publish_gauge(bms_state_t *state, bms_output_t *out, const shared_t *shared)
+{
+    publish_gauge_t work;
+
+    find_charges(state, out, shared, &work);
+    pace_display(state, shared, &work);
+    drift_display(state, out, shared, &work);
+    find_times(state, out, shared, &work);
+}
+
+/* What is done once, after the cells. */
+static void finish_step(bms_state_t *state, bms_output_t *out, const shared_t *shared)
+{
+    const int32_t per_present_divisor = greater(shared->present, 1);
+    const int32_t per_present_square = (per_present_divisor * per_present_divisor) *
+            33554432; /* Q25 */
+    const int32_t per_present_exponent = (leading_zeros(as_bits(per_present_square)) - 1) >> 1;
+    const int32_t per_present_mantissa = shift_left(per_present_square, per_present_exponent *
+            2); /* Q31 */
+    const int32_t per_present_inverse = inverse_root(per_present_mantissa); /* Q30 */
+    const int32_t per_present_root = mul_high(per_present_mantissa, per_present_inverse); /* Q29 */
+    const int32_t per_present_down = 3 - per_present_exponent;
+    const int32_t per_present_limit = mul_shift(per_present_root, 1626718863 /* 6.06 */, 29);
+    const int32_t per_present_dividend = clamp(1610612736 /* 6 */ >> per_present_down,
+            -per_present_limit, per_present_limit);
+    const int32_t per_present = mul_high(per_present_dividend, per_present_inverse) * 4; /* Q28 */
+    const int64_t shared_current_bias_change = mul_wide(per_present,
+            shared->current_bias_change); /* Q55 */
     const int64_t shared_current_bias_wide = join(state->current_bias,
             state->current_bias_remainder)
-        + (widen(shared->current_bias_change) * INT64_C(4294967296)); /* Q59 */
+        + (lesser_wide(greater_wide(shared_current_bias_change, -INT64_C(467257468326342784)),
+            INT64_C(467257468326342784)) * INT64_C(16)); /* Q59 */
     state->current_bias_remainder = low_word(shared_current_bias_wide);
     const int32_t shared_current_bias = clamp(high_word(shared_current_bias_wide),
             -389231412 /* -2.9 */, 389231412 /* 2.9 */); /* Q27 */
     state->current_bias = shared_current_bias;
     out->current_offset_uA = (mul_high(shared_current_bias, 2048000000 /* 1e+06 */) + 32 /* 0.5 */)
             >> 6;
-}
-
-/* Where the display is heading. */
-static void find_usable_soc(bms_state_t *state, const shared_t *shared, finish_step_t *work)
-{
-    const int32_t usable_divisor = greater(lesser(shared->least_held_ppm, 2000000) +
-            lesser(shared->least_room_ppm, 2000000), 50000);
-    const int32_t usable_square = mul_shift(usable_divisor, usable_divisor, 13); /* */
-    const int32_t usable_exponent = (leading_zeros(as_bits(usable_square)) - 1) >> 1;
-    const int32_t usable_mantissa = shift_left(usable_square, usable_exponent * 2); /* Q31 */
-    const int32_t usable_inverse = inverse_root(usable_mantissa); /* Q30 */
-    const int32_t usable_root = mul_high(usable_mantissa, usable_inverse); /* Q29 */
-    const int32_t usable_up = usable_exponent + 8;
-    const int32_t usable_limit = mul_shift(usable_root, 1084479242 /* 1.01 */, 29) >> usable_up;
-    const int32_t usable_dividend = clamp(lesser(shared->least_held_ppm, 2000000), -usable_limit,
-            usable_limit);
-    const int32_t usable = mul_high(shift_left(usable_dividend, usable_up), usable_inverse) *
-            4; /* Q30 */
-    work->usable_soc = lesser(usable, 1073741824 /* 1 */); /* Q30 */
-    if (0 < state->display_unset) {
-        state->display_soc = work->usable_soc >> 1;
-    }
-    if (0 < state->display_unset) {
-        state->display_soc_remainder = 0u;
-    }
-    state->display_unset = 0;
-}
-
-/* Move with the charge, at 0.5 to 1.5 times its pace. */
-static void pace_display(const bms_state_t *state, const shared_t *shared, finish_step_t *work)
-{
-    const int32_t counted = -mul_shift(shared->current_uA, 1413543607 /* 1.91571e-11 */,
-            25); /* Q41 */
-    const int32_t gap = work->usable_soc - (state->display_soc * 2) - (counted >> 11); /* Q30 */
-    const int32_t far_off = clamp(magnitude(gap) - 53687091 /* 0.05 */, 0,
-            53687091 /* 0.05 */); /* Q30 */
-    const int32_t max_catch_up = magnitude(counted)
-        + mul_high(far_off * 32, 1099511628 /* 0.002 */); /* Q42 */
-    work->move = counted
-        + (clamp(clamp(gap, -1073742 /* -0.001 */, 1073742 /* 0.001 */) * 1024, -(max_catch_up >>
-            2), max_catch_up >> 2) * 2); /* Q41 */
-}
-
-/* Rise to full at the end of a charge; fall to empty by cut-off. */
-static void limit_display(bms_state_t *state, bms_output_t *out, const shared_t *shared,
-    const finish_step_t *work)
-{
-    const bool charging = shared->current_uA < 0;
-    const bool discharging = 0 < shared->current_uA;
-    const bool full = (shared->highest_uV >= FULL_UV) && (shared->current_uA >= (-TAPER_UA));
-    const int32_t rising = greater(work->move >> 1, (full) ? (int32_t)1099511628 /* 0.001 */ :
-            (int32_t)0); /* Q40 */
-    const int32_t above_empty_uV = shared->lowest_uV - EMPTY_UV;
-    const int32_t knee = clamp(mul_shift(above_empty_uV, 1655735157 /* 1.47059e-06 */, 22), 0,
-            268435456 /* 1 */); /* Q28 */
-    const int32_t falling = lesser(work->move >> 1, clamp(mul_shift(knee, knee, 27) -
-            state->display_soc, -536871 /* -0.001 */, 0) * 2048); /* Q40 */
-    const int32_t directed_move = (charging)
-        ? rising
-        : ((discharging) ? falling : (work->move >> 1)); /* Q40 */
-    const bool cut_off = discharging && (above_empty_uV < 1);
-    const int32_t steps_to_empty = (cut_off)
-        ? EMPTY_STEPS
-        : ((charging) ? 0 : greater(state->steps_to_empty - 1, 0));
-    state->steps_to_empty = steps_to_empty;
-    const int32_t final_move = (0 < steps_to_empty)
-        ? (-1099511628 /* -0.001 */)
-        : clamp(directed_move, -1099511628 /* -0.001 */, 1099511628 /* 0.001 */); /* Q40 */
-    const int64_t shown_wide = join(state->display_soc, state->display_soc_remainder)
-        + (widen(final_move) * INT64_C(2097152)); /* Q61 */
-    state->display_soc_remainder = low_word(shown_wide);
-    const int32_t shown = clamp(high_word(shown_wide), 0, 536870912 /* 1 */); /* Q29 */
-    state->display_soc = shown;
-    const int32_t display_soc_ppm = (mul_high(shown, 2048000000 /* 1e+06 */) + 128 /* 0.5 */) >> 8;
-    out->display_soc_ppm = display_soc_ppm;
-    state->carried_display_ppm = display_soc_ppm;
-}
-
-/* What is done once, after the cells. */
-static void finish_step(bms_state_t *state, bms_output_t *out, const shared_t *shared)
-{
-    finish_step_t work;
-
-    prepare_find_usable_soc(state, out, shared);
-    find_usable_soc(state, shared, &work);
-    pace_display(state, shared, &work);
-    limit_display(state, out, shared, &work);
+    state->restored = 0;
+    state->carried_display_ppm = out->display_soc_ppm;
 }
 
 /* Find the SOC from one sample. */
@@ -4623,9 +5423,8 @@ static RARE void start(bms_state_t *state, const bms_input_t *in, const int32_t 
     shared_t shared_values;
     shared_t *const shared = &shared_values;
 
-    clear_pack(shared);
-    read_current(in, shared);
-    clear_display(state);
+    clear_pack(state, shared);
+    clear_gauge(state);
     for (int32_t cell_index = 0; cell_index < BMS_CELL_COUNT; cell_index++) {
         bms_cell_t *const cell = &state->cell[cell_index];
         scratch_t scratch_values;
@@ -4633,6 +5432,28 @@ static RARE void start(bms_state_t *state, const bms_input_t *in, const int32_t 
 
         clear_sensors(cell, scratch);
         clear_filter(state, cell);
+        note_given(cell, soc_ppm, cell_index);
+    }
+    read_current(state, in, shared);
+    for (int32_t cell_index = 0; cell_index < BMS_CELL_COUNT; cell_index++) {
+        bms_cell_t *const cell = &state->cell[cell_index];
+        scratch_t scratch_values;
+        scratch_t *const scratch = &scratch_values;
+
+        check_cell(cell, in, shared, scratch, cell_index);
+        if (shared->look_due) {
+            look_at_cell(cell, shared);
+        }
+    }
+    if (shared->look_due) {
+        check_current(state, shared);
+    }
+    judge_sensors(state, shared);
+    for (int32_t cell_index = 0; cell_index < BMS_CELL_COUNT; cell_index++) {
+        bms_cell_t *const cell = &state->cell[cell_index];
+        scratch_t scratch_values;
+        scratch_t *const scratch = &scratch_values;
+
         read_cell(cell, in, shared, scratch, cell_index);
         find_soc(state, cell, shared, scratch);
         choose_start(cell, soc_ppm, scratch, cell_index);
@@ -4646,7 +5467,7 @@ static RARE void carry_over(bms_state_t *state)
     shared_t shared_values;
     shared_t *const shared = &shared_values;
 
-    clear_pack(shared);
+    clear_pack(state, shared);
     assume_rest(state, shared);
     for (int32_t cell_index = 0; cell_index < BMS_CELL_COUNT; cell_index++) {
         bms_cell_t *const cell = &state->cell[cell_index];
@@ -4685,13 +5506,17 @@ static void start_again(const bms_state_t *state, bms_cell_t *cell, const shared
 {
     find_soc(state, cell, shared, scratch);
     restart(state, cell, shared, scratch);
+    end_wake(cell);
 }
 
 /* Start again if the cell is not as it was left. */
-static RARE void wake(const bms_state_t *state, bms_cell_t *cell, const shared_t *shared,
-    scratch_t *scratch)
+static RARE void wake(const bms_state_t *state, bms_cell_t *cell, const bms_input_t *in,
+    const shared_t *shared, scratch_t *scratch, int32_t cell_index)
 {
-    check_wake(cell, shared, scratch);
+    check_wake(cell, in, shared, scratch, cell_index);
+    if (scratch->replaced) {
+        forget_cell(cell);
+    }
     if (scratch->changed) {
         start_again(state, cell, shared, scratch);
     }
@@ -4713,19 +5538,36 @@ static void step(bms_state_t *state, const bms_input_t *in, bms_output_t *out)
     shared_t shared_values;
     shared_t *const shared = &shared_values;
 
-    read_current(in, shared);
-    begin_step(state, in, shared);
+    read_current(state, in, shared);
+    for (int32_t cell_index = 0; cell_index < BMS_CELL_COUNT; cell_index++) {
+        bms_cell_t *const cell = &state->cell[cell_index];
+        scratch_t scratch_values;
+        scratch_t *const scratch = &scratch_values;
+
+        check_cell(cell, in, shared, scratch, cell_index);
+        if (shared->look_due) {
+            look_at_cell(cell, shared);
+        }
+    }
+    if (shared->look_due) {
+        check_current(state, shared);
+    }
+    judge_sensors(state, shared);
+    begin_step(state, shared);
     for (int32_t cell_index = 0; cell_index < BMS_CELL_COUNT; cell_index++) {
         bms_cell_t *const cell = &state->cell[cell_index];
         scratch_t scratch_values;
         scratch_t *const scratch = &scratch_values;
 
         read_cell(cell, in, shared, scratch, cell_index);
+        if (state->restored != 0) {
+            mark_restored(cell);
+        }
         if (shared->untimely) {
             catch_up(state, cell, shared, scratch);
         }
         if (cell->unseen != 0) {
-            wake(state, cell, shared, scratch);
+            wake(state, cell, in, shared, scratch, cell_index);
         }
         run_filter(cell, shared, scratch);
         if (scratch->unsettled) {
@@ -4741,6 +5583,11 @@ static void step(bms_state_t *state, const bms_input_t *in, bms_output_t *out)
         }
         publish_cell(state, cell, in, out, shared, scratch, cell_index);
     }
+    find_gauge_ends(state, out, shared);
+    for (int32_t cell_index = 0; cell_index < BMS_CELL_COUNT; cell_index++) {
+        gather_charge(state, out, shared, cell_index);
+    }
+    publish_gauge(state, out, shared);
     finish_step(state, out, shared);
 }
 
@@ -4761,14 +5608,15 @@ void bms_step(bms_state_t *state, const bms_input_t *in, bms_output_t *out)
 
 /* The saved record, in little-endian words. Its head is the same in every firmware:
  *   magic, format version, cells, size in bytes, fingerprint of the config, displayed SOC,
- *   four words for each cell (SOC, its sigma, capacity, resistance), CRC-32 of all that.
- * The pack's state and each cell's follow, and a CRC-32 of all before it. */
+ *   four words for each cell (SOC, its sigma, capacity, resistance), cycles, CRC-32 of all that.
+ * Version 1 has no cycles. The pack's state and each cell's follow, and a CRC-32 of all before. */
 #define RECORD_MAGIC 0x52534D42u
-#define RECORD_VERSION 1u
-#define RECORD_FINGERPRINT 0x32A48F89u
-#define HEAD_WORDS 30
-#define PACK_WORDS 7
-#define CELL_WORDS 110
+#define RECORD_VERSION 2u
+#define RECORD_FINGERPRINT 0x541D1342u
+#define HEAD_WORDS 31
+#define CYCLES_WORD (HEAD_WORDS - 1)
+#define PACK_WORDS 32
+#define CELL_WORDS 114
 #define FIRST_WORD (HEAD_WORDS + 1)
 #define FIRST_CELL_WORD (FIRST_WORD + PACK_WORDS)
 #define LAST_WORD ((BMS_RECORD_SIZE / 4) - 1)
@@ -4804,10 +5652,15 @@ static RARE uint32_t checksum(const uint8_t *record, int32_t words)
     return ~crc;
 }
 
+static int32_t head_words(const uint8_t *record)
+{
+    return (get_word(record, 1) == 1u) ? CYCLES_WORD : HEAD_WORDS;
+}
+
 /* A block that ends in its CRC has a fixed CRC, so the head's is mixed in to tie it to the rest. */
 static uint32_t last_checksum(const uint8_t *record, int32_t words)
 {
-    return checksum(record, words) ^ get_word(record, HEAD_WORDS);
+    return checksum(record, words) ^ get_word(record, head_words(record));
 }
 
 /* A checksum does not show that the step can take a value, so each word has a range too.
@@ -4830,7 +5683,7 @@ static RARE bool within(const uint8_t *record, int32_t at, const range_t *ranges
 }
 
 /* Every member of the state is one word, so it can be moved a word at a time. */
-typedef char state_has_no_padding[(sizeof(bms_state_t) == 2668u) ? 1 : -1];
+typedef char state_has_no_padding[(sizeof(bms_state_t) == 2864u) ? 1 : -1];
 
 static void copy_word(uint8_t *to, const uint8_t *from)
 {
@@ -4843,7 +5696,7 @@ static RARE void put_state(const bms_state_t *state, uint8_t *record)
 {
     const uint8_t *const bytes = (const uint8_t *)state;
 
-    for (int32_t at = 0; at < 667; at++) {
+    for (int32_t at = 0; at < 716; at++) {
         uint32_t word;
 
         copy_word((uint8_t *)&word, &bytes[4 * at]);
@@ -4855,7 +5708,7 @@ static RARE void get_state(bms_state_t *state, const uint8_t *record)
 {
     uint8_t *const bytes = (uint8_t *)state;
 
-    for (int32_t at = 0; at < 667; at++) {
+    for (int32_t at = 0; at < 716; at++) {
         const uint32_t word = get_word(record, FIRST_WORD + at);
 
         copy_word(&bytes[4 * at], (const uint8_t *)&word);
@@ -4867,7 +5720,7 @@ void bms_save(const bms_state_t *state, uint8_t record[BMS_RECORD_SIZE])
     put_word(record, 0, RECORD_MAGIC);
     put_word(record, 1, RECORD_VERSION);
     put_word(record, 2, 6u);
-    put_word(record, 3, 2796u);
+    put_word(record, 3, 2996u);
     put_word(record, 4, RECORD_FINGERPRINT);
     put_word(record, 5, (uint32_t)state->carried_display_ppm);
     for (int32_t at = 0; at < BMS_CELL_COUNT; at++) {
@@ -4876,8 +5729,10 @@ void bms_save(const bms_state_t *state, uint8_t record[BMS_RECORD_SIZE])
         put_word(record, 8 + (4 * at), (uint32_t)state->cell[at].carried_capacity_ppm);
         put_word(record, 9 + (4 * at), (uint32_t)state->cell[at].carried_resistance_ppm);
     }
+    put_word(record, CYCLES_WORD, (uint32_t)state->cycle_count);
     put_word(record, HEAD_WORDS, checksum(record, HEAD_WORDS));
     put_state(state, record);
+    put_word(record, FIRST_WORD + 15, 1u); /* restored: the next step checks the voltages */
     put_word(record, LAST_WORD, last_checksum(record, LAST_WORD));
 }
 
@@ -4885,12 +5740,13 @@ void bms_save(const bms_state_t *state, uint8_t record[BMS_RECORD_SIZE])
 static RARE bool is_sound(const uint8_t *record)
 {
     const uint32_t size = get_word(record, 3);
-    bool sound = (get_word(record, 0) == RECORD_MAGIC) && (get_word(record, 1) == RECORD_VERSION);
+    const int32_t head = head_words(record);
+    bool sound = (get_word(record, 0) == RECORD_MAGIC) && (get_word(record, 2) == 6u);
 
-    sound = sound && (get_word(record, 2) == 6u);
-    sound = sound && (checksum(record, HEAD_WORDS) == get_word(record, HEAD_WORDS));
-    sound = sound && ((size & 3u) == 0u) && (size > 124u);
-    if (sound && (size <= 2796u)) {
+    sound = sound && ((get_word(record, 1) - 1u) < RECORD_VERSION);
+    sound = sound && (checksum(record, head) == get_word(record, head));
+    sound = sound && ((size & 3u) == 0u) && (size > (4u * ((uint32_t)head + 1u)));
+    if (sound && (size <= 2996u)) {
         const int32_t last = ((int32_t)size / 4) - 1;
 
         sound = last_checksum(record, last) == get_word(record, last);
@@ -4903,15 +5759,25 @@ static RARE bool is_in_range(const uint8_t *record, bool ours)
     static const range_t display_ranges[1] = {
         {0xFFFFFFFFu, 0xF4241u},
     };
+    static const range_t cycles_ranges[1] = {
+        {0u, 0x3B9ACA00u},
+    };
     static const range_t carried_ranges[4] = {
         {0u, 0xF4240u}, {0u, 0xF4240u}, {0x30D40u, 0x493E00u}, {0x30D40u, 0x493E00u},
     };
-    static const range_t pack_ranges[7] = {
-        {0xE8CCCCCCu, 0x2E666668u}, {0u, 0xFFFFFFFFu}, {0xFFFFFFFFu, 0xF4241u}, {0u, 0x20000000u},
-        {0u, 0xFFFFFFFFu}, {0u, 1u}, {0u, 0x3E8u},
+    static const range_t pack_ranges[32] = {
+        {0u, 4u}, {0xFE457EC0u, 0x3750280u}, {0xFFFF8000u, 0x10000u}, {0xFFFF0000u, 0x20000u},
+        {0xF0000000u, 0x20000000u}, {0xF0000000u, 0x20000000u}, {0xFFFF0000u, 0x20000u},
+        {0xF0000000u, 0x20000000u}, {0u, 0x10000000u}, {0u, 0x1Eu}, {0u, 0x78u}, {0u, 0xBB8u},
+        {0xE8CCCCCCu, 0x2E666668u}, {0u, 0xFFFFFFFFu}, {0xFFFFFFFFu, 0xF4241u}, {0u, 1u},
+        {0u, 0x3B9ACA00u}, {0u, 0x20000000u}, {0u, 0xFFFFFFFFu}, {0u, 1u}, {0u, 0x28000000u},
+        {0u, 0xFFFFFFFFu}, {0xD8000000u, 0x50000000u}, {0u, 0xFFFFFFFFu},
+        {0xE6666666u, 0x33333334u}, {0u, 0xFFFFFFFFu}, {0u, 0x20000000u}, {0u, 0x20000000u},
+        {0u, 0xFFFFFFFFu}, {0u, 0x602160u}, {0u, 0x1BA8140u}, {0u, 0x96u},
     };
-    static const range_t cell_ranges[110] = {
-        {0xFFFF15A0u, 0x2D2A8u}, {0u, 0x602160u}, {0xFFFFF22Bu, 0x1BAAu}, {0u, 0x1F1D2u},
+    static const range_t cell_ranges[114] = {
+        {0xFFFFFFFFu, 0x602161u}, {0xFFFFFFFFu, 0x602161u}, {0u, 0xFFFFFFFFu}, {0u, 1u},
+        {0xFFFF15A0u, 0x2D2A8u}, {0u, 0x602160u}, {0xFFFFF000u, 0x2000u}, {0u, 0x1F1D2u},
         {0xFF800000u, 0x3000000u}, {0u, 0xFFFFFFFFu}, {0xFC000000u, 0x1C000000u}, {0u, 0xFFFFFFFFu},
         {0xFD000000u, 0xF000000u}, {0u, 0xFFFFFFFFu}, {0xE0000000u, 0x40000000u}, {0u, 0xFFFFFFFFu},
         {0xF0000000u, 0x20000000u}, {0u, 0xFFFFFFFFu}, {0xFE000000u, 0xA000000u}, {0u, 0xFFFFFFFFu},
@@ -4937,13 +5803,14 @@ static RARE bool is_in_range(const uint8_t *record, bool ours)
         {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu},
         {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu},
         {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu},
-        {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 1u},
+        {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 0xFFFFFFFFu}, {0u, 0x259u},
         {0x9B19652Bu, 0xC9CD35AAu}, {0xC0000000u, 0x80000000u}, {0u, 0x40000000u}, {0u, 5u},
         {0xFFFFFFFFu, 0x97u}, {0u, 0xF4240u}, {0u, 0xF4240u}, {0x30D40u, 0x493E00u},
         {0x30D40u, 0x493E00u},
     };
     bool all = within(record, 5, display_ranges, 1);
 
+    all = all && ((head_words(record) == CYCLES_WORD) || within(record, CYCLES_WORD, cycles_ranges, 1));
     all = all && (!ours || within(record, FIRST_WORD, pack_ranges, PACK_WORDS));
     for (int32_t at = 0; at < BMS_CELL_COUNT; at++) {
         const int32_t first = FIRST_CELL_WORD + (CELL_WORDS * at);
@@ -4956,7 +5823,9 @@ static RARE bool is_in_range(const uint8_t *record, bool ours)
 
 bool bms_restore(bms_state_t *state, const uint8_t record[BMS_RECORD_SIZE])
 {
-    const bool ours = (get_word(record, 3) == 2796u) && (get_word(record, 4) == RECORD_FINGERPRINT);
+    const bool has_cycles = head_words(record) == HEAD_WORDS;
+    const bool ours = has_cycles && (get_word(record, 3) == 2996u) &&
+                      (get_word(record, 4) == RECORD_FINGERPRINT);
     const bool usable = is_sound(record) && is_in_range(record, ours);
 
     if (usable && ours) {
@@ -4964,6 +5833,7 @@ bool bms_restore(bms_state_t *state, const uint8_t record[BMS_RECORD_SIZE])
     }
     if (usable && !ours) {
         state->carried_display_ppm = (int32_t)get_word(record, 5);
+        state->cycle_count = has_cycles ? (int32_t)get_word(record, CYCLES_WORD) : 0;
         for (int32_t at = 0; at < BMS_CELL_COUNT; at++) {
             state->cell[at].carried_soc_ppm = (int32_t)get_word(record, 6 + (4 * at));
             state->cell[at].carried_sigma_ppm = (int32_t)get_word(record, 7 + (4 * at));

@@ -22,10 +22,10 @@ extern "C" {
 
 #define BMS_CELL_COUNT 6
 #define BMS_STEP_US 200000
-#define BMS_RECORD_SIZE 2796
+#define BMS_RECORD_SIZE 2996
 
 /* Flags in each cell's status. They describe the latest step only. */
-/* The current was beyond its range, and was clipped. */
+/* The current was missing or beyond its range. */
 #define BMS_STATUS_CURRENT_RANGE 0x01u
 /* The voltage was beyond its range, as from an open wire. */
 #define BMS_STATUS_VOLTAGE_RANGE 0x02u
@@ -35,21 +35,29 @@ extern "C" {
 #define BMS_STATUS_VOLTAGE_STUCK 0x08u
 /* The temperature was missing or beyond its range. */
 #define BMS_STATUS_TEMPERATURE_MISSING 0x10u
-/* The cell changed while unseen, and started again from its voltage. */
+/* The cell was not as expected, and started again from its voltage. */
 #define BMS_STATUS_RESTARTED 0x20u
 /* An internal value did not fit its scaling, and was clipped. */
 #define BMS_STATUS_SATURATED 0x40u
 /* The covariance was not positive, and was reset. */
 #define BMS_STATUS_COVARIANCE_REPAIRED 0x80u
+/* The voltages contradict the current: its sensor has failed. */
+#define BMS_STATUS_CURRENT_IMPLAUSIBLE 0x100u
+/* The cell has had no usable voltage yet, so its soc is a guess. */
+#define BMS_STATUS_NOT_STARTED 0x200u
+/* The channel is switched off. */
+#define BMS_STATUS_SWITCHED_OFF 0x400u
 
 /* Zero the whole struct first. The first three fields are always read; any other that is zero is
  * not used. */
 typedef struct {
-    int32_t  current_uA;                        /* through the string; positive on discharge */
+    int32_t  current_uA;                        /* through the string; positive on discharge; INT32_MIN if missing */
     int32_t  voltage_uV[BMS_CELL_COUNT];        /* each cell's terminal voltage */
     int32_t  temperature_mdegC[BMS_CELL_COUNT]; /* each cell's temperature */
     int32_t  elapsed_us;                        /* since the last step, if that is not the nominal step; else 0 */
     int32_t  sleep_s;                           /* on the first step after a sleep, its length; else 0 */
+    int32_t  switched_off[BMS_CELL_COUNT];      /* not 0 while the channel has no cell, or is to be left out */
+    int32_t  replaced[BMS_CELL_COUNT];          /* not 0 for one step, to forget all that was learnt of the cell */
 } bms_input_t;
 
 /* Fractions are in parts per million: SOC runs from 0 to 1000000. */
@@ -63,17 +71,26 @@ typedef struct {
     int32_t  soh_capacity_sigma_ppm[BMS_CELL_COUNT];   /* its standard deviation */
     int32_t  soh_resistance_ppm[BMS_CELL_COUNT];       /* impedance when new, over impedance now */
     int32_t  soh_resistance_sigma_ppm[BMS_CELL_COUNT]; /* its standard deviation */
-    int32_t  display_soc_ppm;                          /* the pack's SOC for a gauge: it never jumps */
+    int32_t  display_soc_ppm;                          /* the pack's SOC for a gauge, smoothed */
     int32_t  current_offset_uA;                        /* what the current sensor reads at no current */
+    int32_t  remaining_uAh;                            /* until cut-off, at the recent load and temperature */
+    int32_t  full_uAh;                                 /* what a full pack gives on the same terms */
+    int32_t  time_to_empty_s;                          /* at the mean current; -1 unless discharging */
+    int32_t  time_to_full_s;                           /* through CC and CV; -1 unless charging */
+    int32_t  cycle_count;                              /* all the charge drawn, in rated capacities */
 } bms_output_t;
 
 /* The caller owns the state, but its members are private and change with the config.
  * Qn means that the integer counts 2^-n of the unit.
  */
 typedef struct {
-    int32_t  good_temperature_mdegC;        /* the last one */
-    int32_t  last_voltage_uV;               /* to tell if it is stuck */
-    int32_t  current_at_change;             /* of that voltage; 2^13 uA */
+    int32_t  summed_uV;                     /* -1 after a fault */
+    int32_t  looked_uV;                     /* -1 after a fault */
+    uint32_t sensor_flags;                  /* of this step */
+    int32_t  started;                       /* 1 once its SOC is more than a guess */
+    int32_t  good_temperature_mdegC;        /* its own, or a neighbour's */
+    int32_t  last_voltage_uV;
+    int32_t  current_at_change;             /* of that; 2^13 uA */
     int32_t  stuck_evidence;                /* stuck at STUCK_LIMIT */
     int32_t  soc;                           /* Q25 */
     uint32_t soc_remainder;                 /* 32 more bits */
@@ -102,7 +119,7 @@ typedef struct {
     int32_t  exponent[8];                   /* the covariance's units are 1, 0.0625, 0.125, 0.5, 0.0078125, 2, 1, 1 over 2^exponent */
     int32_t  covariance[36];                /* its lower triangle, row by row, Q28 */
     uint32_t covariance_remainder[28];      /* more bits, for the slow entries */
-    int32_t  unseen;                        /* 1 from a sleep, or the end of a fault, until the next usable voltage */
+    int32_t  unseen;                        /* from a sleep, a restore or a fault: the steps that the voltage may disagree */
     int32_t  usual_innovation;              /* V, Q28 */
     int32_t  last_overpotential;            /* V, Q28 */
     int32_t  spike_allowance;               /* V, for a voltage that lags the load, Q26 */
@@ -115,13 +132,38 @@ typedef struct {
 } bms_cell_t;
 
 typedef struct {
+    int32_t  summed_steps;           /* for the current check */
+    int32_t  summed_uA;              /* since its last look */
+    int32_t  looked_current;         /* at its last look */
+    int32_t  last_step;              /* of the current, at that look */
+    int32_t  earlier_rise_uV;        /* of the voltage, at the look before that */
+    int32_t  last_rise_uV;           /* and at that look */
+    int32_t  unanswered;             /* steps that no voltage followed */
+    int32_t  unasked_uV;             /* jumps under a steady reading */
+    int32_t  expected_uV;            /* if it goes on moving as it did */
+    int32_t  steady_looks;           /* in a row */
+    int32_t  current_doubt;          /* see IMPLAUSIBLE_DOUBT */
+    int32_t  unknown_steps;          /* with no current known */
     int32_t  current_bias;           /* A, Q27 */
     uint32_t current_bias_remainder; /* 32 more bits */
     int32_t  carried_display_ppm;    /* the same; -1 if none */
+    int32_t  restored;               /* 1 in a record, and until the step after it is restored */
+    int32_t  cycle_count;            /* kept across firmware updates */
     int32_t  display_soc;            /* Q29 */
     uint32_t display_soc_remainder;  /* 32 more bits */
-    int32_t  display_unset;          /* 1 until something is shown */
-    int32_t  steps_to_empty;         /* after cut-off */
+    int32_t  display_unset;          /* 1 if it is to jump */
+    int32_t  load;                   /* C; a mean over the charge drawn, Q26 */
+    uint32_t load_remainder;         /* 32 more bits */
+    int32_t  mean_rate;              /* C; a mean over time, Q26 */
+    uint32_t mean_rate_remainder;    /* 32 more bits */
+    int32_t  empty_shift;            /* SOC; how much sooner than in the table, Q31 */
+    uint32_t empty_shift_remainder;  /* 32 more bits */
+    int32_t  full_soc;               /* where the last charge ended, Q29 */
+    int32_t  cycle_share;            /* drawn since the last whole cycle, Q28 */
+    uint32_t cycle_share_remainder;  /* 32 more bits */
+    int32_t  peak_uV;                /* of this charge */
+    int32_t  peak_uA;                /* the same */
+    int32_t  gauge_taper_steps;      /* in a row */
     bms_cell_t cell[BMS_CELL_COUNT];
 } bms_state_t;
 
@@ -138,7 +180,8 @@ void bms_step(bms_state_t *state, const bms_input_t *in, bms_output_t *out);
 void bms_save(const bms_state_t *state, uint8_t record[BMS_RECORD_SIZE]);
 
 /* Instead of bms_init. False, with the state untouched, if the record is blank or damaged.
- * From the record of a firmware with another config, SOC and health carry over. */
+ * From the record of a firmware with another config, SOC, health and cycles carry over.
+ * A cell whose next voltage the record does not explain starts again from that voltage. */
 bool bms_restore(bms_state_t *state, const uint8_t record[BMS_RECORD_SIZE]);
 
 typedef struct {

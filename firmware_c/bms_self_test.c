@@ -28,6 +28,8 @@ static void fill(bms_input_t *in, const vector_t *vector, int32_t step)
     for (int32_t cell = 0; cell < BMS_CELL_COUNT; cell++) {
         in->voltage_uV[cell] = vector->voltage_uV + (100 * step) + (1000 * (cell % 8));
         in->temperature_mdegC[cell] = vector->temperature_mdegC;
+        in->switched_off[cell] = 0;
+        in->replaced[cell] = 0;
     }
 }
 
@@ -37,6 +39,11 @@ static uint32_t mix_outputs(uint32_t before, const bms_output_t *out)
 
     hash = mix(hash, (uint32_t)out->display_soc_ppm);
     hash = mix(hash, (uint32_t)out->current_offset_uA);
+    hash = mix(hash, (uint32_t)out->remaining_uAh);
+    hash = mix(hash, (uint32_t)out->full_uAh);
+    hash = mix(hash, (uint32_t)out->time_to_empty_s);
+    hash = mix(hash, (uint32_t)out->time_to_full_s);
+    hash = mix(hash, (uint32_t)out->cycle_count);
     for (int32_t cell = 0; cell < BMS_CELL_COUNT; cell++) {
         hash = mix(hash, (uint32_t)out->soc_ppm[cell]);
         hash = mix(hash, (uint32_t)out->soc_sigma_ppm[cell]);
@@ -54,18 +61,18 @@ static uint32_t mix_outputs(uint32_t before, const bms_output_t *out)
 int32_t bms_self_test(bms_self_test_t *room)
 {
     static const vector_t vectors[12] = {
-        {-906250, 4013200, 40000, 0, 0, 0x6F3FF4C7u},
-        {1359375, 3932700, 35000, 0, 0, 0xC8D2E6F6u},
-        {453125, 3862100, 30000, 0, 0, 0xA70E825Cu},
-        {-453125, 3788600, 25000, 0, 0, 0x68A641BBu},
-        {1812500, 3712400, 20000, 400000, 0, 0xE2BD0552u},
-        {906250, 3652200, 15000, 0, 0, 0x121673D6u},
-        {0, 3597400, 10000, 0, 0, 0x69731DDCu},
-        {-906250, 3548300, 5000, 0, 0, 0x7C91ECA3u},
-        {1359375, 3501700, 0, 0, 600, 0x1B324784u},
-        {453125, 3446400, -5000, 0, 0, 0x17201DADu},
-        {-453125, 3360300, -10000, 0, 0, 0x6A91CB75u},
-        {1812500, 3251400, -15000, 0, 0, 0xA8401E72u},
+        {-906250, 4013200, 40000, 0, 0, 0xEECCD8DFu},
+        {1359375, 3932700, 35000, 0, 0, 0x6C8B55D6u},
+        {453125, 3862100, 30000, 0, 0, 0x6C9CD34Bu},
+        {-453125, 3788600, 25000, 0, 0, 0xB8F3862Bu},
+        {1812500, 3712400, 20000, 400000, 0, 0xF14400AEu},
+        {906250, 3652200, 15000, 0, 0, 0x7913AA5Fu},
+        {0, 3597400, 10000, 0, 0, 0xC7D12289u},
+        {-906250, 3548300, 5000, 0, 0, 0x04705789u},
+        {1359375, 3501700, 0, 0, 600, 0x276D8D32u},
+        {453125, 3446400, -5000, 0, 0, 0xE71F93DAu},
+        {-453125, 3360300, -10000, 0, 0, 0x0D873990u},
+        {1812500, 3251400, -15000, 0, 0, 0x13977B80u},
     };
     uint32_t hash = 2166136261u;
     int32_t failed = 0;

@@ -18,7 +18,8 @@ def scale_cell(cell: Cell, capacity_ah: float, resistance_factor: float = 1.0) -
             raise BmsError(f"the {name} must be a positive number, got {value}")
     size = capacity_ah / cell.capacity_ah
     data: dict[str, Any] = cell.model_dump() | {"capacity_ah": capacity_ah}
-    for section in data["limits"], data["impedance"], *data["impedance"]["rc"]:
+    limits = data["limits"], data["limits"]["by_temperature"] or {}
+    for section in *limits, data["impedance"], *data["impedance"]["rc"]:
         for key, table in section.items():
             if table is not None and key.endswith(("_ohm", "_a")):
                 factor = size if key.endswith("_a") else resistance_factor / size

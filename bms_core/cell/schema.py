@@ -15,11 +15,23 @@ _OCV_LIMITS_V = (0.1, 1000.0)
 _RESISTANCE = within(0, 1000)
 
 
+class CurrentLimits(TableSection):
+    """Lower limits for some temperatures, such as no charge below freezing."""
+
+    discharge_a: Annotated[Table | None, within(0, 1e5)] = None
+    charge_a: Annotated[Table | None, within(0, 1e5)] = None
+
+    def _tables(self) -> Iterator[tuple[str, Table | None]]:
+        yield "discharge_a", self.discharge_a
+        yield "charge_a", self.charge_a
+
+
 class Limits(Section):
     min_voltage_v: float = Field(ge=0)
     max_voltage_v: float = Field(gt=0, le=1000)
     max_discharge_a: float = Field(gt=0, le=1e5)
     max_charge_a: float = Field(ge=0, le=1e5)
+    by_temperature: CurrentLimits | None = None
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:

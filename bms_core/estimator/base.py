@@ -68,8 +68,8 @@ class BaseEstimator(ABC):
     ) -> Estimate:
         """Take a step per row. A single voltage or temperature column serves every cell.
 
-        The optional inputs are those of the C: elapsed_s, sleep_s, bleeding, request_a and
-        charge_complete.
+        The optional inputs are those of the C: elapsed_s, sleep_s, bleeding, request_a,
+        charge_complete, switched_off and replaced.
         """
         inputs = checked_inputs(self.config, current_a, voltage_v, temperature_c, **optional)
         whole: Outputs = {}
@@ -88,7 +88,7 @@ class BaseEstimator(ABC):
         **optional: ArrayLike,
     ) -> Estimate:
         """Take one step, with a voltage and a temperature per cell."""
-        for name in optional.keys() & {"bleeding", "charge_complete"}:
+        for name in optional.keys() & {"bleeding", "charge_complete", "switched_off", "replaced"}:
             optional[name] = np.atleast_2d(optional[name])
         run = self.run(
             [current_a], np.atleast_2d(voltage_v), np.atleast_2d(temperature_c), **optional

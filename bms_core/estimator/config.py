@@ -124,6 +124,19 @@ class Config(Section):
         stated_a = self.sensors.current_offset_a
         return self.cell.capacity_ah / 100 if stated_a is None else stated_a
 
+    @property
+    def charger_v(self) -> float:
+        return self.charger.voltage_v or self.cell.limits.max_voltage_v
+
+    @property
+    def taper_a(self) -> float:
+        return self.charger.taper_current_a or self.cell.capacity_ah / 8
+
+    @property
+    def checks_restored(self) -> bool:
+        """Whether the first voltage after a record is restored is checked, as after sleep."""
+        return self.firmware.saved_state and self.filter_spec.uses_voltage
+
     def effective_cell(self) -> Cell:
         """The cell as the estimator sees it, after the tunings and `model`."""
         cell = simplify(self.cell.replace(tuning=self._tuning()), self.model)

@@ -14,8 +14,9 @@ from bms_core.cell.schema import Cell
 from bms_core.cell.tables import ROOM_TEMPERATURE_C, Grid
 from bms_core.estimator.config import Config
 from bms_core.estimator.filters import Learning, Moments
+from bms_core.estimator.gauge import gauge_table
 from bms_core.estimator.guards import Guards, guards
-from bms_core.estimator.life import LifeTerms, life_noise, life_states, life_terms
+from bms_core.estimator.life import UNSEEN_LOAD_C, LifeTerms, life_noise, life_states, life_terms
 from bms_core.estimator.states import (
     State,
     learnt_parameters,
@@ -61,6 +62,9 @@ class DiscreteModel:
     error: Grid
     noise: Grid
     start: Grid
+    gauge: Grid  # over the C-rate, in place of SOC
+    current_limits: Grid
+    full_soc: float  # where the charger stops
     kinetic_current_a: float
     hysteresis_per_soc: float
     hysteresis_gap_limit: float
@@ -93,10 +97,14 @@ def discretise(config: Config) -> DiscreteModel:
     tuning = cell.life if lifelong else cell.tuning
     rate_per_soc = cell.hysteresis.rate_per_soc if cell.hysteresis else 0.0
     gap_limit = (cell.hysteresis and cell.hysteresis.gap_limit) or math.inf
+    full_soc = float(inverse_ocv.at("soc", config.charger_v, ROOM_TEMPERATURE_C))
+    limits, gauge = guards(config, cell), error.holding()
+    if config.firmware.display_soc:
+        gauge = gauge_table(cell, error, config.charger_v, config.taper_a)
     return DiscreteModel(
         config=config,
         cell=cell,
-        guards=guards(config, cell),
+        guards=limits,
         states=states,
         state_filter_size=state_filter_size,
         corrected_states=sum(state.corrected for state in states),
@@ -110,14 +118,17 @@ def discretise(config: Config) -> DiscreteModel:
         hysteresis=hysteresis.holding(hysteresis_v=hysteresis.columns["voltage_v"]),
         error=error.holding(model_error_v=error.columns["voltage_v"]),
         noise=life_noise(config, cell, impedance) if lifelong else _noise(cell, dt_s),
-        start=_start(cell, impedance, tuning.initial_load_c),
+        start=_start(cell, impedance, max(tuning.initial_load_c, UNSEEN_LOAD_C * lifelong)),
+        gauge=gauge,
+        current_limits=_current_limits(cell, limits.current_range_ua / 1e6),
+        full_soc=full_soc,
         kinetic_current_a=cell.impedance.kinetic_current_a or math.inf,
         hysteresis_per_soc=rate_per_soc,
         hysteresis_gap_limit=gap_limit,
         hysteresis_noise_per_soc=rate_per_soc / math.hypot(1, 2 / gap_limit),
         hysteresis_sigma=tuning.hysteresis_sigma,
         quiet_current_a=_QUIET_C * cell.capacity_ah,
-        life=life_terms(config, cell, ocv, inverse_ocv, error) if lifelong else LifeTerms(),
+        life=life_terms(config, cell, ocv, full_soc, error) if lifelong else LifeTerms(),
         slope_error=tuning.slope_error / math.sqrt(dt_s),
         anchor_noise_v=anchored * cell.tuning.anchor_noise_v / math.sqrt(dt_s),
         r0_is_learnt_alone=[name for name in parameters if name[0] == "r"] == ["r0"],
@@ -187,6 +198,21 @@ def _impedance(cell: Cell, dt_s: float) -> Grid:
         columns[f"rc{number}_decay"] = -np.expm1(-dt_s / tau_s)
         columns[f"rc{number}_rate_per_s"] = 1 / tau_s
         columns[f"tau{number}_s"] = tau_s
+    return grid.holding(**columns)
+
+
+def _current_limits(cell: Cell, range_a: float) -> Grid:
+    """The cell's limits by temperature, within its overall ones and the sensor's range."""
+    limits = cell.limits
+    grid = limits.by_temperature.grid() if limits.by_temperature else _constant(0.0)
+    shape = len(grid.temperature_c), len(grid.soc)
+    columns = {
+        f"most_{name}": grid.columns.get(name, np.full(shape, most_a)).clip(0, min(most_a, range_a))
+        for name, most_a in (
+            ("discharge_a", limits.max_discharge_a),
+            ("charge_a", limits.max_charge_a),
+        )
+    }
     return grid.holding(**columns)
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_core.cell.schema import Cell
+from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.estimator.config import Config
 
 MAX_INPUT = 2147.0  # amperes, volts or seconds that fit an int32 of micro-units
@@ -19,14 +20,25 @@ SPIKE_RAMP = 0.25  # past `spike_v`, trust in a sample falls to zero over this s
 _TAPER_S = 30.0
 CARRIED_SOC_SIGMA = 0.02  # added to twice the saved sigma after a firmware update
 
-# The displayed SOC, in SOC per second.
-DISPLAY_FASTEST_PER_S = 0.005
-DISPLAY_DRIFT_PER_S = 0.0005
-DISPLAY_DEADBAND_SOC = 0.05
+MISSING_UV = -(2**31)  # a voltage that could not be read, as against one that reads 0 V
+_PATIENCE_S = 120.0
+
+# Without the current or any temperature the model is far out under load, so a voltage counts less.
+TRUST_WITHOUT_CURRENT, TRUST_WITHOUT_TEMPERATURE = 1 / 64, 1 / 8
+UNKNOWN_LOAD_C, _UNKNOWN_LOAD_TIME_S = 1.0, 600.0  # its sigma, and how long it keeps one value
+MAX_RISE_UV = 2**28
+STUCK_BITS, LOOK_BITS = 12, 15  # of the current's size, as those two checks count it
+
 MIN_USABLE_WINDOW = 0.05  # of a string so unbalanced that one cell is full and another empty
 
-POWER_REFINEMENTS = 3
+POWER_HALVINGS = 5
 MIN_HEADROOM_V = 0.001
+# A sigma of margin adds this share of the overpotential: per share of the OCV that the model's
+# error is, or per relative sigma of the learnt resistance, whichever gives more.
+LOAD_MARGIN_PER_ERROR, LOAD_MARGIN_PER_SIGMA, MAX_LOAD_MARGIN = 88.0, 4.0, 2.0
+MAX_MARGIN_SOC = 0.25
+BLIND_SHARE = 0.5  # of its limits, that a cell with a faulty sensor keeps
+BORROWED_COLDER_MDEGC = 10_000  # for its limits, a cell is so much colder than its neighbour
 
 # How far a cell of a large pack may stray from the mean cell.
 DELTA_START_SIGMA = 0.1
@@ -40,21 +52,37 @@ class Guards(NamedTuple):
     voltage_range_uv: int  # readings are clipped at these two
     min_voltage_uv: int  # beyond these a reading is a fault
     max_voltage_uv: int
-    empty_uv: int  # at these the cell has reached its limits
-    full_uv: int
+    empty_uv: int  # here an inverter may hold the voltage
+    full_uv: int  # and here the charger holds the voltage
+    near_full_uv: int  # from here on, a charger may hold it without the config saying so
+    held_uv: int  # a voltage that falls less is being held
     taper_ua: int  # a charge this small at `full_uv` is the end of constant voltage
     stopped_ua: int  # a smaller one may be only the sensor's offset
     taper_steps: int  # that a taper must last before its end counts
-    knee_v: float  # within this of `empty_uv`, the voltage caps the displayed SOC
-    empty_steps: int  # that the display takes to fall from full to empty
     stuck_shift: int  # the stuck check counts current in units of 2**stuck_shift uA
     stuck_swing: int  # a change of current that must move the voltage
     stuck_swing_evidence: int  # added in each step after such a change, besides the charge moved
     stuck_limit: int  # the evidence at which a voltage is stuck
+    look_shift: int  # the current check's unit, likewise
+    sum_shift: int  # it looks at sums of samples, each divided by 2**sum_shift
+    look_steps: int  # from one look of the current check to the next
+    answer_swing: int  # a step of the current that the voltage must answer
+    answer_uv: int  # with at least this for each count
+    still_current: int  # a smaller change leaves the reading steady
+    steady_looks: int  # after so many, the voltage has no cause to jump
+    jump_uv: int  # a jump is at least this, and `drift_uv` more for each count of current
+    drift_uv: int
+    knee_uv: int  # below this a voltage moves too fast for a jump to tell anything
+    still_uv: int  # a voltage that moves no more than this has not been read anew
+    implausible_doubt: int  # a suspect look adds 2 to the doubt, and any other takes off 1
+    max_doubt: int
+    unknown_steps: int  # for so many, an unknown load is taken to keep its value
     spike_v: float  # a larger jump of the innovation is a spike
     spike_decay: float  # the share of a lasting jump that each step accepts
+    allowance_kept: float  # by each step, of the room that a step of the load has made
     wake_margin_v: float  # the least that a voltage may differ by after sleep
     blind_steps: int  # after so many without a trusted voltage, a cell is checked as after sleep
+    patience_steps: int  # that its voltage may then disagree before it starts again
     dt_us: int
 
 
@@ -66,15 +94,15 @@ def guards(config: Config, cell: Cell) -> Guards:
     span_v = top_v - low_v
     largest_a = max(limits.max_discharge_a, limits.max_charge_a)
     range_a = min(config.current_range_a or max(2 * largest_a, 10 * cell.capacity_ah), MAX_INPUT)
-    charger_v = config.charger.voltage_v or limits.max_voltage_v
-    taper_a = config.charger.taper_current_a or cell.capacity_ah / 8
+    charger_v, taper_a = config.charger_v, config.taper_a
     noise_v = config.sensors.voltage_noise_v
     if not config.filter_spec.lifelong:
         noise_v = float(np.max(cell.tuning.voltage_noise_v))
 
     # A live reading must change once the load has moved the voltage by 0.25 %, or the charge
     # drawn has moved the OCV by 0.15 %.
-    shift = max(math.ceil(math.log2(range_a * 1e6)) - 12, 0)
+    range_bits = math.ceil(math.log2(range_a * 1e6))
+    shift, look_shift = max(range_bits - STUCK_BITS, 0), max(range_bits - LOOK_BITS, 0)
     unit_a = 2**shift * 1e-6
     least_ohm = np.median(cell.impedance.grid().columns["r0_ohm"], axis=1).min()
     swing_a = 0.0025 * top_v / max(least_ohm, 1e-9)
@@ -82,25 +110,53 @@ def guards(config: Config, cell: Cell) -> Guards:
     stuck_soc = min(max(0.0015 * top_v / flattest_v, 0.02), 0.25)
     limit = min(math.ceil(stuck_soc * cell.capacity_ah * 3600 / (dt_s * unit_a)), 2**29)
     limit = max(limit, 3 * 4096)  # never on one or two samples
+
+    look_steps = max(round(1 / dt_s), 1)
+    look_s, count_a = look_steps * dt_s, 2**look_shift * 1e-6
+    sum_shift = math.ceil(math.log2(look_steps))
+    summed = look_steps / 2**sum_shift  # a steady signal's sum, as a share of it
+    room_ohm = np.median(cell.impedance.grid().at("r0_ohm", ocv.soc, ROOM_TEMPERATURE_C))
+    answer_a = max(0.002 * top_v, 6 * noise_v) / max(room_ohm, 1e-9)
+    still_a = cell.capacity_ah / 100 + 6 * config.sensors.current_noise_a
+    steepest_v = (np.diff(ocv_v) / np.diff(ocv.soc)).max()
+    drift_v = 3 * steepest_v * count_a * look_s / (3600 * cell.capacity_ah)
+    doubt = 2 * max(math.ceil(10 / look_s), 5)
+    near_full_v = ocv.at("voltage_v", 0.85, ROOM_TEMPERATURE_C) + 0.035 * span_v
     return Guards(
         current_range_ua=round(range_a * 1e6),
         voltage_range_uv=round(min(1.5 * top_v, MAX_INPUT) * 1e6),
         min_voltage_uv=round(max(low_v - 0.5 * max(span_v, 0.3 * top_v), 0.02 * top_v) * 1e6),
         max_voltage_uv=round(1.15 * top_v * 1e6),
-        empty_uv=round((limits.min_voltage_v + 0.005 * span_v) * 1e6),
+        empty_uv=round((limits.min_voltage_v + 0.015 * span_v) * 1e6),
         full_uv=round(min(charger_v - 0.015 * span_v, ocv_v.max()) * 1e6),
+        near_full_uv=round(float(near_full_v) * 1e6),
+        held_uv=round(max(0.005 * span_v, 8 * config.sensors.voltage_noise_v) * 1e6),
         taper_ua=round(min(taper_a, MAX_INPUT) * 1e6),
         stopped_ua=round(min(1.5 * config.current_offset_a, taper_a / 2, MAX_INPUT) * 1e6),
         taper_steps=max(math.ceil(_TAPER_S / dt_s), 2),
-        knee_v=float(0.4 * span_v),
-        empty_steps=math.ceil(1 / (DISPLAY_FASTEST_PER_S * dt_s)),
         stuck_shift=shift,
         stuck_swing=min(math.ceil(swing_a / unit_a) + 1, 2**14),
         stuck_swing_evidence=math.ceil(limit / max(3, 2 / dt_s)),
         stuck_limit=limit,
+        look_shift=look_shift,
+        sum_shift=sum_shift,
+        look_steps=look_steps,
+        answer_swing=min(math.ceil(summed * max(answer_a, 2 * still_a) / count_a) + 1, 2**17),
+        answer_uv=min(math.floor(least_ohm / 3 * count_a * 1e6), 2**13),
+        still_current=min(math.ceil(summed * still_a / count_a), 2**17),
+        steady_looks=max(math.ceil(30 / look_s), 10),
+        jump_uv=round(summed * max(0.003 * top_v, 10 * noise_v) * 1e6),
+        knee_uv=round(summed * float(ocv.at("voltage_v", 0.1, ROOM_TEMPERATURE_C)) * 1e6),
+        still_uv=round(summed * 1e-5 * top_v * 1e6),
+        drift_uv=min(math.ceil(drift_v * 1e6), 2**13),
+        implausible_doubt=doubt,
+        max_doubt=6 * doubt,
+        unknown_steps=math.ceil(_UNKNOWN_LOAD_TIME_S / dt_s),
         spike_v=float(max(0.04 * top_v, 6 * noise_v)),
         spike_decay=-math.expm1(-dt_s / 5),
+        allowance_kept=0.5 ** min(dt_s, 1),
         wake_margin_v=float(0.005 * top_v),
         blind_steps=max(math.ceil(1 / dt_s), 2),
+        patience_steps=math.ceil(_PATIENCE_S / dt_s) + 1,
         dt_us=round(dt_s * 1e6),
     )

@@ -11,7 +11,7 @@ from bms_core.estimator.guards import MAX_INPUT, MAX_SLEEP_S
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats
 
-_MISSING = -1000.0  # no voltage and no temperature is this low
+_MISSING = -(2.0**31)  # which is INT32_MIN to the C, in any unit
 
 # Each input's name in C, and C's count for one of Python's unit.
 C_INPUTS = {
@@ -23,6 +23,8 @@ C_INPUTS = {
     "bleeding": ("bleeding", 1.0),
     "request_a": ("request_uA", 1e6),
     "charge_complete": ("charge_complete", 1.0),
+    "switched_off": ("switched_off", 1.0),
+    "replaced": ("replaced", 1.0),
 }
 
 
@@ -37,6 +39,8 @@ class Inputs(NamedTuple):
     bleeding: Floats
     request_a: Floats
     charge_complete: Floats
+    switched_off: Floats
+    replaced: Floats
 
     def rows(self, start: int, stop: int) -> Self:
         """Some steps, in arrays that compiled code can take."""
@@ -65,12 +69,14 @@ def checked_inputs(
     bleeding: ArrayLike = 0.0,
     request_a: ArrayLike = 0.0,
     charge_complete: ArrayLike = 0.0,
+    switched_off: ArrayLike = 0.0,
+    replaced: ArrayLike = 0.0,
 ) -> Inputs:
-    current = _finite("current_a", current_a)
+    missing = _MISSING if config.firmware.sensor_faults else None
+    current = _finite("current_a", current_a, missing)
     if current.ndim != 1 or not current.size:
         raise BmsError(f"current_a: expected a value per step, got shape {current.shape}")
     steps, cells = len(current), config.cells
-    missing = _MISSING if config.firmware.sensor_faults else None
 
     def option(name: str, values: ArrayLike, needs: str, enabled: object) -> Floats:
         array = _finite(name, values)
@@ -90,6 +96,7 @@ def checked_inputs(
 
     timing = "firmware.timing", config.firmware.timing
     told = "charger.signals_complete", config.charger.signals_complete
+    checks = "firmware.sensor_faults", config.firmware.sensor_faults
     return Inputs(
         current,
         by_cell("voltage_v", _finite("voltage_v", voltage_v, missing)),
@@ -99,6 +106,8 @@ def checked_inputs(
         by_cell("bleeding", option("bleeding", bleeding, "pack.bleed_ohm", config.pack.bleed_ohm)),
         by_step("request_a", option("request_a", request_a, "power.limits", config.power.limits)),
         by_cell("charge_complete", option("charge_complete", charge_complete, *told)),
+        by_cell("switched_off", option("switched_off", switched_off, *checks)),
+        by_cell("replaced", option("replaced", replaced, *checks)),
     )
 
 

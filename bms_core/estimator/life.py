@@ -31,6 +31,12 @@ MAX_DOUBT_SOC = 0.25  # that a misfit can stand for
 _DOUBT_TIME_S = 600.0  # over which SOC's sigma grows to that
 _TYPICAL_SLOPE = 0.2  # of the OCV over the whole SOC, as a share of the OCV
 _MIN_SLOPE_V = 0.02
+# The OCV's slope must hold over so many sigmas of SOC, or a plateau's edge claims too much. Outside
+# these SOCs the OCV is steep enough to be believed, and the chord shrinks to nothing.
+CHORD_SIGMAS, CHORD_SOCS, CHORD_FADE_SOC, LEAST_CHORD_SOC = 2.0, (0.03, 0.9), 0.05, 0.01
+# A load may have ended just before a start. Near the upper voltage limit it cannot have been
+# large, as a charge would have crossed the limit, and after a discharge the cell would be overfull.
+UNSEEN_LOAD_C, UNSEEN_PER_V_BELOW_LIMIT = 1.0, 0.25
 
 
 class LifeTerms(NamedTuple):
@@ -42,6 +48,8 @@ class LifeTerms(NamedTuple):
     polarisation_gain: float = 0.0
     polarisation_share: float = 0.0
     overpotential_noise_gain: float = 0.0
+    least_unseen_share: float = 0.0  # of the load before a start, even at the voltage limit
+    max_voltage_v: float = 0.0
     misfit_limit: float = 0.0
     doubt_soc_per_v: float = 0.0  # of the misfit beyond its limit
     doubt_per_step: float = 0.0  # the share of that SOC's square that a step adds to the variance
@@ -134,10 +142,8 @@ def life_noise(config: Config, cell: Cell, impedance: Grid) -> Grid:
     return Grid(*axes, {name: np.full((1, 1), value) for name, value in columns.items()})
 
 
-def life_terms(config: Config, cell: Cell, ocv: Grid, inverse_ocv: Grid, error: Grid) -> LifeTerms:
+def life_terms(config: Config, cell: Cell, ocv: Grid, full_soc: float, error: Grid) -> LifeTerms:
     life, ocv_v = cell.life, mean_ocv_v(cell)
-    charger_v = config.charger.voltage_v or cell.limits.max_voltage_v
-    full_soc = float(inverse_ocv.at("soc", charger_v, ROOM_TEMPERATURE_C))
     slope_v = max(float(ocv.at("slope_v", full_soc, ROOM_TEMPERATURE_C)), _MIN_SLOPE_V)
     # Below 100 %, the charger's SOC is only as good as the OCV that it is read from.
     unsure = float(error.at("voltage_v", full_soc, ROOM_TEMPERATURE_C)) / slope_v
@@ -148,6 +154,8 @@ def life_terms(config: Config, cell: Cell, ocv: Grid, inverse_ocv: Grid, error: 
         polarisation_gain=life.polarisation_gain,
         polarisation_share=life.polarisation_share,
         overpotential_noise_gain=life.overpotential_noise_gain / math.sqrt(config.dt_s),
+        least_unseen_share=min(life.initial_load_c / UNSEEN_LOAD_C, 1.0),
+        max_voltage_v=cell.limits.max_voltage_v,
         misfit_limit=life.misfit_limit,
         doubt_soc_per_v=1 / (_TYPICAL_SLOPE * ocv_v),
         doubt_per_step=config.dt_s / _DOUBT_TIME_S,

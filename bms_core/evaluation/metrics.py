@@ -92,6 +92,7 @@ def run(
     """`config` is for one cell."""
     shown, soc0 = disturbance.apply(drive)
     config = disturbance.misinformed(config)
+    config = config.model_copy(update={"firmware": config.firmware.replace(display_soc=False)})
     out = estimator(config, soc0).run(shown.current_a, shown.voltage_v, shown.temperature_c)
     traces = out.soc[:, 0], out.soc_sigma[:, 0], out.predicted_voltage_v[:, 0]
     return FilterRun(config.filter, disturbance.name, shown, *traces, _counted(config, shown))

@@ -33,7 +33,7 @@ class Settings(NamedTuple):
     uses_voltage: bool
     anchors_at_full: bool
     sensor_faults: bool
-    timing: bool
+    lifelong: bool
 
 
 class StateConstants:

@@ -14,10 +14,10 @@ from bms_core.estimator.status import Status
 from bms_core.reference.filters import new_filters
 from bms_core.reference.model import SOC, Interval, cell_type_of
 from bms_core.reference.pack.delta import BarDelta
-from bms_core.reference.pack.display import Display
+from bms_core.reference.pack.gauge import Gauge
 from bms_core.reference.pack.health import health_outputs
 from bms_core.reference.pack.power import power_outputs
-from bms_core.reference.pack.summary import bleed_switches, summary_outputs, usable_soc
+from bms_core.reference.pack.summary import bleed_switches, summary_outputs
 from bms_core.reference.supervisor.sensors import Readings, SensorChecks
 from bms_core.reference.supervisor.start import instant, soc_from_voltage
 from bms_core.reference.supervisor.step import History, run_cell
@@ -34,7 +34,7 @@ class Estimator(BaseEstimator):
         self._model = discretise(config)
         self._cell = cell_type_of(self._model)
         self._checks = SensorChecks(self._model)
-        self._display = Display(self._model)
+        self._gauge = Gauge(self._model) if config.firmware.display_soc else None
         self._delta = BarDelta(self._model, self._cell) if config.pack.bar_delta else None
         count, self._string = 1 if self._delta else config.cells, None
         if config.filter_spec.lifelong:
@@ -49,7 +49,7 @@ class Estimator(BaseEstimator):
     def _trace(self, inputs: Inputs, matrices: bool = True) -> tuple[Outputs, History]:
         """Also return the filters' states and covariances after every step."""
         if not self._steps:
-            self._start(self._checks.run(inputs.rows(0, 1)))
+            self._start(self._checks.start(inputs.rows(0, 1), self._soc0 is not None))
         readings = self._checks.run(inputs)
         filtered = self._delta.mean_cell(readings) if self._delta else readings
         steps, filters, n = len(inputs.current_a), len(self._filters), len(self._model.states)
@@ -64,6 +64,11 @@ class Estimator(BaseEstimator):
             cells = self._delta.each_cell(readings, filtered, history, self._steps)
         self._steps += steps
         return self._outputs(inputs, readings, cells), history
+
+    def _note_restored(self) -> None:
+        """Go on as firmware does after `bms_restore`."""
+        for own in self._filters if self.config.checks_restored else ():
+            own.watch.unseen = own.watch.unseen or 1
 
     def _filter(self, readings: Readings, history: History) -> None:
         kernel: Callable[..., None] = run_string
@@ -87,11 +92,13 @@ class Estimator(BaseEstimator):
                 soc_from_voltage(self._cell, now, voltage_v, x, trial, sigma)
                 for now, voltage_v in zip(_instants(first), first.voltage_v[0], strict=True)
             ]
-            soc = np.where(first.status[0] & Status.VOLTAGE_RANGE, 0.5, found)
+            soc = np.where(
+                first.status[0] & (Status.VOLTAGE_RANGE | Status.SWITCHED_OFF), 0.5, found
+            )
         if self._delta:
             soc, first = self._delta.start(soc, first)
-        for own, now, own_soc in zip(self._filters, _instants(first), soc, strict=True):
-            start(self._cell, own, now, own_soc)
+        for own, *how in zip(self._filters, _instants(first), first.voltage_v[0], soc, strict=True):
+            start(self._cell, own, *how)
 
     def _outputs(self, inputs: Inputs, readings: Readings, cells: History) -> Outputs:
         config, model = self.config, self._model
@@ -102,14 +109,14 @@ class Estimator(BaseEstimator):
             "predicted_voltage_v": cells.predicted_voltage_v,
         }
         found |= health_outputs(model, cells, readings.temperature_c)
-        if config.firmware.display_soc:
-            found["display_soc"] = self._display.run(usable_soc(found), inputs.current_a, readings)
+        if self._gauge:
+            found |= self._gauge.run(found, cells, readings)
         if config.pack.summary:
             found |= summary_outputs(model, found)
         if config.pack.bleed_ohm:
             found["bleed"] = bleed_switches(config.pack, found)
         if config.power.limits:
-            found |= power_outputs(model, self._cell, cells, readings, inputs.request_a)
+            found |= power_outputs(model, self._cell, cells, readings, inputs)
         return {signal.name: found[signal.name] for signal in outputs(config)}
 
 

@@ -26,7 +26,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bms_core.estimator.discrete import MAX_SOC_DRIFT_VARIANCE, MIN_RATE_FACTOR, DiscreteModel
-from bms_core.estimator.life import MAX_DOUBT_SOC, MAX_GROWN, LifeTerms
+from bms_core.estimator.guards import UNKNOWN_LOAD_C
+from bms_core.estimator.life import (
+    CHORD_FADE_SOC,
+    CHORD_SIGMAS,
+    CHORD_SOCS,
+    LEAST_CHORD_SOC,
+    MAX_DOUBT_SOC,
+    MAX_GROWN,
+    UNSEEN_PER_V_BELOW_LIMIT,
+    LifeTerms,
+)
 from bms_core.reference.constants import Settings, StateConstants, settings_of, state_constants
 from bms_core.reference.matrices import clip, fill, set_zero
 from bms_core.reference.tables import (
@@ -92,6 +102,8 @@ class Interval(NamedTuple):
     awake_s: float  # negative for an early sample, which only gives charge back
     asleep_s: float  # no current flows in sleep, whatever the sensor reads afterwards
     is_step: bool  # then the decays come from tables
+    unknown_s: float = 0.0  # for so long, the current has not been known
+    soc_sigma: float = 0.0  # as it begins
 
 
 @inlined
@@ -118,7 +130,7 @@ def _soc_per_a(settings: Settings, interval: Interval, current_a: float) -> floa
 
 
 @inlined
-def _next_soc(settings: Settings, at: Positions, interval: Interval, x: Floats) -> float:
+def next_soc(settings: Settings, at: Positions, interval: Interval, x: Floats) -> float:
     current_a = _current_a(at, interval, x)
     drawn = _soc_per_a(settings, interval, current_a) * current_a
     return float(x[SOC]) - (1 + entry(x, at.capacity)) * drawn
@@ -143,7 +155,7 @@ class CellModel(NamedTuple):
     error_size_v: float  # E
 
     def f(self, x: Floats, x_next: Floats) -> None:
-        x_next[SOC] = _next_soc(self.settings, self.at, self.interval, x)
+        x_next[SOC] = next_soc(self.settings, self.at, self.interval, x)
         for i in range(1, len(x)):
             decay, target = self.lag(x, i)
             x_next[i] = x[i] + decay * (target - x[i])
@@ -227,6 +239,8 @@ class CellModel(NamedTuple):
         doubt = clip(excess_v * life.doubt_soc_per_v, 0.0, MAX_DOUBT_SOC)
         Q[SOC] += self.noise.soc_noise**2 * steps
         Q[SOC] += life.doubt_per_step * doubt**2 * self.interval.is_step
+        # An unknown load keeps its value for a while, so SOC's sigma grows in step with the time.
+        Q[SOC] += 2 * self.interval.unknown_s * settings.dt_s * (UNKNOWN_LOAD_C / 3600) ** 2
         Q[SOC] += settings.sleep_noise_per_sqrt_day**2 * self.interval.asleep_s / 86400
         Q[SOC] = min(Q[SOC], MAX_SOC_DRIFT_VARIANCE)
 
@@ -294,8 +308,23 @@ class CellModel(NamedTuple):
         return 1 / math.sqrt(1 + (gap / self.settings.hysteresis_gap_limit) ** 2)
 
     def ocv_slope_v(self, x: Floats) -> float:
-        """From a smooth table of its own, as the exact slope jumps at each breakpoint."""
-        return read_slope_v(self.ocv, x[SOC], self.interval.temperature_c)
+        """From a smooth table of its own, as the exact slope jumps at each breakpoint.
+
+        The life filter takes the flatter chord to either side instead, if that is flatter still.
+        """
+        soc, temperature_c = x[SOC], self.interval.temperature_c
+        slope_v = read_slope_v(self.ocv, soc, temperature_c)
+        if not self.settings.lifelong:
+            return slope_v
+        inside = clip(min(soc - CHORD_SOCS[0], CHORD_SOCS[1] - soc) / CHORD_FADE_SOC, 0.0, 1.0)
+        reach, ocv_v = (
+            CHORD_SIGMAS * self.interval.soc_sigma * inside,
+            read(self.ocv, soc, temperature_c),
+        )
+        above_v = read(self.ocv, soc + reach, temperature_c) - ocv_v
+        below_v = ocv_v - read(self.ocv, soc - reach, temperature_c)
+        rise_v = max(min(above_v, below_v), 0.0) + LEAST_CHORD_SOC * slope_v
+        return min(slope_v, rise_v / (reach + LEAST_CHORD_SOC))
 
     def ohmic_ohm(self, current_a: float) -> float:
         return self.circuit.r0_ohm + (self.circuit.r0_charge_extra_ohm if current_a < 0 else 0.0)
@@ -370,12 +399,14 @@ def model_at(cell: CellType, interval: Interval, soc: float, current_a: float) -
 @inlined
 def model_over(cell: CellType, interval: Interval, x: Floats) -> CellModel:
     """With the tables read at the SOC to which the interval takes `x`."""
-    soc = _next_soc(cell.settings, cell.at, interval, x)
+    soc = next_soc(cell.settings, cell.at, interval, x)
     return model_at(cell, interval, soc, _current_a(cell.at, interval, x))
 
 
 @part
-def start_state(cell: CellType, now: Interval, soc: float, x: Floats, sigma: Floats) -> None:
+def start_state(
+    cell: CellType, now: Interval, voltage_v: float, soc: float, x: Floats, sigma: Floats
+) -> None:
     """Each state's mean and sigma at a start. `x` keeps its parameters and sensor biases."""
     at, current_a, limit_v = cell.at, _current_a(cell.at, now, x), cell.settings.limit_v
     model = model_at(cell, now, soc, 0.0)
@@ -389,8 +420,11 @@ def start_state(cell: CellType, now: Interval, soc: float, x: Floats, sigma: Flo
             variance = x[i] ** 2 + unseen_v[pair] ** 2 + model.noise.rc_noise_v**2
             sigma[i] = min(math.sqrt(variance), state.max_sigma / 2)
     if at.polarisation >= 0:  # it stands for what is not known of all the RC voltages
-        state = cell.states[at.polarisation]
-        variance = model.rc_sum_v(x) ** 2 + state.sigma**2
-        variance += unseen_v[0] ** 2 + unseen_v[1] ** 2 + unseen_v[2] ** 2
+        state, life = cell.states[at.polarisation], cell.life
+        most_v = math.sqrt(unseen_v[0] ** 2 + unseen_v[1] ** 2 + unseen_v[2] ** 2)
+        most_v = min(most_v, state.max_sigma / 2)
+        possible_v = UNSEEN_PER_V_BELOW_LIMIT * (life.max_voltage_v - voltage_v)
+        left_v = clip(possible_v, life.least_unseen_share * most_v, most_v)
+        variance = model.rc_sum_v(x) ** 2 + state.sigma**2 + left_v**2
         sigma[at.polarisation] = min(math.sqrt(variance), state.max_sigma / 2)
     x[SOC] = clip(soc, 0.0, 1.0)

@@ -47,7 +47,7 @@ class Noise(NamedTuple):
     resistance_sigma: float
 
 
-def _table(grid: Grid, columns: Sequence[str]) -> Table:
+def table_of(grid: Grid, columns: Sequence[str]) -> Table:
     axes = np.meshgrid(grid.soc, grid.temperature_c)
     return np.stack([*(grid.columns.get(name, 0 * axes[0]) for name in columns), *axes], axis=-1)
 
@@ -58,13 +58,13 @@ def tables_of(model: DiscreteModel) -> Tables:
 
     circuit = [*Circuit._fields[:3], *per_pair("r{}_ohm", "rc{}_decay", "rc{}_rate_per_s")]
     return Tables(
-        ocv=_table(model.ocv, ["ocv_v", "slope_v"]),
-        inverse_ocv=_table(model.inverse_ocv, ["soc"]),
-        circuit=_table(model.impedance, circuit),
-        hysteresis=_table(model.hysteresis, ["hysteresis_v"]),
-        error=_table(model.error, ["model_error_v"]),
-        noise=_table(model.noise, Noise._fields),
-        start=_table(model.start, per_pair("rc{}_start_ohm", "rc{}_start_v")),
+        ocv=table_of(model.ocv, ["ocv_v", "slope_v"]),
+        inverse_ocv=table_of(model.inverse_ocv, ["soc"]),
+        circuit=table_of(model.impedance, circuit),
+        hysteresis=table_of(model.hysteresis, ["hysteresis_v"]),
+        error=table_of(model.error, ["model_error_v"]),
+        noise=table_of(model.noise, Noise._fields),
+        start=table_of(model.start, per_pair("rc{}_start_ohm", "rc{}_start_v")),
     )
 
 

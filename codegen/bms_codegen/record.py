@@ -3,10 +3,11 @@
 Little-endian 32-bit words. The head is the same in every firmware:
 
     magic, format version, cells, size in bytes, fingerprint, displayed SOC,
-    four words per cell (SOC, its sigma, capacity, resistance), CRC-32 of all that
+    four words per cell (SOC, its sigma, capacity, resistance), cycles, CRC-32 of all that
 
-The whole state follows, and a CRC-32 of all before it, exclusive-or the head's. Without that
-last step any head would pass with any tail, as a block that ends in its CRC has a fixed CRC.
+Version 1 has no cycles. The whole state follows, and a CRC-32 of all before it, exclusive-or the
+head's. Without that any head would pass with any tail, as a block that ends in its CRC has a fixed
+CRC.
 """
 
 import hashlib
@@ -16,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_codegen.embedded.assemble import Embedded
-from bms_codegen.embedded.carried import CELL_FIELDS, DISPLAY_FIELD
+from bms_codegen.embedded.carried import CELL_FIELDS, CYCLES_FIELD, DISPLAY_FIELD, RESTORED_FIELD
 from bms_codegen.layout import WordLayout, Words
 from bms_codegen.program.ir import Field, Kind, Place
 
 MAGIC = int.from_bytes(b"BMSR", "little")
-RECORD_VERSION = 1
+RECORD_VERSION = 2
 _FIXED_WORDS = 5
 _ALL = 0xFFFFFFFF
 
@@ -36,9 +37,10 @@ class RecordFormat:
         config = embedded.model.config
         self.layout = layout = WordLayout(embedded.program, [Place.STATE], config.cells)
         fields = {field.name: field for field in layout.pack + layout.cell}
-        self.display = fields[DISPLAY_FIELD]
+        self.display, self.cycles = fields[DISPLAY_FIELD], fields[CYCLES_FIELD]
+        self.restored = fields[RESTORED_FIELD]
         self.carried = [fields[name] for name, _ in CELL_FIELDS.values()]
-        self.head_words = _FIXED_WORDS + 1 + len(self.carried) * config.cells
+        self.head_words = _FIXED_WORDS + 1 + len(self.carried) * config.cells + 1
         self.size = 4 * (self.head_words + 1 + layout.size + 1)
         meaning = config.model_dump_json(include={"dt_s", "filter", "arith", "ukf", "adapt"})
         meaning += embedded.model.cell.model_dump_json(exclude={"name", "notes"})
@@ -46,22 +48,25 @@ class RecordFormat:
         self.fingerprint = int.from_bytes(hashlib.sha256(meaning.encode()).digest()[:4], "little")
 
     def encode(self, state: Words) -> bytes:
-        layout, row = self.layout, state[None]
+        layout, row = self.layout, state[None].copy()
+        layout.view(row, self.restored)[:] = 1
         head = np.array([MAGIC, RECORD_VERSION, layout.cells, self.size, self.fingerprint], "<u4")
         cells = np.stack([layout.view(row, field)[0] for field in self.carried], axis=1)
-        carried = np.append(layout.view(row, self.display), cells).astype("<i4")
+        parts = layout.view(row, self.display), cells, layout.view(row, self.cycles)
+        carried = np.concatenate(parts, axis=None).astype("<i4")
         sealed_head = _sealed(head.tobytes() + carried.tobytes())
-        return _sealed(sealed_head + state.astype("<i4").tobytes(), sealed_head[-4:])
+        return _sealed(sealed_head + row.astype("<i4").tobytes(), sealed_head[-4:])
 
     def decode(self, record: bytes) -> Restored | None:
         """None if the record is damaged, blank, or of another cell count."""
-        layout, head_size = self.layout, 4 * (self.head_words + 1)
+        layout = self.layout
         record = record[: self.size].ljust(self.size, b"\xff")
         magic, version, cells, size, fingerprint = np.frombuffer(
             record, "<u4", _FIXED_WORDS
         ).tolist()
-        if (magic, version, cells) != (MAGIC, RECORD_VERSION, layout.cells):
+        if (magic, cells) != (MAGIC, layout.cells) or not 1 <= version <= RECORD_VERSION:
             return None
+        head_size = 4 * (self.head_words + (version > 1))
         if size % 4 or size <= head_size or not _is_sealed(record[:head_size]):
             return None
         if size <= self.size and not _is_sealed(record[:size], record[head_size - 4 : head_size]):
@@ -71,10 +76,13 @@ class RecordFormat:
         layout.view(state[None], self.display)[:] = words[_FIXED_WORDS]
         for place, field in enumerate(self.carried):
             first = _FIXED_WORDS + 1 + place
-            layout.view(state[None], field)[:] = words[first : self.head_words : len(self.carried)]
-        if not self._in_range(state, [self.display, *self.carried]):
+            layout.view(state[None], field)[:] = words[
+                first : self.head_words - 1 : len(self.carried)
+            ]
+        layout.view(state[None], self.cycles)[:] = words[self.head_words - 1] if version > 1 else 0
+        if not self._in_range(state, [self.display, *self.carried, self.cycles]):
             return None
-        if (size, fingerprint) != (self.size, self.fingerprint):
+        if (version, size, fingerprint) != (RECORD_VERSION, self.size, self.fingerprint):
             return Restored(state, foreign=True)
         state = words[self.head_words + 1 : -1]
         return Restored(state, False) if self._in_range(state, layout.pack + layout.cell) else None

@@ -11,6 +11,7 @@ from bms_codegen.embedded.covariance.storage import Storage
 from bms_codegen.layout import WordLayout, Words
 from bms_codegen.program.ir import Field, Place
 from bms_core.estimator.base import Outputs
+from bms_core.estimator.gauge import LEAST_MEAN_C
 from bms_core.estimator.outputs import Signal, outputs
 from bms_core.estimator.status import SENSOR_FAULTS, Status
 from bms_core.reference.supervisor.step import History
@@ -158,6 +159,17 @@ class Comparison:
             return Pair(name, per_cell, in_c, expected, max(self._soc, 0.501 * count))
         if signal.name.endswith("_sigma"):
             return Pair(name, per_cell, in_c, expected, self._sigma * expected + count)
+        if signal.name == "cycle_count":
+            return Pair(name, per_cell, in_c.astype(float), expected.astype(float), 1.0)
+        if signal.name.startswith("time_to"):
+            # The mean current may cross the least that gives a time a step sooner or later.
+            turns = (in_c < 0) != (expected < 0)
+            turns[1:] &= ~(turns[1:] & turns[:-1])
+            least_c = max(self._model.guards.stopped_ua / 1e6 / cell.capacity_ah, LEAST_MEAN_C)
+            tolerance = 2 + 0.01 * np.abs(expected) + 10 * soc * 3600 / least_c
+            tolerance[(in_c < 0) != (expected < 0)] = 0.5
+            in_c = np.where(turns, expected, in_c)
+            return Pair(name, per_cell, in_c.astype(float), expected.astype(float), tolerance)
         cells, top_a = self._model.config.cells, max(limits.max_discharge_a, limits.max_charge_a)
         full_scale = {
             "": 1 if signal.stem in ("min_soc", "mean_soc", "max_soc") else 10,

@@ -47,7 +47,7 @@ class SilResult:
     steps: int = 0
     words_per_step: int = 0
     saturated_steps: int = 0
-    faulty_steps: int = 0  # in which some cell ignored its voltage
+    faulty_steps: int = 0  # in which some sensor was faulty
     deviations: dict[str, Deviation] = field(default_factory=dict)
     twin_mismatch: Mismatch | None = None
     reference_mismatch: Mismatch | None = None
@@ -139,6 +139,13 @@ class _Run:
                 result.steps += len(words)
                 if not result.passed:
                     return
+                self._power_cycle(answer.record)
+
+    def _power_cycle(self, saved: bytes) -> None:
+        """The harness saves and restores after each request, so the other two follow it."""
+        if self._harness.record and (restored := self._harness.record.decode(saved)):
+            self._twin.write_state(restored.words)
+            self._reference._note_restored()
 
     def _against_twin(self, answer: Answer, twin: Words, start: int) -> Mismatch | None:
         mismatch, record = (

@@ -23,7 +23,7 @@ from bms_core.reference.tables import read_slope_v
 from bms_core.support.compiled import kernel, part, records
 from bms_core.support.numeric import Floats
 
-_SPIKE = int(Status.VOLTAGE_SPIKE)
+_SPIKE, _RESTARTED = int(Status.VOLTAGE_SPIKE), int(Status.RESTARTED)
 
 
 class _Difference:
@@ -61,6 +61,7 @@ class BarDelta:
             usable=readings.usable.max(axis=1, keepdims=True),
             status=np.zeros(voltage_v.shape, np.int64),
             charge=np.zeros(voltage_v.shape, np.int64),
+            replaced=np.zeros(voltage_v.shape),
         )
 
     def each_cell(
@@ -135,7 +136,7 @@ def _track(
             difference, usable = differences[n], readings.usable[k, n]
             bled = soc_per_a * (readings.current_a[k, n] - mean_a)
             difference.soc = clip(difference.soc - bled, -1.0, 1.0)
-            if readings.sleep_s[k] > 0:
+            if readings.sleep_s[k] > 0 or readings.status[k, n] & _RESTARTED:
                 difference.sigma = DELTA_START_SIGMA
             if n == (first_step + k) % cells:
                 soc, temperature_c = mean_soc + difference.soc, readings.temperature_c[k, n]

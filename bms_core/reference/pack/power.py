@@ -1,4 +1,8 @@
-"""State of power: the largest current that every cell can hold for a horizon."""
+"""State of power: the largest current that every cell can hold for a horizon.
+
+Every margin only takes from the headroom, at any current, and the search is by halving. So more
+margin, or more uncertainty, can never raise a limit.
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +10,23 @@ import numpy as np
 
 from bms_core.estimator.base import Outputs
 from bms_core.estimator.discrete import DiscreteModel
-from bms_core.estimator.guards import MIN_HEADROOM_V, POWER_REFINEMENTS
-from bms_core.estimator.states import Role
+from bms_core.estimator.guards import (
+    BLIND_SHARE,
+    BORROWED_COLDER_MDEGC,
+    LOAD_MARGIN_PER_ERROR,
+    LOAD_MARGIN_PER_SIGMA,
+    MAX_LOAD_MARGIN,
+    MAX_MARGIN_SOC,
+    MIN_HEADROOM_V,
+    MIN_TEMPERATURE_MDEGC,
+    MISSING_UV,
+    POWER_HALVINGS,
+)
+from bms_core.estimator.inputs import Inputs
+from bms_core.estimator.states import Role, mean_ocv_v
+from bms_core.estimator.status import SENSOR_FAULTS, Status
 from bms_core.reference.matrices import clip
-from bms_core.reference.model import SOC, CellType, Interval, entry, model_over
+from bms_core.reference.model import SOC, CellType, Interval, model_at, next_soc
 from bms_core.reference.supervisor.sensors import Readings
 from bms_core.reference.supervisor.step import History
 from bms_core.reference.tables import read
@@ -26,135 +43,163 @@ class Search(NamedTuple):
     sign: float  # 1 for discharge, -1 for charge
     horizon_s: float
     limit_v: float
-    limit_a: float
-    limit_soc: float
-    margin_sigmas: float
+    top_a: float
     range_v: float
     now: Floats  # room for two state vectors
     end: Floats
 
 
+class Cells(NamedTuple):
+    """By [step, cell]."""
+
+    x: Floats
+    fitted: Floats
+    temperature_c: Floats
+    margin_soc: Floats
+    margin_v: Floats
+    margin_share: Floats  # of the overpotential
+
+
 def searches(model: DiscreteModel, horizon_s: float) -> tuple[Search, Search]:
-    limits, options, guards = model.cell.limits, model.config.power, model.guards
-    range_a = guards.current_range_ua / 1e6
+    limits, most_a = model.cell.limits, model.current_limits.columns
     now, end = np.zeros((2, len(model.states)))
-    discharge = Search(
-        sign=1.0,
-        horizon_s=horizon_s,
-        limit_v=limits.min_voltage_v,
-        limit_a=min(limits.max_discharge_a, range_a),
-        limit_soc=options.min_soc,
-        margin_sigmas=options.margin_sigmas,
-        range_v=guards.voltage_range_uv / 1e6,
-        now=now,
-        end=end,
-    )
-    return discharge, discharge._replace(
-        sign=-1.0,
-        limit_v=limits.max_voltage_v,
-        limit_a=min(limits.max_charge_a, range_a),
-        limit_soc=options.max_soc,
+    room = model.guards.voltage_range_uv / 1e6, now, end
+    return (
+        Search(1.0, horizon_s, limits.min_voltage_v, most_a["most_discharge_a"].max(), *room),
+        Search(-1.0, horizon_s, limits.max_voltage_v, most_a["most_charge_a"].max(), *room),
     )
 
 
 def power_outputs(
-    model: DiscreteModel, cell: CellType, cells: History, readings: Readings, request_a: Floats
+    model: DiscreteModel, cell: CellType, history: History, readings: Readings, inputs: Inputs
 ) -> Outputs:
-    horizons_s = model.config.power.horizons_s
-    limit_a, power_w = np.empty((2, 2, len(horizons_s), len(request_a)))
-    estimates = cells.x, np.minimum(cells.sigma[:, :, SOC], 1.0), readings.temperature_c
+    horizons_s, cells = model.config.power.horizons_s, _with_margins(model, history, readings)
+    limit_a, power_w = np.empty((2, 2, len(horizons_s), len(inputs.request_a)))
+    faulty = readings.status & SENSOR_FAULTS != 0
+    share = np.where((faulty & (cells.fitted > 0)).any(axis=1), BLIND_SHARE, 1.0)
     for slot, horizon_s in enumerate(horizons_s):
         for side, search in enumerate(searches(model, horizon_s)):
-            _find_limits(cell, search, *estimates, limit_a[side, slot], power_w[side, slot])
+            most_a = _most_a(model, search, cells, inputs)
+            _find_limits(
+                cell, search, cells, most_a, share, limit_a[side, slot], power_w[side, slot]
+            )
     (discharge_a, charge_a), (discharge_w, charge_w) = limit_a.mT, power_w.mT
     return {
         "discharge_limit_a": discharge_a,
         "charge_limit_a": charge_a,
         "discharge_power_w": discharge_w,
         "charge_power_w": charge_w,
-        "allowed_current_a": np.clip(request_a[:, None], -charge_a, discharge_a),
+        "allowed_current_a": np.clip(inputs.request_a[:, None], -charge_a, discharge_a),
     }
+
+
+def _with_margins(model: DiscreteModel, history: History, readings: Readings) -> Cells:
+    """A cell with no thermistor is colder than its neighbour. With no neighbour it is frozen."""
+    sigmas, x = model.config.power.margin_sigmas, history.x
+    fitted = readings.status & Status.SWITCHED_OFF == 0
+    missing = readings.status & Status.TEMPERATURE_MISSING != 0
+    borrowed_c = readings.temperature_c - BORROWED_COLDER_MDEGC / 1e3
+    lent = (fitted & ~missing).any(axis=1, keepdims=True)
+    guess_c = np.where(lent, borrowed_c, MIN_TEMPERATURE_MDEGC / 1e3)
+    temperature_c = np.where(missing, guess_c, readings.temperature_c)
+    error_v = model.error.at("model_error_v", x[:, :, SOC], temperature_c)
+    share = LOAD_MARGIN_PER_ERROR * error_v / mean_ocv_v(model.cell)
+    for at in (at for name in ("impedance", "r0") if (at := model.index(name)) >= 0):
+        share = np.maximum(
+            share, LOAD_MARGIN_PER_SIGMA * history.sigma[:, :, at] / (1 + x[:, :, at])
+        )
+    margin_soc = np.minimum(sigmas * np.minimum(history.sigma[:, :, SOC], 1.0), MAX_MARGIN_SOC)
+    margins = margin_soc, sigmas * error_v, sigmas * np.minimum(share, MAX_LOAD_MARGIN)
+    return Cells(x, fitted.astype(float), temperature_c, *margins)
+
+
+def _most_a(model: DiscreteModel, search: Search, cells: Cells, inputs: Inputs) -> Floats:
+    """By the SOC window, the temperature and the measured voltage. With no cell it is zero."""
+    options, soc, sign = model.config.power, cells.x[:, :, SOC], search.sign
+    room = sign * (soc - (options.min_soc if sign > 0 else options.max_soc)) - cells.margin_soc
+    if (at := model.index("capacity")) >= 0:
+        room /= 1 + cells.x[:, :, at]
+    by_soc_a = room.clip(0, 2) * model.cell.capacity_ah * 3600 / search.horizon_s
+    column = "most_discharge_a" if sign > 0 else "most_charge_a"
+    most_a = np.minimum(by_soc_a, model.current_limits.at(column, soc, cells.temperature_c))
+    read_uv = inputs.counts()["voltage_uV"]
+    closed = (read_uv != MISSING_UV) & (sign * (read_uv - round(search.limit_v * 1e6)) <= 0)
+    fitted = cells.fitted > 0
+    least_a = np.where(closed, 0.0, most_a).min(axis=1, where=fitted, initial=search.top_a)
+    return np.asarray(least_a * fitted.any(axis=1))
 
 
 @part
 def end_voltage_v(
-    cell: CellType, search: Search, x: Floats, soc: float, size_a: float, temperature_c: float
-) -> float:
-    """h(f(x)) for a current that is held over the horizon, taking each state the cautious way."""
-    now, end = search.now, search.end
-    for i in range(len(x)):
-        # The question is of the true current and voltage, and the margin covers the model's error.
-        role = cell.states[i].role
-        now[i] = 0.0 if role in (_SENSOR_BIAS, _VOLTAGE_ERROR) else x[i]
-    now[SOC] = soc
-    horizon = Interval(search.sign * size_a, temperature_c, search.horizon_s, 0.0, False)
-    model = model_over(cell, horizon, now)
+    cell: CellType, search: Search, x: Floats, size_a: float, temperature_c: float
+) -> tuple[float, float]:
+    """h(f(x)) for a current that is held over the horizon, and the overpotential in that.
+
+    Each state is taken the cautious way. The SOC that it ends at is left in `search.end`.
+    """
+    now, end, sign = search.now, search.end, search.sign
+    for i in range(len(x)):  # the question is of the true current and voltage
+        now[i] = 0.0 if cell.states[i].role == _SENSOR_BIAS else x[i]
+    horizon = Interval(sign * size_a, temperature_c, search.horizon_s, 0.0, False, 0.0)
+    # Resistance soars towards empty, so the tables are read at the lower end.
+    lower_soc = min(now[SOC], next_soc(cell.settings, cell.at, horizon, now))
+    model = model_at(cell, horizon, lower_soc, horizon.current_a)
     model.f(now, end)
     for i in range(len(x)):
         role = cell.states[i].role
         if role == _RELAXATION:  # one that would recover is at its worst now
-            end[i] = search.sign * max(search.sign * end[i], search.sign * now[i])
-        elif role == _RESISTANCE_ERROR:  # a guess from the last minutes: heeded only as a warning
+            end[i] = sign * max(sign * end[i], sign * now[i])
+        elif role == _RESISTANCE_ERROR:  # these two are guesses, heeded only as warnings
             end[i] = max(now[i], 0.0)
-    return model.h(end)
+        elif role == _VOLTAGE_ERROR:
+            end[i] = sign * min(sign * now[i], 0.0)
+    return model.h(end), model.limited(model.overpotential_v(end))
 
 
 @part
 def _try_current(
-    cell: CellType,
-    search: Search,
-    x: Floats,
-    soc_sigma: Floats,
-    temperature_c: Floats,
-    size_a: float,
+    cell: CellType, search: Search, cells: Cells, k: int, size_a: float
 ) -> tuple[float, float]:
     """The least headroom of any cell before its voltage limit, and the string's voltage."""
-    headroom_v, string_v = cell.settings.limit_v, 0.0
-    for n in range(len(x)):
-        soc = x[n, SOC] - search.sign * search.margin_sigmas * soc_sigma[n]
-        voltage_v = end_voltage_v(cell, search, x[n], soc, size_a, temperature_c[n])
+    least_v, string_v, sign, ocv = cell.settings.limit_v, 0.0, search.sign, cell.tables.ocv
+    for n in range(cells.x.shape[1]):
+        if not cells.fitted[k, n]:
+            continue
+        temperature_c = cells.temperature_c[k, n]
+        voltage_v, load_v = end_voltage_v(cell, search, cells.x[k, n], size_a, temperature_c)
+        soc, cautious_soc = search.end[SOC], search.end[SOC] - sign * cells.margin_soc[k, n]
+        by_soc_v = sign * (read(ocv, soc, temperature_c) - read(ocv, cautious_soc, temperature_c))
+        margin_v = cells.margin_v[k, n] + by_soc_v
+        margin_v += cells.margin_share[k, n] * max(sign * load_v, 0.0)
         voltage_v = clip(voltage_v, 0.0, search.range_v)
-        margin_v = search.margin_sigmas * read(cell.tables.error, x[n, SOC], temperature_c[n])
-        headroom_v = min(headroom_v, search.sign * (voltage_v - search.limit_v) - margin_v)
+        least_v = min(least_v, sign * (voltage_v - search.limit_v) - margin_v)
         string_v += voltage_v
-    return max(headroom_v, -cell.settings.limit_v), string_v
-
-
-@part
-def _most_by_soc_a(cell: CellType, search: Search, x: Floats, soc_sigma: Floats) -> float:
-    """The current that takes the first cell to its SOC limit, if the current limit allows it."""
-    most_a = search.limit_a
-    for n in range(len(x)):
-        room = search.sign * (x[n, SOC] - search.limit_soc) - search.margin_sigmas * soc_sigma[n]
-        capacity_ah = cell.settings.capacity_ah / (1 + entry(x[n], cell.at.capacity))
-        most_a = clip(room * capacity_ah * 3600 / search.horizon_s, 0.0, most_a)
-    return most_a
+    return max(least_v, -cell.settings.limit_v), string_v
 
 
 @kernel
 def _find_limits(
     cell: CellType,
     search: Search,
-    x: Floats,
-    soc_sigma: Floats,
-    temperature_c: Floats,
+    cells: Cells,
+    most_a: Floats,
+    share: Floats,
     limit_a: Floats,
     power_w: Floats,
 ) -> None:
-    """Regula falsi with Anderson and Bjorck's weights, for a fixed number of rounds."""
-    for k in range(len(x)):
-        cells = x[k], soc_sigma[k], temperature_c[k]
-        safe_a, unsafe_a = 0.0, _most_by_soc_a(cell, search, x[k], soc_sigma[k])
-        spare_v = max(_try_current(cell, search, *cells, safe_a)[0], 0.0)
-        short_v = max(-_try_current(cell, search, *cells, unsafe_a)[0], 0.0)
-        size_a = string_v = 0.0
-        for _ in range(POWER_REFINEMENTS + 1):
-            size_a = safe_a + (unsafe_a - safe_a) * spare_v / max(spare_v + short_v, MIN_HEADROOM_V)
-            headroom_v, string_v = _try_current(cell, search, *cells, size_a)
+    """Halve the square root of the current, which is finest at small limits; then interpolate."""
+    for k in range(len(most_a)):
+        safe, unsafe = 0.0, 1.0
+        spare_v = max(_try_current(cell, search, cells, k, 0.0)[0], 0.0)
+        short_v = max(-_try_current(cell, search, cells, k, search.top_a)[0], 0.0)
+        for _ in range(POWER_HALVINGS):
+            middle = (safe + unsafe) / 2
+            headroom_v = _try_current(cell, search, cells, k, search.top_a * middle**2)[0]
             if headroom_v > 0:
-                short_v *= max(1 - headroom_v / max(spare_v, MIN_HEADROOM_V), 0.25)
-                safe_a, spare_v = size_a, headroom_v
+                safe, spare_v = middle, headroom_v
             else:
-                spare_v *= max(1 + headroom_v / max(short_v, MIN_HEADROOM_V), 0.25)
-                unsafe_a, short_v = size_a, -headroom_v
-        limit_a[k], power_w[k] = size_a, size_a * string_v
+                unsafe, short_v = middle, -headroom_v
+        along = spare_v / max(spare_v + short_v, MIN_HEADROOM_V)
+        size_a = search.top_a * (safe**2 + (unsafe**2 - safe**2) * along)
+        limit_a[k] = share[k] * min(size_a, most_a[k])
+        power_w[k] = limit_a[k] * _try_current(cell, search, cells, k, limit_a[k])[1]

@@ -6,32 +6,27 @@ from bms_core.estimator.base import Outputs
 from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.guards import MIN_USABLE_WINDOW
 from bms_core.estimator.options import PackOptions
-from bms_core.estimator.status import SENSOR_FAULTS
-from bms_core.support.numeric import Floats, Ints
-
-
-def _charges(cells: Outputs) -> tuple[Floats, Floats]:
-    """What each cell can give and take, as shares of a new cell's capacity."""
-    health = cells.get("soh_capacity", 1.0)
-    return cells["soc"] * health, (1 - cells["soc"]) * health
-
-
-def usable_soc(cells: Outputs) -> Floats:
-    held, room = (charge.min(axis=1) for charge in _charges(cells))
-    return np.asarray(held / np.maximum(held + room, MIN_USABLE_WINDOW))
+from bms_core.estimator.status import ABSENT, SENSOR_FAULTS
+from bms_core.support.numeric import Ints
 
 
 def summary_outputs(model: DiscreteModel, cells: Outputs) -> Outputs:
-    soc, health, held = cells["soc"], cells.get("soh_capacity", 1.0), _charges(cells)[0]
-    end_soc = soc - held.min(axis=1, keepdims=True) / health
+    """Over the cells that are present. Charges are shares of a new cell's capacity."""
+    soc, health = cells["soc"], cells.get("soh_capacity", 1.0)
+    present = cells["status"] & ABSENT == 0
+    some = present.any(axis=1)
+    held = np.where(present, soc * health, np.inf)
+    least = np.where(some, held.min(axis=1), 0.0)
+    room = ((1 - soc) * health).min(axis=1, where=present, initial=2.0)
     axis, energy_v = model.energy.soc, model.energy.columns["energy_v"][0]
+    end_soc = soc - least[:, None] / health
     spent_v = health * (np.interp(soc, axis, energy_v) - np.interp(end_soc, axis, energy_v))
     return {
-        "min_soc": soc.min(axis=1),
-        "mean_soc": soc.mean(axis=1),
-        "max_soc": soc.max(axis=1),
-        "usable_soc": usable_soc(cells),
-        "energy_wh": model.cell.capacity_ah * spent_v.sum(axis=1),
+        "min_soc": soc.min(axis=1, where=present, initial=1.0) * some,
+        "mean_soc": soc.sum(axis=1, where=present) / np.maximum(present.sum(axis=1), 1),
+        "max_soc": soc.max(axis=1, where=present, initial=0.0),
+        "usable_soc": least / np.maximum(least + room, MIN_USABLE_WINDOW),
+        "energy_wh": model.cell.capacity_ah * spent_v.sum(axis=1, where=present),
         "limiting_cell_index": held.argmin(axis=1),
     }
 

@@ -23,7 +23,7 @@ def trust_in(
 ) -> float:
     """From 1 down to 0. A jump that lasts becomes the usual innovation within seconds."""
     load_step_v = abs(overpotential_v - check.overpotential_v)
-    check.allowance_v = max(2 * load_step_v, check.allowance_v / 2)
+    check.allowance_v = max(2 * load_step_v, check.allowance_v * guards.allowance_kept)
     check.overpotential_v = overpotential_v
     jump_v = innovation_v - check.usual_innovation_v
     excess_v = abs(jump_v) - guards.spike_v - check.allowance_v

@@ -13,7 +13,7 @@ from bms_core.support.numeric import Floats
 @inlined
 def instant(current_a: float, temperature_c: float) -> Interval:
     """An interval in which no time passes."""
-    return Interval(current_a, temperature_c, 0.0, 0.0, False)
+    return Interval(current_a, temperature_c, 0.0, 0.0, False, 0.0)
 
 
 @part
@@ -27,7 +27,7 @@ def soc_from_voltage(
     soc = 0.5
     copy(x, trial)
     for _ in range(2):
-        start_state(cell, now, soc, trial, unused)
+        start_state(cell, now, voltage_v, soc, trial, unused)
         residual_v = voltage_v - model_over(cell, now, trial).h(trial)
         rest_v = read(cell.tables.ocv, soc, ROOM_TEMPERATURE_C) + residual_v
         soc = read(cell.tables.inverse_ocv, rest_v, ROOM_TEMPERATURE_C)

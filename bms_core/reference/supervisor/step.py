@@ -35,13 +35,30 @@ class History(NamedTuple):
 
 
 @inlined
-def _wake(cell: CellType, guards: Guards, own: Supervised, now: Interval, voltage_v: float) -> bool:
-    """Start again from the voltage if the cell is not as it was left, and say so."""
-    x, variance = own.kf.x, own.kf.covariance(SOC, SOC)
+def _start_again(cell: CellType, own: Supervised, now: Interval, voltage_v: float) -> None:
+    soc = soc_from_voltage(cell, now, voltage_v, own.kf.x, own.trial, own.sigma)
+    restart(cell, own, now, voltage_v, soc)
+    allow_any_jump(own.spikes, cell.settings.limit_v)
+    own.watch.unseen = own.watch.blind_steps = 0
+
+
+@inlined
+def _forget_cell(cell: CellType, own: Supervised) -> None:
+    """All that was learnt of a cell that has been replaced. The string's offset stays."""
+    for i in range(len(own.kf.x)):
+        if not (cell.settings.lifelong and i == cell.at.current_bias):
+            own.kf.x[i] = 0.0
+
+
+@inlined
+def _wake(cell: CellType, guards: Guards, own: Supervised, now: Interval, voltage_v: float) -> int:
+    """Check an unseen cell against its voltage. Returns flags."""
+    x, variance, watch = own.kf.x, own.kf.covariance(SOC, SOC), own.watch
     if not changed_while_unseen(cell, now, voltage_v, guards.wake_margin_v, x, variance, own.trial):
-        return False
-    restart(cell, own, now, soc_from_voltage(cell, now, voltage_v, x, own.trial, own.sigma))
-    return True
+        watch.unseen = 0
+        return 0
+    watch.unseen -= 1
+    return _SPIKE if watch.unseen else _RESTARTED
 
 
 @inlined
@@ -53,14 +70,20 @@ def _pass_time(cell: CellType, kf: StateEstimator, extra: Interval) -> None:
 
 @inlined
 def _note_blindness(watch: Watch, guards: Guards, trusted: bool) -> None:
-    """After a fault or a jump that lasted, the cell is checked as it is after sleep."""
-    watch.unseen |= trusted and watch.blind_steps >= guards.blind_steps
+    """After a fault or a jump that lasted, the cell is checked, but with patience."""
+    if trusted and watch.blind_steps >= guards.blind_steps and not watch.unseen:
+        watch.unseen = guards.patience_steps
     watch.blind_steps = 0 if trusted else watch.blind_steps + 1
 
 
 @inlined
 def _step(
-    cell: CellType, guards: Guards, own: Supervised, step: Interval, voltage_v: float, trust: float
+    cell: CellType,
+    guards: Guards,
+    own: Supervised,
+    step: Interval,
+    voltage_v: float,
+    trust: float,
 ) -> tuple[int, float, float]:
     """Predict and correct. Returns status flags, the predicted voltage and the overpotential."""
     kf, settings, status = own.kf, cell.settings, 0
@@ -74,11 +97,12 @@ def _step(
     if not settings.uses_voltage:
         trust = 0.0
     elif settings.sensor_faults:
-        if trust:
+        sighted = trust > 0 and not step.unknown_s
+        if trust == 1:
             trust = trust_in(own.spikes, guards, innovation_v, overpotential_v)
-            status |= _SPIKE * (trust < 0.5)
-        if settings.timing:
-            _note_blindness(own.watch, guards, trust >= 0.5)
+            sighted = trust >= 0.5
+            status |= _SPIKE * (not sighted)
+        _note_blindness(own.watch, guards, sighted)
 
     if cell.at.misfit >= 0:  # f has let the mean fade, and this adds the new sample's share
         misfit_v = model.limited(innovation_v + model.errors_v(kf.x))
@@ -99,40 +123,44 @@ def _step(
         innovation_v = slope_v * (implied_soc - kf.x[SOC])
         sound = correct(kf, innovation_v, kf.project(H), R, trust, limit, learns)
     if not sound:
-        restart(cell, own, step, kf.x[SOC])
+        restart(cell, own, step, voltage_v, kf.x[SOC])
         status |= _REPAIRED
     return status, predicted_v, overpotential_v
 
 
 @inlined
-def _is_unusual(watch: Watch, extra: Interval) -> bool:
-    untimely = extra.awake_s != 0 or extra.asleep_s > 0
-    return untimely or watch.unseen or watch.steps % STEPS_PER_FACTORISATION == 0
+def _is_unusual(watch: Watch, readings: Readings, k: int, column: int) -> bool:
+    untimely = readings.late_s[k] != 0 or readings.sleep_s[k] > 0
+    new = readings.replaced[k, column] or readings.status[k, column] & _RESTARTED
+    return bool(untimely or new or watch.unseen or watch.steps % STEPS_PER_FACTORISATION == 0)
 
 
 @part
 def _before_step(
-    cell: CellType,
-    guards: Guards,
-    own: Supervised,
-    extra: Interval,
-    voltage_v: float,
-    usable: float,
+    cell: CellType, guards: Guards, own: Supervised, readings: Readings, k: int, column: int
 ) -> int:
     """Check the covariance, pass any time outside the regular step, and wake. Returns flags."""
-    kf, watch, status = own.kf, own.watch, 0
-    now = instant(extra.current_a, extra.temperature_c)
+    kf, watch, status = own.kf, own.watch, int(readings.status[k, column] & _RESTARTED)
+    now = instant(readings.current_a[k, column], readings.temperature_c[k, column])
+    voltage_v, replaced = readings.voltage_v[k, column], readings.replaced[k, column]
     # Every step looks at the variances. A factorisation costs more, and finds any other damage.
     if watch.steps % STEPS_PER_FACTORISATION == 0 and not kf.is_positive():
-        restart(cell, own, now, kf.x[SOC])
+        restart(cell, own, now, voltage_v, kf.x[SOC])
         status |= _REPAIRED
-    if extra.awake_s != 0 or extra.asleep_s > 0:
-        _pass_time(cell, kf, extra)
-    if watch.unseen or extra.asleep_s > 0:
-        watch.unseen = not usable
+    late_s, sleep_s = readings.late_s[k], readings.sleep_s[k]
+    if late_s != 0 or sleep_s > 0:
+        _pass_time(
+            cell, kf, Interval(now.current_a, now.temperature_c, late_s, sleep_s, False, 0.0)
+        )
+    if sleep_s > 0:
+        watch.unseen = 1
         allow_any_jump(own.spikes, cell.settings.limit_v)
-        if usable and _wake(cell, guards, own, now, voltage_v):
-            status |= _RESTARTED
+    if replaced:
+        _forget_cell(cell, own)
+    elif watch.unseen and readings.usable[k, column] and not readings.unknown_s[k]:
+        status |= 0 if status & _RESTARTED else _wake(cell, guards, own, now, voltage_v)
+    if replaced or status & _RESTARTED:
+        _start_again(cell, own, now, voltage_v)
     return status
 
 
@@ -149,15 +177,17 @@ def take_step(
     """For the reading in row `k` of one column. Adds to its status."""
     kf, n = own.kf, len(own.kf.x)
     current_a, temperature_c = readings.current_a[k, column], readings.temperature_c[k, column]
-    voltage_v, usable = readings.voltage_v[k, column], readings.usable[k, column]
-    extra = Interval(current_a, temperature_c, readings.late_s[k], readings.sleep_s[k], False)
-    if _is_unusual(own.watch, extra):
-        readings.status[k, column] |= _before_step(cell, guards, own, extra, voltage_v, usable)
-    step = Interval(current_a, temperature_c, cell.settings.dt_s, 0.0, True)
-    status, predicted_v, overpotential_v = _step(cell, guards, own, step, voltage_v, usable)
+    voltage_v, trust = readings.voltage_v[k, column], readings.usable[k, column] * readings.trust[k]
+    if _is_unusual(own.watch, readings, k, column):
+        flags = _before_step(cell, guards, own, readings, k, column)
+        readings.status[k, column] |= flags
+        trust *= not flags & _SPIKE
+    unknown_s, soc_sigma = readings.unknown_s[k], math.sqrt(max(kf.covariance(SOC, SOC), 0.0))
+    step = Interval(current_a, temperature_c, cell.settings.dt_s, 0.0, True, unknown_s, soc_sigma)
+    status, predicted_v, overpotential_v = _step(cell, guards, own, step, voltage_v, trust)
     ended = charge_has_ended(own.watch, guards, readings.charge[k, column])
     if ended and cell.settings.anchors_at_full and not anchor_at_full(cell, own, overpotential_v):
-        restart(cell, own, step, kf.x[SOC])
+        restart(cell, own, step, voltage_v, kf.x[SOC])
         status |= _REPAIRED
     project_soc(cell, kf)
     own.watch.steps += 1

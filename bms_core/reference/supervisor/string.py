@@ -11,10 +11,12 @@ import numpy as np
 
 from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.guards import Guards
+from bms_core.estimator.status import ABSENT
 from bms_core.reference.bounds import Bounds
 from bms_core.reference.constants import per_state
 from bms_core.reference.ekf import Ekf, new_ekf
 from bms_core.reference.joint import Joint
+from bms_core.reference.matrices import clip
 from bms_core.reference.model import CellType
 from bms_core.reference.supervisor.sensors import Readings
 from bms_core.reference.supervisor.spikes import SpikeCheck
@@ -22,6 +24,8 @@ from bms_core.reference.supervisor.step import History, take_step
 from bms_core.reference.supervisor.supervised import Supervised, Watch
 from bms_core.support.compiled import kernel, records
 from bms_core.support.numeric import Floats
+
+_ABSENT = int(ABSENT)
 
 
 class String(NamedTuple):
@@ -57,13 +61,15 @@ def run_string(
     x, P, watches, spikes, bounds, room, trial, sigma = string
     at = cell.at.current_bias
     for k in range(len(readings.late_s)):
-        offset_a = 0.0
+        before_a, change_a, present = x[0, at], 0.0, 0
         for i in range(len(x)):
             ekf = Ekf(
                 x[i], P[i], room.F, room.Q, room.H, room.Pxy, room.K, room.x_next, room.product
             )
             own = Supervised(Joint(x[i], ekf, bounds), watches[i], spikes[i], trial, sigma)
             take_step(cell, guards, own, readings, k, i, out)
-            offset_a += x[i, at] / len(x)
+            change_a += x[i, at] - before_a
+            present += not readings.status[k, i] & _ABSENT
+        offset_a = clip(before_a + change_a / max(present, 1), bounds[at].low, bounds[at].high)
         for i in range(len(x)):
             x[i, at] = out.x[k, i, at] = offset_a

@@ -18,7 +18,8 @@ class Watch:
 
     steps: int
     blind_steps: int  # in a row, with no trusted voltage
-    unseen: bool  # from a sleep, or the end of a fault, until the next usable voltage
+    # From a sleep, a restore or a fault until the voltage agrees: the steps that it may disagree.
+    unseen: int
     taper_steps: int  # in a row; -1 while the charger says that the cell is full
 
 
@@ -37,14 +38,14 @@ def supervised(kf: StateEstimator) -> Supervised:
     return Supervised(kf, record(Watch), record(SpikeCheck), trial, sigma)
 
 
-def start(cell: CellType, own: Supervised, now: Interval, soc: float) -> None:
-    restart(cell, own, now, soc)
+def start(cell: CellType, own: Supervised, now: Interval, voltage_v: float, soc: float) -> None:
+    restart(cell, own, now, voltage_v, soc)
     allow_any_jump(own.spikes, cell.settings.limit_v)
 
 
 @part
-def restart(cell: CellType, own: Supervised, now: Interval, soc: float) -> None:
-    start_state(cell, now, soc, own.kf.x, own.sigma)
+def restart(cell: CellType, own: Supervised, now: Interval, voltage_v: float, soc: float) -> None:
+    start_state(cell, now, voltage_v, soc, own.kf.x, own.sigma)
     own.kf.reset(own.sigma)
 
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from bms_codegen.embedded import start
-from bms_codegen.embedded.carried import SEED_FIELD, Carried
+from bms_codegen.embedded.carried import CYCLES_FIELD, MAX_CYCLES, SEED_FIELD, Carried
 from bms_codegen.embedded.context import Context
 from bms_codegen.embedded.delta import BarDelta
-from bms_codegen.embedded.display import Display
+from bms_codegen.embedded.gauge import Gauge
 from bms_codegen.embedded.kalman import KalmanFilter
 from bms_codegen.embedded.limits import check_representable
 from bms_codegen.embedded.pack import Pack
@@ -15,6 +15,7 @@ from bms_codegen.embedded.publish import publish_cell, results
 from bms_codegen.embedded.sensors import SensorChecks
 from bms_codegen.embedded.soc_range import SocRange
 from bms_codegen.embedded.timing import catch_up
+from bms_codegen.embedded.wake import after_restore, wake
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.fixed import FixedBuilder
 from bms_codegen.program.floating import FloatBuilder
@@ -55,8 +56,12 @@ class _Assembly:
         )
         self.soc_range = SocRange(kf, self.sensors) if c.config.filter_spec.lifelong else None
         self.carried = Carried(c) if firmware.saved_state else None
-        self.display = Display(c, self.sensors) if firmware.display_soc else None
-        self.pack = Pack(c, kf)
+        self.pack, self.gauge, self.cycles = Pack(c, kf), None, None
+        if firmware.display_soc or firmware.saved_state:
+            note = "kept across firmware updates"
+            self.cycles = c.b.field(CYCLES_FIELD, Place.STATE, False, (0, MAX_CYCLES), note)
+        if firmware.display_soc and self.cycles:
+            self.gauge = Gauge(kf, self.sensors, self.pack, self.cycles)
         self.countdown, self.turn = None, None
         if kf.parameters and c.config.adapt.every_steps > 1:
             span = 0, c.config.adapt.every_steps - 1
@@ -68,11 +73,12 @@ class _Assembly:
         )
         self.restart = start.restart(kf, self.filter_seed)
         self.find_soc = start.soc_from_voltage(kf, "find_soc", self.sensors.reading, self.seed)
-        with c.b.routine("read_current", "Hold the current to its range.", False) as name:
-            self.sensors.read_current()
-        self.read_current = Call(name)
-        with c.b.routine("read_cell", "Check the cell's sample.", True) as name:
+        self.read_pack = self.sensors.pack_calls()
+        with c.b.routine("read_cell", "Take the cell's sample.", True) as name:
             self.sensors.read_cell()
+            if (faults := self.sensors.faults) and kf.per_cell and kf.unseen:
+                is_new = c.b.has_flag(faults.flags, Status.RESTARTED)
+                c.b.store(kf.unseen, 1, when=c.b.any_of("is_new", is_new, faults.is_replaced()))
         self.read_cell = Call(name)
 
     def entries(self) -> list[str]:
@@ -93,6 +99,8 @@ class _Assembly:
         with b.routine("clear_pack", "Forget all that the pack's state held.", False) as pack:
             b.clear_status()
             c.zero([self.countdown] if self.countdown else [])
+            if self.sensors.faults:
+                self.sensors.faults.clear_pack()
             if self.delta:
                 self.delta.start_turns()
                 self.delta.clear_means()
@@ -104,7 +112,8 @@ class _Assembly:
                 kf.spikes.clear()
         with b.routine("clear_sensors", "Nothing has been read yet.", True) as sensors:
             b.clear_status()
-            self.sensors.clear()
+            if self.sensors.faults:
+                self.sensors.faults.clear_cell()
         if not self.delta:
             return [Call(pack)], [Call(sensors), Call(states)], [self.restart]
         with b.routine("take_first_means", "The mean cell's first sample.", False) as means:
@@ -128,28 +137,35 @@ class _Assembly:
     def _start(
         self, clear_pack: list[Call], clear_cell: list[Call], finish: list[Call]
     ) -> list[Call]:
-        b = self.c.b
+        c, b = self.c, self.c.b
         given = b.field(SEED_FIELD, Place.ARGUMENT, True, (-(2**31), 2**31 - 1), "negative: none")
-        with b.routine("clear_display", "Nothing has been shown yet.", False) as display:
-            if self.display:
-                self.display.start(Expr.of(-1))
+        with b.routine("clear_gauge", "Nothing has been shown or counted yet.", False) as gauge:
+            c.zero([self.cycles] if self.cycles else [])
+            if self.gauge:
+                self.gauge.start(Expr.of(-1))
             if self.carried:
                 self.carried.start_pack()
+        with b.routine("note_given", "A cell whose SOC is given needs no voltage.", True) as note:
+            if faults := self.sensors.faults:
+                b.store(faults.started, b.select("", b.less(b.load(given), 0), 0, 1))
         with b.routine(
             "choose_start", "The SOC given; else the voltage's, if it can be read.", True
         ) as choose:
-            unread = b.has_flag(b.status(), Status.VOLTAGE_RANGE)
+            unread = b.has_flag(b.status(), Status.VOLTAGE_RANGE | Status.SWITCHED_OFF)
             found = b.select("found", unread, 0.5, b.load(self.seed))
             given_ppm = b.clamp("given_ppm", b.load(given), -1, 10**6)
             soc = b.select("soc", b.less(given_ppm, 0), found, b.maximum("", given_ppm, 0) * 1e-6)
             self._seed_cell(soc)
+            if self.filter.unseen and self.filter.per_cell:
+                b.store(self.filter.unseen, 0)
             if self.carried:
                 self.carried.start_cell(soc)
         return [
             *clear_pack,
-            self.read_current,
-            Call(display),
+            Call(gauge),
             *clear_cell,
+            Call(note),
+            *self.read_pack,
             self.read_cell,
             self.find_soc,
             Call(choose),
@@ -165,8 +181,9 @@ class _Assembly:
         means = {name: c.scratch(f"carried_{name}", kf.per_cell, -1, 4.1, "") for name in names}
         with b.routine("assume_rest", "There is no sample yet: assume no current.", False) as rest:
             c.zero([self.sensors.pack_current, *(() if kf.per_cell else means.values())])
-            if self.display:
-                self.display.start(carried.display_ppm())
+            b.store(carried.restored, 1)
+            if self.gauge:
+                self.gauge.start(carried.display_ppm())
         with b.routine(
             "take_carried", "The saved SOC and health, at room temperature.", True
         ) as take:
@@ -191,7 +208,7 @@ class _Assembly:
 
     def _step(self) -> list[Call]:
         c, b, kf, delta = self.c, self.c.b, self.filter, self.delta
-        calls = [self.read_current, self._begin_step(), self.read_cell]
+        calls = [*self.read_pack, self._begin_step(), self.read_cell]
         if delta:
             with b.routine("gather_means", "This cell's part in the mean cell.", True) as name:
                 delta.gather(starting=False)
@@ -204,19 +221,23 @@ class _Assembly:
             find = self.find_soc
             if delta:
                 find = start.soc_from_voltage(kf, "find_mean_soc", kf.reading, self.filter_seed)
-            calls += catch_up(kf, self.sensors, kf.unseen, settle, [find, self.restart])
+            if self.carried and c.config.checks_restored:
+                calls.append(after_restore(kf, kf.unseen, self.carried.restored))
+            if c.config.firmware.timing:
+                calls.append(catch_up(kf, self.sensors, kf.unseen, settle))
+            calls.append(wake(kf, kf.unseen, [find, self.restart]))
         calls += kf.step_calls(settle, self.turn)
         calls += self.soc_range.calls(settle) if self.soc_range else []
-        calls += [*self._publish(), *self.pack.calls()]
+        calls += [*self._publish(), *self.pack.calls(), *(self.gauge.calls() if self.gauge else [])]
         with b.routine("finish_step", "What is done once, after the cells.", False) as name:
-            kf.x.finish_step()
+            kf.x.finish_step(self.pack.cells_per_present())
             if c.has_output("current_offset_a"):
                 c.publish("current_offset_a", kf.x["current_bias"])
             if delta:
                 delta.next_turn()
-            if self.display:
-                self.display.follow(self.pack)
-                if self.carried:
+            if self.carried:
+                b.store(self.carried.restored, 0)
+                if self.gauge:
                     self.carried.remember_display()
         calls.append(Call(name))
         return calls + (PowerLimits(c, kf, self.sensors).calls() if c.config.power.limits else [])
@@ -226,9 +247,7 @@ class _Assembly:
         with b.routine("begin_step", "What is the same for every cell.", False) as name:
             b.stage("share_current", "What follows from the current.")
             self.filter.share_current_terms()
-            b.stage("read_time", "Read the time, and empty the sums over cells.")
-            if self.c.config.firmware.timing:
-                self.sensors.read_time()
+            b.stage("clear_sums", "Empty the sums over cells.")
             if self.countdown and self.turn:
                 left = b.load(self.countdown)
                 b.write(self.turn, b.equal(left, 0))
@@ -237,8 +256,8 @@ class _Assembly:
                 )
             self.pack.clear()
             self.filter.x.begin_step()
-            if self.display:
-                self.display.clear()
+            if self.gauge:
+                self.gauge.clear()
             if self.delta:
                 self.delta.clear_means()
         return Call(name)
@@ -263,6 +282,6 @@ class _Assembly:
                 self.carried.remember_cell()
             self.pack.gather()
             kf.x.finish_cell()
-            if self.display:
-                self.display.gather()
+            if self.gauge:
+                self.gauge.gather()
         return [*calls, Call(name)]

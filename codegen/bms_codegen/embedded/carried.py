@@ -1,4 +1,4 @@
-"""What outlives a firmware update: SOC, health and the display, in units that never change."""
+"""What outlives a firmware update: SOC, health and the gauge, in units that never change."""
 
 from bms_codegen.embedded.context import Context
 from bms_codegen.embedded.maths import quotient
@@ -15,6 +15,8 @@ CELL_FIELDS = {
     "soh_resistance": ("carried_resistance_ppm", (200_000, 5 * 10**6)),
 }
 DISPLAY_FIELD = "carried_display_ppm"
+CYCLES_FIELD, MAX_CYCLES = "cycle_count", 10**9
+RESTORED_FIELD = "restored"
 SEED_FIELD = "given_soc_ppm"
 
 
@@ -28,6 +30,8 @@ class Carried:
         self._display = c.b.field(
             DISPLAY_FIELD, Place.STATE, False, (-1, 10**6), "the same; -1 if none"
         )
+        note = "1 in a record, and until the step after it is restored"
+        self.restored = c.b.field(RESTORED_FIELD, Place.STATE, False, (0, 1), note)
 
     def start_cell(self, soc: Expr) -> None:
         starts = soc, *map(Expr.of, (self._c.model.states[0].sigma, 1.0, 1.0))
@@ -36,6 +40,7 @@ class Carried:
 
     def start_pack(self) -> None:
         self._c.b.store(self._display, -1)
+        self._c.b.store(self.restored, 0)
 
     def remember_cell(self) -> None:
         c = self._c

@@ -11,7 +11,7 @@ from bms_core.estimator.outputs import outputs
 from bms_core.estimator.states import State
 
 _INPUTS = (
-    ("current_uA", False, "through the string; positive on discharge"),
+    ("current_uA", False, "through the string; positive on discharge; INT32_MIN if missing"),
     ("voltage_uV", True, "each cell's terminal voltage"),
     ("temperature_mdegC", True, "each cell's temperature"),
     ("elapsed_us", False, "since the last step, if that is not the nominal step; else 0"),
@@ -19,18 +19,29 @@ _INPUTS = (
     ("bleeding", True, "not 0 while the cell's balancing switch is closed"),
     ("request_uA", False, "the current that is wanted, for allowed_current_uA"),
     ("charge_complete", True, "not 0 if the charger says that the cell is full; else it is found"),
+    ("switched_off", True, "not 0 while the channel has no cell, or is to be left out"),
+    ("replaced", True, "not 0 for one step, to forget all that was learnt of the cell"),
 )
 _GUARD_NOTES = {
     "current_range_ua": "the current is clipped at this, either way",
     "voltage_range_uv": "a voltage is clipped at this",
     "min_voltage_uv": "a lower reading is a fault",
     "max_voltage_uv": "a higher reading is a fault",
-    "empty_uv": "a cell at or below this has reached cut-off",
+    "empty_uv": "a cell at or below this may be held at cut-off",
     "full_uv": "a cell at or above this is at its upper limit",
     "taper_ua": "a charge this small at the upper limit has ended",
     "stopped_ua": "a smaller charge may be only the sensor's offset",
     "taper_steps": "that a taper must last before its end counts",
-    "empty_steps": "that the display takes to fall from full to empty",
+    "near_full_uv": "from here on, any charger may be holding the voltage",
+    "held_uv": "a voltage that falls less is being held",
+    "answer_swing": "a step of coarse_current that the voltage must answer",
+    "still_current": "a smaller change of it leaves the reading steady",
+    "steady_looks": "after so many, the voltage has no cause to jump",
+    "knee_uv": "below this sum, a jump tells nothing",
+    "still_uv": "a sum that moves no more has not been read anew",
+    "jump_uv": "a jump at no current is at least this",
+    "implausible_doubt": "from this doubt on, the current is not believed",
+    "patience_steps": "that a voltage may disagree after a fault, before the cell starts again",
     "stuck_swing": "a change of coarse_current that must move the voltage",
     "stuck_swing_evidence": "added in each step after such a change",
     "stuck_limit": "the evidence at which a voltage is stuck",
@@ -53,6 +64,8 @@ class Context:
             "bleeding": not config.pack.bleed_ohm,
             "request_uA": not config.power.limits,
             "charge_complete": not config.charger.signals_complete,
+            "switched_off": not config.firmware.sensor_faults,
+            "replaced": not config.firmware.sensor_faults,
         }
         self.inputs = {
             name: b.field(name, Place.INPUT, per_cell, Kind.I32, note)

@@ -16,7 +16,7 @@ from bms_core.estimator.guards import (
     DELTA_RESISTANCE_SPREAD,
     DELTA_START_SIGMA,
 )
-from bms_core.estimator.status import SENSOR_FAULTS, Status
+from bms_core.estimator.status import VOLTAGE_FAULTS, Status
 
 
 class BarDelta:
@@ -36,7 +36,8 @@ class BarDelta:
             current,
             c.scratch("mean_voltage", False, *volts, "V"),
             c.scratch("mean_temperature", False, degrees[0], degrees[1], "degC"),
-            cell.usable and c.condition("any_usable", False, "some cell has no faulty sensor"),
+            cell.usable and c.condition("any_usable", False, "some cell's voltage has no fault"),
+            cell.faults,
         )
         self._usable = b.field("usable_cells", Place.SCRATCH, False, (0, 1), "1 if there is any")
         self._last_mean = b.real_field(
@@ -111,6 +112,9 @@ class BarDelta:
                 b.add(self._soc, "", -c.soc_per_a * extra_a)
             if c.config.firmware.timing:
                 b.store(self._sigma, DELTA_START_SIGMA, when=b.read(self._sensors.woke))
+            if self.reading.faults:
+                is_new = b.has_flag(c.output("status"), Status.RESTARTED)
+                b.store(self._sigma, DELTA_START_SIGMA, when=is_new)
         with b.routine(
             "correct_difference", "A one-state filter on the voltage's difference.", True
         ) as correct:
@@ -132,7 +136,7 @@ class BarDelta:
         innovation_v = b.let("innovation", measured_v - mean.voltage_v - expected_v, "V")
         usable = b.truth(True)
         if mean.usable:
-            usable = b.all_of("usable", b.negate(b.has_flag(c.output("status"), SENSOR_FAULTS)))
+            usable = b.all_of("usable", b.negate(b.has_flag(c.output("status"), VOLTAGE_FAULTS)))
             b.flag(
                 Status.VOLTAGE_SPIKE,
                 b.all_of("", usable, b.less(c.guards.spike_v, b.magnitude("", innovation_v))),

@@ -52,11 +52,13 @@ class KalmanFilter:
             self.parameters = ParameterFilter(c, self.x, self.covariances[-1])
         self._hot = Loops(c.b, unrolled=self.covariance.size <= MAX_UNROLLED_STATES)
         self.unseen = None
-        if c.config.firmware.timing:
-            note = "1 from a sleep, or the end of a fault, until the next usable voltage"
-            self.unseen = c.b.field("unseen", Place.STATE, self.per_cell, (0, 1), note)
-        checks_spikes = reading.usable and self.uses_voltage
-        self.spikes = SpikeCheck(c, self.per_cell, self.unseen) if checks_spikes else None
+        if c.config.firmware.timing or reading.faults or c.config.checks_restored:
+            note = "from a sleep, a restore or a fault: the steps that the voltage may disagree"
+            span = 0, c.guards.patience_steps
+            self.unseen = c.b.field("unseen", Place.STATE, self.per_cell, span, note)
+        self.spikes = None
+        if self.unseen and reading.faults and self.uses_voltage:
+            self.spikes = SpikeCheck(c, reading, reading.faults, self.unseen)
         self.unsettled = c.condition("unsettled", self.per_cell, "a variance has left its band")
         self.broken = c.condition("broken", self.per_cell, "the covariance is not positive")
         self._shared_terms: dict[str, tuple[Field | Expr, Field | Expr]] = {}
@@ -97,7 +99,9 @@ class KalmanFilter:
     def step_point(self) -> OperatingPoint:
         """The same within a step, where the pack's routine has shared the current's terms."""
         shared = {name: Jet(*map(self.c.b.load, kept)) for name, kept in self._shared_terms.items()}
-        return replace(self.point(), shared_terms=CurrentTerms(**shared) if shared else None)
+        unknown = self.c.b.load(self.reading.faults.unknown_variance if self.reading.faults else 0)
+        terms = CurrentTerms(**shared) if shared else None
+        return replace(self.point(), shared_terms=terms, unknown_variance=unknown)
 
     def step_calls(self, settle: Call, turn: Field | None) -> list[Call]:
         """`turn` says when a dual filter's parameters are corrected, if not always."""
@@ -182,7 +186,11 @@ class KalmanFilter:
         c, b, tables = self.c, self.c.b, self.c.tables
         note = "Predict the state, then correct it by the voltage."
         with b.routine("run_filter", note, self.per_cell) as name:
-            at = self.predict(self.step_point(), self._hot, corrected_next=self.uses_voltage)
+            at = self.step_point()
+            if c.config.filter_spec.lifelong:
+                b.stage("find_soc_sigma", "It sets how far the OCV's slope must hold.")
+                at = replace(at, soc_sigma=self.covariance.sigma("last_soc_sigma", 0))
+            at = self.predict(at, self._hot, corrected_next=self.uses_voltage)
             b.stage("model_voltage", f"y = h(x), relative to {tables.middle_v:g} V.")
             x = self.x.values()
             model = CellModel(c, at, x)
@@ -210,7 +218,7 @@ class KalmanFilter:
             innovation_v = b.let("innovation", self.reading.voltage_v - predicted_v, "V")
             trust = Expr.of(1)
             if self.spikes:
-                trust = self.spikes.trust(self.reading.is_usable, innovation_v, overpotential_v)
+                trust = self.spikes.trust(innovation_v, overpotential_v)
             if "misfit" in x:
                 self._follow_misfit(innovation_v + model.errors().value, trust)
             kept = {

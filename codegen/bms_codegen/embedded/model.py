@@ -14,10 +14,18 @@ from bms_codegen.embedded.context import Context
 from bms_codegen.embedded.current import CurrentTerms, current_terms, decay_jet, over_hypot
 from bms_codegen.embedded.interval import Interval
 from bms_codegen.embedded.jets import Calculus, Jet
-from bms_codegen.embedded.maths import SETTLED, decay_over, root_sum_square
+from bms_codegen.embedded.maths import SETTLED, decay_over, quotient, root_sum_square
 from bms_codegen.program.expr import ZERO, Expr, Number
 from bms_core.estimator.discrete import MAX_SOC_DRIFT_VARIANCE, MIN_RATE_FACTOR
-from bms_core.estimator.life import MAX_DOUBT_SOC, MAX_GROWN
+from bms_core.estimator.life import (
+    CHORD_FADE_SOC,
+    CHORD_SIGMAS,
+    CHORD_SOCS,
+    LEAST_CHORD_SOC,
+    MAX_DOUBT_SOC,
+    MAX_GROWN,
+    UNSEEN_PER_V_BELOW_LIMIT,
+)
 from bms_core.estimator.states import Role, State
 
 
@@ -28,6 +36,8 @@ class OperatingPoint:
     table_soc: Expr  # where every table but the OCV is read
     interval: Interval
     shared_terms: CurrentTerms | None = None
+    unknown_variance: Expr = ZERO  # what a current that is not known adds to SOC's
+    soc_sigma: Expr = ZERO  # as the step begins, in the life filter
 
 
 class Lag(NamedTuple):
@@ -109,6 +119,7 @@ class CellModel:
             per_step = self.table("soc_noise") * self.table("soc_noise")
             per_s_asleep = c.model.cell.tuning.sleep_noise_per_sqrt_day**2 / 86400
             walk += self._over("soc_drift", Jet(per_step), ticks).value + self._doubt()
+            walk += self._at.unknown_variance
             return b.minimum("", walk + interval.asleep_s * per_s_asleep, MAX_SOC_DRIFT_VARIANCE)
         decay, sigma = self.lag(state).decay.value, self._steady_sigma(state)
         if state.role is Role.HYSTERESIS:  # even a quiet current may have moved it
@@ -233,7 +244,26 @@ class CellModel:
         return error + self["polarisation"] - self["resistance"] * scaled
 
     def ocv_slope_v(self) -> Expr:
-        return self._c.tables.look_up("slope_v", self["soc"].value, self._at.temperature_c)
+        """The table's, or the flatter chord to either side if that is flatter still."""
+        b, soc = self._c.b, self["soc"].value
+
+        def look_up(column: str, at: Expr, name: str = "") -> Expr:
+            return self._c.tables.look_up(column, at, self._at.temperature_c, name)
+
+        slope_v = look_up("slope_v", soc)
+        if not self._at.soc_sigma:
+            return slope_v
+        to_end = b.minimum("to_end", soc - CHORD_SOCS[0], CHORD_SOCS[1] - soc)
+        inside = b.clamp("inside", to_end, 0, CHORD_FADE_SOC) / CHORD_FADE_SOC
+        reach = b.let("reach", b.let("", CHORD_SIGMAS * inside) * self._at.soc_sigma)
+        ocv_v = look_up("ocv_v", soc, "ocv")
+        above_v = look_up("ocv_v", b.clamp("", soc + reach, 0, 1), "ocv_above") - ocv_v
+        below_v = ocv_v - look_up("ocv_v", b.clamp("", soc - reach, 0, 1), "ocv_below")
+        rise_v = b.maximum("rise", b.minimum("", above_v, below_v), 0, "V")
+        rise_v += LEAST_CHORD_SOC * slope_v
+        length = reach + LEAST_CHORD_SOC
+        chord_v = quotient(b, "chord", rise_v, length, LEAST_CHORD_SOC / 2, 1.01 * slope_v.peak)
+        return b.minimum("flatter_slope", slope_v, chord_v, "V")
 
     def overpotential(self) -> Jet:
         """Without the model's errors."""
@@ -290,8 +320,9 @@ class CellModel:
         kept = state.survives_restart or state.role is Role.CHARGE
         return self[state.name].value if kept else ZERO
 
-    def start_sigma(self, state: State) -> Expr:
-        c = self._c
+    def start_sigma(self, state: State, voltage_v: Expr) -> Expr:
+        """The voltage is as measured, less the tables' middle one."""
+        c, life = self._c, self._c.model.life
         if state.role is Role.CHARGE:
             return c.tables.setting("initial_soc_sigma", state.sigma, 0.5)
         if state.role is Role.HYSTERESIS:
@@ -302,7 +333,11 @@ class CellModel:
         if state.name == "polarisation":  # it stands for what is not known of all the RC voltages
             pairs = [each for each in c.model.states if each.role is Role.RELAXATION]
             unseen = [self.table(f"{each.name}_start_v") for each in pairs]
-            unseen_v = self._capped(state, *unseen, *[ZERO] * (3 - len(pairs)))
+            most_v = self._capped(state, *unseen, *[ZERO] * (3 - len(pairs)))
+            below_v = life.max_voltage_v - c.tables.middle_v - voltage_v
+            least_v = life.least_unseen_share * most_v
+            possible_v = c.b.maximum("possible", UNSEEN_PER_V_BELOW_LIMIT * below_v, least_v, "V")
+            unseen_v = c.b.minimum("unseen", possible_v, most_v, "V")
             mean_v = sum(map(self.start_mean, pairs), ZERO)
             return self._capped(state, unseen_v, mean_v, Expr.of(state.sigma))
         return Expr.of(self._steady_sigma(state))

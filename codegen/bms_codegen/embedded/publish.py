@@ -46,7 +46,9 @@ def publish_cell(
     for name in learnt_parameters(c.config):
         b.stage(f"write_{name}", f"The present {name}.")
         if name == "capacity":
-            c.publish("capacity_ah", _at_most(c, c.model.cell.capacity_ah * found["soh_capacity"]))
+            c.publish(
+                "capacity_ah", within_int32(c, c.model.cell.capacity_ah * found["soh_capacity"])
+            )
         if name in ("capacity", "impedance"):
             continue
         column = f"{name}_s" if name.startswith("tau") else f"{name}_ohm"
@@ -57,6 +59,6 @@ def publish_cell(
             c.publish(column, b.minimum(f"{name}_now", new + new * x[name], MAX_INPUT, "ohm"))
 
 
-def _at_most(c: Context, value: Expr) -> Expr:
+def within_int32(c: Context, value: Expr) -> Expr:
     """Held to what an int32 of micro-units can say."""
     return c.b.minimum("", value, MAX_INPUT) if value.high > MAX_INPUT else value

@@ -1,19 +1,14 @@
-"""Reading the inputs: ranges, sensor faults and time, all decided in whole numbers."""
+"""Reading the inputs: their ranges, the time, and what each filter is then fed."""
 
 from dataclasses import dataclass
 
 from bms_codegen.embedded.context import Context
+from bms_codegen.embedded.sensor_faults import SensorFaults
 from bms_codegen.embedded.tables import TEMPERATURE_RANGE_MDEGC
-from bms_codegen.program.expr import Expr
-from bms_codegen.program.ir import Field, Node, Place
-from bms_core.estimator.guards import (
-    MAX_INPUT,
-    MAX_SLEEP_S,
-    MAX_TEMPERATURE_MDEGC,
-    MIN_TEMPERATURE_MDEGC,
-    ROOM_TEMPERATURE_MDEGC,
-)
-from bms_core.estimator.status import SENSOR_FAULTS, Status
+from bms_codegen.program.expr import ZERO, Expr
+from bms_codegen.program.ir import Call, Field, Node, Op, Place
+from bms_core.estimator.guards import MAX_INPUT, MAX_SLEEP_S
+from bms_core.estimator.status import VOLTAGE_FAULTS, Status
 
 
 @dataclass(frozen=True)
@@ -26,6 +21,7 @@ class Reading:
     voltage: Field
     temperature: Field
     usable: Field | None
+    faults: SensorFaults | None
 
     @property
     def current_a(self) -> Expr:
@@ -43,15 +39,24 @@ class Reading:
     def is_usable(self) -> Node:
         return self.c.b.read(self.usable) if self.usable else self.c.b.truth(True)
 
+    @property
+    def has_current(self) -> Node:
+        return self.c.b.read(self.faults.current_known) if self.faults else self.c.b.truth(True)
+
 
 class SensorChecks:
     def __init__(self, c: Context) -> None:
         self._c, b, guards = c, c.b, c.guards
-        self._faults, bleed_ohm = c.config.firmware.sensor_faults, c.config.pack.bleed_ohm
+        self.faults = SensorFaults(c) if c.config.firmware.sensor_faults else None
+        bleed_ohm = c.config.pack.bleed_ohm
         range_ua, middle_uv = guards.current_range_ua, c.tables.middle_uv
         self.peak_bleed_a = guards.voltage_range_uv / 1e6 / bleed_ohm if bleed_ohm else 0.0
         self.current_ua = b.field(
-            "current_uA", Place.SCRATCH, False, (-range_ua, range_ua), "within its range"
+            "current_uA",
+            Place.SCRATCH,
+            False,
+            (-range_ua, range_ua),
+            "within its range; 0 if unknown",
         )
         self.pack_current = c.scratch("current", False, -range_ua / 1e6, range_ua / 1e6, "A")
         current = self.pack_current
@@ -71,29 +76,9 @@ class SensorChecks:
                 TEMPERATURE_RANGE_MDEGC,
                 "the last good one",
             ),
-            c.condition("usable", True, "no sensor of this cell is faulty")
-            if self._faults
-            else None,
+            c.condition("usable", True, "its voltage has no fault") if self.faults else None,
+            self.faults,
         )
-        if self._faults:
-            coarse, unit = (range_ua >> guards.stuck_shift) + 1, f"2^{guards.stuck_shift} uA"
-            temperatures_mdegc = MIN_TEMPERATURE_MDEGC, MAX_TEMPERATURE_MDEGC
-
-            def state(name: str, span: tuple[int, int], note: str) -> Field:
-                return b.field(name, Place.STATE, True, span, note)
-
-            self._good_temperature = state(
-                "good_temperature_mdegC", temperatures_mdegc, "the last one"
-            )
-            self._last_voltage = state(
-                "last_voltage_uV", (0, guards.voltage_range_uv), "to tell if it is stuck"
-            )
-            self._current_at_change = state(
-                "current_at_change", (-coarse, coarse), f"of that voltage; {unit}"
-            )
-            self._evidence = state(
-                "stuck_evidence", (0, guards.stuck_limit), "stuck at STUCK_LIMIT"
-            )
         if c.config.firmware.timing:
             self.late_us = b.field(
                 "late_us",
@@ -110,16 +95,49 @@ class SensorChecks:
                 "untimely", False, "this step is late, early or after a sleep"
             )
 
-    def read_current(self) -> None:
-        c, b = self._c, self._c.b
-        raw, limit = c.input("current_uA"), c.guard("current_range_ua")
-        current_ua = b.clamp("current_uA", raw, -limit, limit)
-        b.clear_status()
-        b.flag(Status.CURRENT_RANGE, b.negate(b.equal(current_ua, raw)))
-        b.store(self.current_ua, current_ua)
-        b.store(self.pack_current, current_ua * 1e-6)
+    def pack_calls(self) -> list[Call]:
+        """All that comes before the cells are read."""
+        c, b, faults = self._c, self._c.b, self.faults
+        with b.routine("read_current", "Hold the current to its range.", False) as name:
+            raw, limit = c.input("current_uA"), c.guard("current_range_ua")
+            current_ua = b.clamp("current_uA", raw, -limit, limit)
+            in_range = b.all_of("in_range", b.equal(current_ua, raw))
+            b.clear_status()
+            b.flag(Status.CURRENT_RANGE, b.negate(in_range))
+            self._take_current(b.select("", in_range, current_ua, 0) if faults else current_ua)
+            unbroken = b.truth(True)
+            if c.config.firmware.timing:
+                b.stage("read_time", "The time outside the regular step.")
+                self._read_time()
+                unbroken = b.all_of(
+                    "unbroken", b.negate(b.read(self.woke)), b.less(self.late(), 10**6)
+                )
+            if faults:
+                faults.begin(b.load(self.current_ua), b.all_of("", in_range, unbroken))
+        if not faults:
+            return [Call(name)]
+        due = faults.current_check.due
+        with b.routine("check_cell", "Check the cell's own sensors.", True) as check:
+            faults.check_cell(self.voltage_uv(), b.load(self.current_ua))
+        with b.routine("look_at_cell", "How far its voltage has risen.", True) as look_at_cell:
+            faults.current_check.gather()
+        with b.routine("check_current", "Hold the current against the voltages.", False) as look:
+            faults.current_check.look()
+        with b.routine(
+            "judge_sensors", "A current that is not known is not counted.", False
+        ) as judge:
+            self._take_current(b.select("known_uA", faults.judge(), b.load(self.current_ua), 0))
+        return [Call(name), Call(check), Call(look_at_cell, due), Call(look, due), Call(judge)]
 
-    def read_time(self) -> None:
+    def _take_current(self, current_ua: Expr) -> None:
+        self._c.b.store(self.current_ua, current_ua)
+        self._c.b.store(self.pack_current, current_ua * 1e-6)
+
+    def late(self) -> Expr:
+        """In microseconds."""
+        return self._c.b.load(self.late_us) if self._c.config.firmware.timing else ZERO
+
+    def _read_time(self) -> None:
         c, b = self._c, self._c.b
         sleep_s = b.clamp(
             "sleep_s",
@@ -145,8 +163,8 @@ class SensorChecks:
 
     def temperature_mdegc(self) -> Expr:
         """Of a cell that this step has read."""
-        if self._faults:
-            return self._c.b.load(self._good_temperature)
+        if self.faults:
+            return self._c.b.load(self.faults.temperature)
         raw = self._c.input("temperature_mdegC")
         return self._c.b.clamp("temperature_mdegC", raw, *TEMPERATURE_RANGE_MDEGC)
 
@@ -159,65 +177,16 @@ class SensorChecks:
         )
         return b.let("bleed", across_uv * (1e-6 / c.config.pack.bleed_ohm), "A")
 
-    def clear(self) -> None:
-        if self._faults:
-            self._c.zero([self._last_voltage, self._current_at_change, self._evidence])
-            self._c.b.store(self._good_temperature, ROOM_TEMPERATURE_MDEGC)
-
     def read_cell(self) -> None:
-        c, b, reading = self._c, self._c.b, self.reading
-        b.stage("check_ranges", "Flag a voltage or a temperature that no cell can have.")
-        voltage_uv, raw_uv = self.voltage_uv(), c.input("voltage_uV")
+        c, b, reading, voltage_uv = self._c, self._c.b, self.reading, self.voltage_uv()
         b.write(b.status(), b.read(b.status(per_cell=False)))
         b.store(reading.voltage, voltage_uv - c.middle_uv())
         if reading.current is not self.pack_current:
             b.store(reading.current, b.load(self.pack_current) + self.bleed_a())
-        if reading.usable is None:
-            b.flag(Status.VOLTAGE_RANGE, b.negate(b.equal(voltage_uv, raw_uv)))
+        if self.faults and reading.usable:
+            b.write(b.status(), b.read(self.faults.flags), Op.BIT_OR)
+            b.write(reading.usable, b.negate(b.has_flag(self.faults.flags, VOLTAGE_FAULTS)))
+            self.faults.borrow_temperature()
         else:
-            impossible = self._outside(
-                "impossible", raw_uv, c.guard("min_voltage_uv"), c.guard("max_voltage_uv")
-            )
-            raw_mdegc = c.input("temperature_mdegC")
-            missing = self._outside(
-                "missing",
-                raw_mdegc,
-                b.define(
-                    "MIN_TEMPERATURE_MDEGC", MIN_TEMPERATURE_MDEGC, "a colder reading is a fault"
-                ),
-                b.define("MAX_TEMPERATURE_MDEGC", MAX_TEMPERATURE_MDEGC, "and so is a hotter one"),
-            )
-            last = self._good_temperature
-            held = b.select("temperature_mdegC", missing, b.load(last), raw_mdegc)
-            b.store(last, b.known(held, last.low, last.high))
-            b.flag(Status.VOLTAGE_RANGE, impossible)
-            b.flag(Status.TEMPERATURE_MISSING, missing)
-            self._check_stuck(voltage_uv)
-            b.write(reading.usable, b.negate(b.has_flag(b.status(), SENSOR_FAULTS)))
+            b.flag(Status.VOLTAGE_RANGE, b.negate(b.equal(voltage_uv, c.input("voltage_uV"))))
         b.store(reading.temperature, self.temperature_mdegc())
-
-    def _outside(self, name: str, value: Expr, low: Expr, high: Expr) -> Node:
-        b = self._c.b
-        return b.any_of(name, b.less(value, low), b.less(high, value))
-
-    def _check_stuck(self, voltage_uv: Expr) -> None:
-        c, b, shift = self._c, self._c.b, self._c.guards.stuck_shift
-        note = "A voltage is stuck if it keeps every bit while the load says it must move."
-        b.stage("check_stuck", note)
-        current_ua, limit = b.load(self.current_ua), c.guard("stuck_limit")
-        coarse = b.halved("coarse_current", current_ua, shift)
-        full = b.negate(b.less(voltage_uv, c.guard("full_uv")))
-        held = b.all_of("held_by_charger", b.less(current_ua, 0), full)
-        alive = b.any_of("alive", b.negate(b.equal(voltage_uv, b.load(self._last_voltage))), held)
-        swing = b.magnitude("swing", coarse - b.load(self._current_at_change))
-        more = b.halved("", b.magnitude("", current_ua), shift)
-        more += b.select(
-            "", b.less(swing, c.guard("stuck_swing")), 0, c.guard("stuck_swing_evidence")
-        )
-        evidence = b.select(
-            "evidence", alive, 0, b.minimum("", b.load(self._evidence) + more, limit)
-        )
-        b.store(self._evidence, evidence)
-        b.store(self._current_at_change, coarse, when=alive)
-        b.store(self._last_voltage, voltage_uv)
-        b.flag(Status.VOLTAGE_STUCK, b.equal(evidence, limit))

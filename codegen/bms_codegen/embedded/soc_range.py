@@ -33,7 +33,7 @@ class SocRange:
         note = "A charge ends when a taper stops, or when the charger first says so."
         with b.routine("watch_charge", note, True) as name:
             current_ua, before = b.load(sensors.current_ua), b.load(taper_steps)
-            seen = sensors.reading.is_usable
+            seen = b.all_of("", sensors.reading.is_usable, sensors.reading.has_current)
             if c.config.firmware.timing:
                 seen = b.all_of("seen", seen, b.negate(b.read(sensors.woke)))
             charging = b.all_of("charging", b.less(current_ua, -c.guard("stopped_ua")))

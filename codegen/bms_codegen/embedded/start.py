@@ -48,7 +48,9 @@ def restart(kf: KalmanFilter, seed: Field) -> Call:
         states = {state.name: state for state in c.model.states}
         for covariance in kf.covariances:
             b.stage("find_start_sigmas", "Be as unsure of every state as at first.")
-            sigmas = [model.start_sigma(states[state]) for state in covariance.names]
+            sigmas = [
+                model.start_sigma(states[state], kf.reading.voltage_v) for state in covariance.names
+            ]
             loops = Loops(b, unrolled=len(states) <= _MAX_INLINE_STATES)
             covariance.storage.reset(loops, sigmas)
     return Call(name, rare=True)

@@ -64,9 +64,10 @@ class StateVector:
             self._b.gather(shared.total, Op.ADD, self._b.load(shared.change))
             self._b.store(shared.change, 0, keep_remainder=True)
 
-    def finish_step(self) -> None:
+    def finish_step(self, cells_per_present: Expr) -> None:
         if shared := self._shared:
-            self._b.add(shared.value, "shared_current_bias", self._b.load(shared.total))
+            change = self._b.load(shared.total) * cells_per_present
+            self._b.add(shared.value, "shared_current_bias", change)
 
     def every_field(self) -> list[Field]:
         return [*self.fields.values(), *([self._shared.change] if self._shared else [])]

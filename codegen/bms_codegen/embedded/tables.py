@@ -10,13 +10,24 @@ from bms_codegen.program.expr import ZERO, Expr, Number
 from bms_codegen.program.ir import Column, Field, Function, Place
 from bms_core.cell.tables import Grid
 from bms_core.estimator.discrete import DiscreteModel
+from bms_core.estimator.gauge import MAX_LOAD_C
 from bms_core.support.numeric import Floats
 
 TEMPERATURE_RANGE_MDEGC = -100_000, 200_000  # no table reaches further
-_UNITS = {"v": "V", "ohm": "ohm", "s": "s"}
-_GRIDS = ("ocv", "inverse_ocv", "energy", "impedance", "hysteresis", "error", "noise", "start")
+_UNITS = {"v": "V", "ohm": "ohm", "s": "s", "a": "A"}
+_GRIDS: tuple[str, ...] = (
+    "ocv",
+    "inverse_ocv",
+    "energy",
+    "impedance",
+    "hysteresis",
+    "error",
+    "noise",
+    "start",
+)
+_GRIDS += ("gauge", "current_limits")
 
-_Axes = dict[str, Floats]  # by "soc" or "voltage", then by "temperature"
+_Axes = dict[str, Floats]  # by "soc", "voltage" or "load", then by "temperature"
 
 
 def _unit(column: str) -> str:
@@ -48,6 +59,7 @@ class Tables:
         self._formats = {
             "soc": real("soc", 0, 1, "", soc_room),
             "voltage": real("voltage", rest_v[0], rest_v[-1], "V", 2 * np.abs(rest_v).max()),
+            "load": real("load", 0, MAX_LOAD_C, "C", 0),
             "temperature": b.field(
                 "temperature_mdegC", Place.SCRATCH, False, TEMPERATURE_RANGE_MDEGC, ""
             ),
@@ -74,7 +86,7 @@ class Tables:
         return self._constant("settings", name, value, (value / 2, min(2 * value, at_most)))
 
     def look_up(self, column: str, soc: Number, temperature_c: Number, name: str = "") -> Expr:
-        """For the inverse OCV's column "soc", the first argument is the voltage."""
+        """The inverse OCV takes the voltage in place of SOC, and the gauge the C-rate."""
         b, (table, grid), axes = self._b, self._owners[column], self._axes[column]
         if not axes:
             return self._constant(table, column, grid.columns[column][0, 0], self.span(column))
@@ -86,9 +98,9 @@ class Tables:
         return b.let(name or column, value, _unit(column))
 
     def _axes_of(self, column: str) -> _Axes:
-        grid = self._owners[column][1]
+        table, grid = self._owners[column]
         varies = [np.ptp(grid.columns[column], axis=axis).any() for axis in (1, 0)]
-        names = "voltage" if column == "soc" else "soc", "temperature"
+        names = {"inverse_ocv": "voltage", "gauge": "load"}.get(table, "soc"), "temperature"
         both = zip(names, (grid.soc, grid.temperature_c), varies, strict=True)
         return {name: points for name, points, used in both if used}
 
@@ -153,7 +165,7 @@ class Tables:
                 for (axis, points), value in zip(axes.items(), values, strict=True)
             )
             # An axis of one segment gives no row.
-            row = down.get("row", ZERO) * len(axes["soc"]) + across.get("row", ZERO)
+            row = down.get("row", ZERO) * _row_length(axes) + across.get("row", ZERO)
             found = {"row": b.let("row", row)}
             for warmth, level in (("cold", "lower"), ("warm", "upper")):
                 for side in ("lower", "upper"):
@@ -168,4 +180,8 @@ class Tables:
 
 def _corners(axes: _Axes) -> list[int]:
     """Each corner's offset from the row, in the order of the locator's weights."""
-    return [0, 1] if len(axes) == 1 else [0, 1, len(axes["soc"]), len(axes["soc"]) + 1]
+    return [0, 1] if len(axes) == 1 else [0, 1, _row_length(axes), _row_length(axes) + 1]
+
+
+def _row_length(axes: _Axes) -> int:
+    return len(next(iter(axes.values())))
