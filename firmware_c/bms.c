@@ -35,21 +35,22 @@
 #define EMPTY_UV 2525500 /* a cell at or below this may be held at cut-off */
 #define STUCK_SWING_EVIDENCE 12745 /* added in each step after such a change */
 #define STUCK_SWING 61 /* a change of coarse_current that must move the voltage */
-#define KNEE_UV 2073344 /* below this sum, a jump tells nothing */
+#define KNEE_UV 2007838 /* below this sum, a jump tells nothing */
 #define STILL_CURRENT 18 /* a smaller change of it leaves the reading steady */
 #define ANSWER_SWING 208 /* a step of coarse_current that the voltage must answer */
 #define JUMP_UV 7875 /* a jump at no current is at least this */
 #define STEADY_LOOKS 30 /* after so many, the voltage has no cause to jump */
 #define STILL_UV 26 /* a sum that moves no more has not been read anew */
 #define IMPLAUSIBLE_DOUBT 20 /* from this doubt on, the current is not believed */
+#define TAPER_UA 362500 /* a charge this small at the upper limit has ended */
 #define MIDDLE_UV 3644000 /* voltages are relative to this */
 #define PATIENCE_STEPS 601 /* that a voltage may disagree after a fault, before the cell starts again */
 #define BLIND_STEPS 5 /* after so many untrusted voltages, a cell is checked as after sleep */
 #define STOPPED_UA 43500 /* a smaller charge may be only the sensor's offset */
-#define TAPER_UA 362500 /* a charge this small at the upper limit has ended */
 #define TAPER_STEPS 150 /* that a taper must last before its end counts */
 #define HELD_UV 8500 /* a voltage that falls less is being held */
 #define NEAR_FULL_UV 4067900 /* from here on, any charger may be holding the voltage */
+#define GAUGE_TAPER_STEPS 50 /* that it must last before the gauge shows full */
 
 /* The elements of the arrays in the state and in the scratch. */
 enum {
@@ -776,6 +777,7 @@ typedef struct {
     int32_t  present;             /* cells */
     bool     current_known;       /* its sensor has no fault */
     int32_t  sensor_trust;        /* in any voltage, given the other sensors, Q30 */
+    int32_t  sensor_weight;       /* small while the current is in doubt, Q30 */
     int32_t  unknown_variance;    /* of SOC, in this step, Q46 */
     int32_t  current_uA;          /* within its range; 0 if unknown */
     int32_t  current;             /* A, Q26 */
@@ -1415,8 +1417,9 @@ static void read_time(bms_state_t *state, const bms_input_t *in, shared_t *share
     const bool unbroken = (!woke) && (late_us < 1000000);
     shared->coldest_mdegC = 125001;
     shared->present = 0;
-    const bool due = (state->summed_steps == 4) || (!(work->in_range && unbroken));
-    shared->comparable = work->in_range && unbroken;
+    const bool due = (state->summed_steps == 4)
+        || (!(work->in_range && (unbroken && (state->restored == 0))));
+    shared->comparable = work->in_range && (unbroken && (state->restored == 0));
     shared->look_due = due;
     const int32_t choice_if_not = state->summed_steps + 1;
     state->summed_steps = lesser((due) ? 0 : choice_if_not, 4);
@@ -1580,6 +1583,7 @@ typedef struct {
     bool     seen;
     int32_t  rise_uV;
     int32_t  step;
+    bool     shared;
     int32_t  unanswered;
     int32_t  jump_uV;
     int32_t  unasked_uV;
@@ -1594,6 +1598,8 @@ static void find_rise(bms_state_t *state, const shared_t *shared, check_current_
     work->seen = shared->most_rise_uV >= shared->least_rise_uV;
     work->rise_uV = (shared->least_rise_uV + shared->most_rise_uV) >> 1;
     work->step = work->coarse_current - state->looked_current;
+    work->shared = (STILL_CURRENT < lesser(work->step, state->last_step))
+        || (greater(work->step, state->last_step) < (-STILL_CURRENT));
 }
 
 /* The voltage must answer the last step, a look sooner or later at most. */
@@ -1604,14 +1610,17 @@ static void judge_step(bms_state_t *state, const shared_t *shared, check_current
             (rose) ? (-work->rise_uV) : work->rise_uV);
     const int32_t answer_uV = ((rose) ? (-state->last_rise_uV) : state->last_rise_uV)
         + greater(beside_uV, 0);
-    const bool falls_short = answer_uV < (magnitude(state->last_step) * 7);
-    const bool counts = (STILL_CURRENT >= ((rose) ? (-state->looked_current) :
-            state->looked_current))
+    const int32_t least_answer_uV = magnitude(state->last_step) * 7;
+    const bool falls_short = answer_uV < least_answer_uV;
+    const bool counts = ((STILL_CURRENT >= ((rose) ? (-state->looked_current) :
+            state->looked_current)) && ((-((rose) ? (-state->earlier_rise_uV) :
+            state->earlier_rise_uV)) < (least_answer_uV * 3)))
         || (magnitude(state->unanswered) >= ANSWER_SWING);
     const int32_t total_if_so = state->unanswered + ((counts) ? state->last_step : 0);
     const int32_t total = (falls_short) ? total_if_so : 0;
-    work->unanswered = clamp((work->seen) ? ((magnitude(state->last_step) >= ANSWER_SWING) ? total :
-            state->unanswered) : 0, -65536, 65536);
+    const bool judged = (!work->shared) && (magnitude(state->last_step) >= ANSWER_SWING);
+    work->unanswered = clamp((work->seen) ? ((judged) ? total : state->unanswered) : 0, -65536,
+            65536);
     state->unanswered = work->unanswered;
     const bool idle = (shared->above_knee == 0) && (state->unasked_uV == 0);
     const int32_t jump_uV_if_not = greater(shared->least_rise_uV, 0)
@@ -1655,9 +1664,13 @@ static void weigh_doubt(bms_state_t *state, const check_current_t *work)
     const bool suspect = (work->unasked_uV != 0) || (magnitude(work->unanswered) >= ANSWER_SWING);
     state->current_doubt = clamp(state->current_doubt + ((suspect) ? (int32_t)2 : (int32_t)(-1)), 0,
             120);
-    state->earlier_rise_uV = (work->seen) ? state->last_rise_uV : 0;
-    state->last_rise_uV = (work->seen) ? work->rise_uV : 0;
-    state->last_step = (work->seen) ? work->step : 0;
+    state->earlier_rise_uV = (work->seen)
+        ? ((work->shared) ? state->earlier_rise_uV : state->last_rise_uV)
+        : 0;
+    const int32_t choice_if_so_v2 = work->rise_uV + ((work->shared) ? state->last_rise_uV : 0);
+    state->last_rise_uV = clamp((work->seen) ? choice_if_so_v2 : 0, -268435456, 268435456);
+    const int32_t choice_if_so_v3 = work->step + ((work->shared) ? state->last_step : 0);
+    state->last_step = clamp((work->seen) ? choice_if_so_v3 : 0, -65536, 65536);
     state->looked_current = work->coarse_current;
 }
 
@@ -1688,9 +1701,14 @@ static void judge_sensors(bms_state_t *state, shared_t *shared)
     const int32_t blind_for = (known) ? 0 : unknown_steps;
     shared->unknown_variance = mul_shift(blind_for, 1779199853 /* 6.17284e-09 */, 12);
     shared->sensor_trust = (known)
-        ? ((shared->coldest_mdegC < 125001) ? (int32_t)1073741824 /* 1 */ :
-            (int32_t)134217728 /* 0.125 */)
+        ? ((shared->coldest_mdegC < 125001) ? 1073741824 /* 1 */ : (((TAPER_UA <
+            magnitude(shared->current_uA)) ? (int32_t)134217728 /* 0.015625 */ :
+            (int32_t)1073741824 /* 0.125 */) >> 3))
         : 16777216 /* 0.015625 */;
+    const bool suspect = known && (0 < state->current_doubt);
+    shared->sensor_weight = (suspect)
+        ? (int32_t)16777216 /* 0.015625 */
+        : (int32_t)1073741824 /* 1 */;
     const int32_t known_uA = (known) ? shared->current_uA : 0;
     shared->current_uA = known_uA;
     shared->current = greater(mul_shift(known_uA, 1125899907 /* 1e-06 */, 24),
@@ -3023,7 +3041,7 @@ typedef struct {
     int32_t  jump;                                           /* V, Q27 */
     int32_t  distrust;                                       /* Q30 */
     bool     is_spike;
-    int32_t  trust;                                          /* Q30 */
+    int32_t  trust;                                          /* Q28 */
     int32_t  h_soc;                                          /* Q24 */
     int32_t  h_current_bias;                                 /* Q24 */
     int32_t  h_impedance;                                    /* Q24 */
@@ -3846,8 +3864,9 @@ static void trust_voltage(bms_cell_t *cell, const shared_t *shared, scratch_t *s
         cell->usual_innovation = clamp((work->innovation >> 4) - mul_high(work->jump, ignored),
                 -105802157 /* -6.3063 */, 105802157 /* 6.3063 */) * 16;
     }
-    const int32_t trust_if_so = 1073741824 /* 1 */ - work->distrust;
-    work->trust = (judged) ? trust_if_so : ((usable) ? shared->sensor_trust : 0); /* Q30 */
+    const int32_t choice_if_so = 1073741824 /* 1 */ - work->distrust;
+    work->trust = mul_high((judged) ? choice_if_so : ((usable) ? shared->sensor_trust : 0),
+            shared->sensor_weight); /* Q28 */
 }
 
 /* f has let the mean fade, and this adds the new sample's share. */
@@ -3857,9 +3876,9 @@ static void follow_misfit(bms_cell_t *cell, scratch_t *scratch, const run_filter
             work->error_size) >> 7) + (work->prior_polarisation >> 5) -
             mul_high(work->prior_resistance * 8, work->overpotential * 2), -4194304 /* -4 */,
             4194304 /* 4 */); /* V, Q20 */
-    const int32_t misfit_share = mul_high(work->trust, 1465526940 /* 0.000666444 */); /* Q39 */
+    const int32_t misfit_share = mul_shift(work->trust, 1465526940 /* 0.000666444 */, 28); /* Q41 */
     const int64_t new_misfit_wide = join(work->prior_misfit, work->misfit_remainder)
-        + (mul_wide(sample_misfit, misfit_share) >> 4); /* Q55 */
+        + (mul_wide(sample_misfit, misfit_share) >> 6); /* Q55 */
     cell->misfit_remainder = low_word(new_misfit_wide);
     const int32_t new_misfit = clamp(high_word(new_misfit_wide), -33554432 /* -4 */,
             33554432 /* 4 */); /* Q23 */
@@ -3871,22 +3890,23 @@ static void follow_misfit(bms_cell_t *cell, scratch_t *scratch, const run_filter
 /* H, times the trust, in the covariance's units. */
 static void weigh_measurement(const bms_cell_t *cell, run_filter_t *work)
 {
-    const int32_t trusted_h_soc = mul_high(work->flatter_slope, work->trust); /* Q27 */
-    const int32_t trusted_h_current_bias = mul_high(work->trust,
+    const int32_t trusted_h_soc = mul_high(work->flatter_slope, work->trust * 4); /* Q27 */
+    const int32_t trusted_h_current_bias = mul_high(work->trust * 4,
             ((-(work->overpotential_by_current_bias >> 4)) - mul_high(work->prior_resistance * 8,
             work->overpotential_by_current_bias)) * 4); /* Q26 */
-    const int32_t trusted_h_impedance = mul_high(work->trust, ((-(work->new_overpotential >> 4)) -
-            mul_high(work->prior_resistance * 8, work->new_overpotential)) * 4); /* Q22 */
-    const int32_t trusted_h_error = mul_high(work->error_size, work->trust); /* Q33 */
-    const int32_t trusted_h_resistance = -mul_high(work->overpotential * 2, work->trust); /* Q22 */
+    const int32_t trusted_h_impedance = mul_high(work->trust * 4, ((-(work->new_overpotential >> 4))
+            - mul_high(work->prior_resistance * 8, work->new_overpotential)) * 4); /* Q22 */
+    const int32_t trusted_h_error = mul_high(work->error_size, work->trust * 4); /* Q33 */
+    const int32_t trusted_h_resistance = -mul_high(work->overpotential * 2, work->trust *
+            4); /* Q22 */
     work->h_soc = (trusted_h_soc >> 3) >> work->new_exponent_soc; /* Q24 */
     work->h_current_bias = (trusted_h_current_bias >> 6) >>
             cell->exponent[EXPONENT_CURRENT_BIAS]; /* Q24 */
     work->h_impedance = (trusted_h_impedance * 2) >> work->new_exponent_impedance; /* Q24 */
-    work->h_voltage_bias = (work->trust >> 13) >> cell->exponent[EXPONENT_VOLTAGE_BIAS]; /* Q24 */
+    work->h_voltage_bias = (work->trust >> 11) >> cell->exponent[EXPONENT_VOLTAGE_BIAS]; /* Q24 */
     work->h_error = (trusted_h_error >> 8) >> cell->exponent[EXPONENT_ERROR]; /* Q24 */
     work->h_resistance = (trusted_h_resistance * 4) >> work->new_exponent_resistance; /* Q24 */
-    work->h_polarisation = (work->trust >> 6) >> work->new_exponent_polarisation; /* Q24 */
+    work->h_polarisation = (work->trust >> 4) >> work->new_exponent_polarisation; /* Q24 */
 }
 
 /* On a flat OCV, P H' is too small for its worst-case scaling. */
@@ -4317,8 +4337,9 @@ static void correct_states(bms_cell_t *cell, const run_filter_t *work)
     const int32_t normalised_innovation_up = greater(work->innovation_variance_exponent - 8, 0);
     const int32_t normalised_innovation_limit = mul_shift(work->innovation_variance_root,
             2013265920 /* 15 */, 29) >> normalised_innovation_up;
-    const int32_t normalised_innovation_dividend = clamp(mul_high(work->innovation, work->trust) >>
-            normalised_innovation_down, -normalised_innovation_limit, normalised_innovation_limit);
+    const int32_t normalised_innovation_dividend = clamp(mul_high(work->innovation, work->trust * 4)
+            >> normalised_innovation_down, -normalised_innovation_limit,
+            normalised_innovation_limit);
     const int32_t normalised_innovation = mul_high(shift_left(normalised_innovation_dividend,
             normalised_innovation_up), work->innovation_variance_inverse) * 4; /* Q27 */
     const int64_t posterior_soc_wide = join(work->prior_soc, work->soc_remainder)
@@ -5191,9 +5212,9 @@ static void find_full(bms_state_t *state, shared_t *shared, const find_gauge_end
     state->peak_uV = peak_uV;
     state->peak_uA = peak_uA;
     const int32_t choice_if_so = state->gauge_taper_steps + 1;
-    const int32_t gauge_taper_steps = lesser((tapering) ? choice_if_so : 0, 150);
+    const int32_t gauge_taper_steps = lesser((tapering) ? choice_if_so : 0, 50);
     state->gauge_taper_steps = gauge_taper_steps;
-    const bool is_full = (gauge_taper_steps == TAPER_STEPS) || (0 < shared->told_full);
+    const bool is_full = (gauge_taper_steps == GAUGE_TAPER_STEPS) || (0 < shared->told_full);
     shared->is_full = is_full;
     const int32_t least_full = (is_full) ? 268435456 /* 0.5 */ : state->full_soc; /* Q29 */
     state->full_soc = greater(mul_shift(lesser(shared->highest_ppm, 1000000),
@@ -5313,10 +5334,13 @@ static void pace_display(bms_state_t *state, const shared_t *shared, publish_gau
 static void drift_display(bms_state_t *state, bms_output_t *out, const shared_t *shared,
     const publish_gauge_t *work)
 {
-    const int32_t gap = work->target - (state->display_soc * 2); /* Q30 */
-    const int32_t far_below = clamp(gap - 214748365 /* 0.2 */, 0, 53687091 /* 0.05 */); /* Q30 */
+    const int32_t far_below = clamp(work->target - (state->display_soc * 2) - 214748365 /* 0.2 */,
+            0, 53687091 /* 0.05 */); /* Q30 */
     const int32_t far_above = clamp((state->display_soc * 2) - greater(work->lowest_soc,
             work->target) - 214748365 /* 0.2 */, 0, 53687091 /* 0.05 */); /* Q30 */
+    const int32_t gap = work->target
+        - (state->display_soc * 2)
+        - (greater(10737418 /* 0.01 */ - work->target, 0) * 2); /* Q30 */
     const int32_t beyond_if_so = clamp(gap, -21474836 /* -0.02 */, 21474836 /* 0.02 */)
         - clamp(gap, -10737418 /* -0.01 */, 10737418 /* 0.01 */);
     const int32_t beyond = (work->rests) ? beyond_if_so : 0; /* Q30 */
@@ -5612,9 +5636,9 @@ void bms_step(bms_state_t *state, const bms_input_t *in, bms_output_t *out)
  * Version 1 has no cycles. The pack's state and each cell's follow, and a CRC-32 of all before. */
 #define RECORD_MAGIC 0x52534D42u
 #define RECORD_VERSION 2u
-#define RECORD_FINGERPRINT 0x541D1342u
+#define RECORD_FINGERPRINT 0xCC943302u
 #define HEAD_WORDS 31
-#define CYCLES_WORD (HEAD_WORDS - 1)
+#define CYCLES_WORD 30
 #define PACK_WORDS 32
 #define CELL_WORDS 114
 #define FIRST_WORD (HEAD_WORDS + 1)
@@ -5773,7 +5797,7 @@ static RARE bool is_in_range(const uint8_t *record, bool ours)
         {0u, 0x3B9ACA00u}, {0u, 0x20000000u}, {0u, 0xFFFFFFFFu}, {0u, 1u}, {0u, 0x28000000u},
         {0u, 0xFFFFFFFFu}, {0xD8000000u, 0x50000000u}, {0u, 0xFFFFFFFFu},
         {0xE6666666u, 0x33333334u}, {0u, 0xFFFFFFFFu}, {0u, 0x20000000u}, {0u, 0x20000000u},
-        {0u, 0xFFFFFFFFu}, {0u, 0x602160u}, {0u, 0x1BA8140u}, {0u, 0x96u},
+        {0u, 0xFFFFFFFFu}, {0u, 0x602160u}, {0u, 0x1BA8140u}, {0u, 0x32u},
     };
     static const range_t cell_ranges[114] = {
         {0xFFFFFFFFu, 0x602161u}, {0xFFFFFFFFu, 0x602161u}, {0u, 0xFFFFFFFFu}, {0u, 1u},

@@ -98,29 +98,43 @@ class LifeCircuit(Circuit):
         voltage_v += error_v * named["error"] + named["polarisation"] + named["voltage_bias"]
         return np.array([voltage_v - (1 + named["resistance"]) * self.overpotential_v(x)])
 
+    def H(self, x):
+        """The OCV's slope gives way to the flatter chord over two sigmas of SOC."""
+        H = super().H(x)
+        H[0, 0] = self.flatter_slope_v(x[0])
+        return H
+
+    def flatter_slope_v(self, soc):
+        reach = 2 * self.soc_sigma * np.interp(soc, [0.03, 0.08, 0.85, 0.9], [0, 1, 1, 0])
+        ocv_v = [self.on_ocv_axes(self.ocv()[1], soc + side * reach) for side in (-1, 0, 1)]
+        slopes_v = self.ocv_slope_v(soc), np.diff(ocv_v).min() / max(reach, 1e-12)
+        return min(slopes_v[0], np.average(slopes_v, weights=[0.01, reach]))
+
     def R(self, x, soc_variance):
         life = self.life
         white_v = [
             3e-4 * self.mean_ocv_v,
             life.error_noise_gain * self.model_error_v(),
             life.overpotential_noise_gain * self.overpotential_v(x),
-            life.slope_error * self.ocv_slope_v(x[0]) * np.sqrt(soc_variance),
+            life.slope_error * self.flatter_slope_v(x[0]) * np.sqrt(soc_variance),
         ]
         return np.sum(np.square(white_v)) / self.dt_s + self.config.sensors.voltage_noise_v**2
 
-    def start(self, soc0):
+    def start(self, soc0, voltage_v):
         """Sets the RC voltages, and gives the states' sigmas."""
         life, impedance, capacity_ah = self.life, self.cell.impedance, self.cell.capacity_ah
         r_ohm = np.array([self.read(impedance, pair.r_ohm) for pair in impedance.rc])
         self.rc_v = self.measured_a * r_ohm / [2 + pair.tau_s / 60 for pair in impedance.rc]
         self.soc = soc0
-        steady, unseen_v = self.steady_sigmas(), life.initial_load_c * capacity_ah * r_ohm
+        steady, at_1c_v = self.steady_sigmas(), np.linalg.norm(capacity_ah * r_ohm)
+        below_limit_v = self.cell.limits.max_voltage_v - voltage_v
+        unseen_v = np.clip(below_limit_v / 4, life.initial_load_c * at_1c_v, at_1c_v)
         sigmas = steady | {
             "soc": min(self.cell.tuning.initial_soc_sigma, 0.3),
             "current_bias": capacity_ah / 200,
             "capacity": np.hypot(life.capacity_sigma, 0.01),
             "impedance": life.impedance_sigma,
-            "polarisation": np.linalg.norm([*unseen_v, self.rc_v.sum(), 2.8e-4 * self.mean_ocv_v]),
+            "polarisation": np.linalg.norm([unseen_v, self.rc_v.sum(), 2.8e-4 * self.mean_ocv_v]),
             "hysteresis": 1.0,
         }
         return np.array([sigmas[name] for name in self.names])
@@ -129,11 +143,15 @@ class LifeCircuit(Circuit):
 def run_life_filterpy(config, soc0, current_a, voltage_v, temperature_c):
     """SOC and its sigma after each step, for the default sensors and a SOC within 0 to 1."""
     model = LifeCircuit(config, current_a[0], temperature_c[0], 0.5, None, 0.0)
-    sigma, kf, found = model.start(soc0), ExtendedKalmanFilter(len(model.names), 1), []
+    sigma, kf, found = (
+        model.start(soc0, voltage_v[0]),
+        ExtendedKalmanFilter(len(model.names), 1),
+        [],
+    )
     kf.x, kf.P = soc0 * np.eye(len(sigma))[0], np.diag(sigma**2)
     for amps, volts, celsius in zip(current_a, voltage_v, temperature_c, strict=True):
         model = LifeCircuit(config, amps, celsius, kf.x[0], model.rc_v, model.misfit_v)
-        model.moved = 0.0
+        model.moved, model.soc_sigma = 0.0, np.sqrt(kf.P[0, 0])
         model.settle_on(kf.x)
         kf.Q, kf.F = model.Q(kf.x), differences(model.f, kf.x)
         lags = model.lags(amps - kf.x[1], 0.0)

@@ -17,14 +17,14 @@ MAX_SLEEP_S = 100_000_000
 MIN_TEMPERATURE_MDEGC, MAX_TEMPERATURE_MDEGC = -60_000, 125_000
 ROOM_TEMPERATURE_MDEGC = 25_000
 SPIKE_RAMP = 0.25  # past `spike_v`, trust in a sample falls to zero over this share of it
-_TAPER_S = 30.0
+_TAPER_S, _GAUGE_TAPER_S = 30.0, 10.0
 CARRIED_SOC_SIGMA = 0.02  # added to twice the saved sigma after a firmware update
 
 MISSING_UV = -(2**31)  # a voltage that could not be read, as against one that reads 0 V
 _PATIENCE_S = 120.0
 
 # Without the current or any temperature the model is far out under load, so a voltage counts less.
-TRUST_WITHOUT_CURRENT, TRUST_WITHOUT_TEMPERATURE = 1 / 64, 1 / 8
+TRUST_WITHOUT_CURRENT, TRUST_WITHOUT_TEMPERATURE, TRUST_UNLOADED = 1 / 64, 1 / 64, 1 / 8
 UNKNOWN_LOAD_C, _UNKNOWN_LOAD_TIME_S = 1.0, 600.0  # its sigma, and how long it keeps one value
 MAX_RISE_UV = 2**28
 STUCK_BITS, LOOK_BITS = 12, 15  # of the current's size, as those two checks count it
@@ -59,6 +59,7 @@ class Guards(NamedTuple):
     taper_ua: int  # a charge this small at `full_uv` is the end of constant voltage
     stopped_ua: int  # a smaller one may be only the sensor's offset
     taper_steps: int  # that a taper must last before its end counts
+    gauge_taper_steps: int  # and before the gauge shows full
     stuck_shift: int  # the stuck check counts current in units of 2**stuck_shift uA
     stuck_swing: int  # a change of current that must move the voltage
     stuck_swing_evidence: int  # added in each step after such a change, besides the charge moved
@@ -134,6 +135,7 @@ def guards(config: Config, cell: Cell) -> Guards:
         taper_ua=round(min(taper_a, MAX_INPUT) * 1e6),
         stopped_ua=round(min(1.5 * config.current_offset_a, taper_a / 2, MAX_INPUT) * 1e6),
         taper_steps=max(math.ceil(_TAPER_S / dt_s), 2),
+        gauge_taper_steps=max(math.ceil(_GAUGE_TAPER_S / dt_s), 2),
         stuck_shift=shift,
         stuck_swing=min(math.ceil(swing_a / unit_a) + 1, 2**14),
         stuck_swing_evidence=math.ceil(limit / max(3, 2 / dt_s)),
@@ -146,7 +148,7 @@ def guards(config: Config, cell: Cell) -> Guards:
         still_current=min(math.ceil(summed * still_a / count_a), 2**17),
         steady_looks=max(math.ceil(30 / look_s), 10),
         jump_uv=round(summed * max(0.003 * top_v, 10 * noise_v) * 1e6),
-        knee_uv=round(summed * float(ocv.at("voltage_v", 0.1, ROOM_TEMPERATURE_C)) * 1e6),
+        knee_uv=round(summed * float(ocv.at("voltage_v", 0.04, ROOM_TEMPERATURE_C)) * 1e6),
         still_uv=round(summed * 1e-5 * top_v * 1e6),
         drift_uv=min(math.ceil(drift_v * 1e6), 2**13),
         implausible_doubt=doubt,

@@ -67,6 +67,7 @@ class Estimator(BaseEstimator):
 
     def _note_restored(self) -> None:
         """Go on as firmware does after `bms_restore`."""
+        self._checks.note_restored()
         for own in self._filters if self.config.checks_restored else ():
             own.watch.unseen = own.watch.unseen or 1
 

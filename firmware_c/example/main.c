@@ -1,31 +1,11 @@
 /* A periodic task around the estimator, with its state kept across power cycles. */
 #include "board.h"
+#include "storage.h"
 
-/* Two slots, written in turn, so that a torn write leaves the record before it. */
-static struct {
-    uint8_t record[2][BMS_RECORD_SIZE];
-    uint8_t newest;
-} storage __attribute__((section(".noinit")));
-
+static slot_t slots[2] __attribute__((section(".noinit")));
 static bms_state_t state;
 static bms_input_t in;
 static bms_output_t out;
-
-static bool restore(void)
-{
-    const uint8_t newest = storage.newest & 1u;
-
-    return bms_restore(&state, storage.record[newest]) ||
-           bms_restore(&state, storage.record[newest ^ 1u]);
-}
-
-static void save(void)
-{
-    const uint8_t oldest = (storage.newest & 1u) ^ 1u;
-
-    bms_save(&state, storage.record[oldest]);
-    storage.newest = oldest;
-}
 
 static void report(void)
 {
@@ -47,7 +27,7 @@ int main(void)
 
     board_print((bms_self_test(&room) == 0) ? "self-test passed\n" : "self-test FAILED\n");
     board_read_sensors(&in);
-    if (restore()) {
+    if (storage_restore(slots, &state)) {
         board_print("restored\n");
         in.sleep_s = board_slept_s();
     } else {
@@ -61,7 +41,7 @@ int main(void)
         board_wait_us(BMS_STEP_US);
         board_read_sensors(&in);
     }
-    save();
+    storage_save(slots, &state);
     board_power_down();
     return 0;
 }

@@ -75,7 +75,10 @@ def test_cells_do_not_affect_each_other():
     [
         (lambda c: Estimator(c, 85), "write 85 % as 0.85"),
         (lambda c: Estimator(c, [0.5, 0.5]), r"one per cell \(3\); got 2"),
-        (lambda c: Estimator(c).run([1, np.nan], [3.7, 3.7]), r"current_a: the value at \[1\]"),
+        (
+            lambda c: Estimator(c).run([1, 1], 3.7, sleep_s=[0, np.nan]),
+            r"sleep_s: the value at \[1\]",
+        ),
         (lambda c: Estimator(c).run([1, 1], np.ones((2, 2))), "2 steps by 3 cells"),
         (lambda c: Estimator(c).run([1], [3.7], bleeding=1), "must set pack.bleed_ohm"),
     ],

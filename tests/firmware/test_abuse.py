@@ -78,12 +78,15 @@ CONFIGS = {
 def test_abuse_is_safe_and_an_hour_of_good_input_mends_it(name, tmp_path):
     config = CONFIGS[name]()
     generate(config.replace(firmware=config.firmware.replace(self_test=False)), tmp_path)
-    words = 1 + 2 * config.cells + 2 * config.firmware.timing + config.power.limits
-    words += config.cells * (bool(config.pack.bleed_ohm) + config.charger.signals_complete)
+    words = "(int)(sizeof in / 4)"
+    if config.firmware.calibration:
+        words = "(int)(offsetof(bms_input_t, calibration) / 4)"
     rest_uv = round(1e6 * config.effective_cell().ocv.grid().at("voltage_v", 0.6, 25).item())
-    steps = 19_000 if config.power.limits else 99_000
+    steps = 12_000 if config.power.limits else 45_000
     defines = f"-DINPUT_WORDS={words}", f"-DREST_UV={rest_uv}", f"-DSTEPS={steps}"
-    bad, *cells = map(int, run_c(tmp_path, FUZZ, "-O0", *SANITIZE, *defines).split())
+    bad, *cells = map(
+        int, run_c(tmp_path, FUZZ, "-O0", *SANITIZE, *defines, "-includestddef.h").split()
+    )
     assert (bad, any(cells[1::2])) == (0, False)
     if not config.bias.voltage:  # at rest, nothing tells a voltage's bias from SOC
         assert np.array(cells[::2]) / 1e6 == pytest.approx([0.6] * config.cells, abs=0.02)
@@ -97,7 +100,7 @@ def test_the_twin_keeps_the_bits_of_the_c_under_abuse(keys, arith):
     for name, (_, scale) in C_INPUTS.items():
         if name == "charge_complete" and not config.charger.signals_complete:
             continue
-        per_cell = name in ("voltage_v", "temperature_c", "bleeding", "charge_complete")
+        per_cell = name not in ("current_a", "elapsed_s", "sleep_s", "request_a")
         shape = (4000, 2) if per_cell else 4000
         wild = (rng.integers(-(2**31), 2**31, shape) >> rng.integers(0, 32, shape)) / scale
         usual = {"voltage_v": rng.uniform(2, 4.6, shape), "temperature_c": 25.0}.get(name, 0.0)

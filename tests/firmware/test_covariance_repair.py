@@ -21,16 +21,18 @@ def test_an_indefinite_covariance_is_repaired_and_flagged_in_c(name, arith, tmp_
     registers[machine._image.fields[damaged]] = damaged.high
 
     generate(config, tmp_path)
+    current_a, voltage_v = log.current_a[500].round(3), log.voltage_v[500, 0].round(3)
     main = f"""
         static uint8_t record[] = {{{",".join(map(str, twin.save()))}}};
         static bms_state_t state; static bms_input_t in; static bms_output_t out;
-        in.voltage_uV[0] = 3900000; in.temperature_mdegC[0] = 25000;
+        in.current_uA = {current_a * 1e6:.0f}; in.voltage_uV[0] = {voltage_v * 1e6:.0f};
+        in.temperature_mdegC[0] = 25000;
         if (bms_restore(&state, record)) bms_step(&state, &in, &out);
         printf("%u", out.status[0]);"""
-    status = twin.step(0, 3.9).status[0]
+    status = twin.step(current_a, voltage_v).status[0]
     assert int(run_c(tmp_path, main, "-fsanitize=undefined", "-fno-sanitize-recover=all")) == status
     assert status & Status.COVARIANCE_REPAIRED
-    after = twin.run(*samples(log, slice(500, None)))
+    after = twin.run(*samples(log, slice(501, None)))
     assert not (after.status & Status.COVARIANCE_REPAIRED).any()
     assert after.soc[-1] == pytest.approx(log.true_soc[-1], abs=0.005)
 

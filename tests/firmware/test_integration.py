@@ -1,4 +1,5 @@
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -31,6 +32,46 @@ def test_the_bare_metal_example_boots_and_matches_the_twin(tmp_path, need):
     )
     assert np.array_equal(soc_ppm / 1e6, found.soc)
     assert np.array_equal(sigma_ppm / 1e6, found.soc_sigma)
+
+
+STORE = """
+    static slot_t slots[2]; static bms_state_t state;
+    static bms_input_t in; static bms_output_t out;
+    FILE *file = fopen("SLOTS", "r+b"); if (!fread(slots, sizeof slots, 1, file)) return 1;
+    in.voltage_uV[0] = INT32_MIN; in.temperature_mdegC[0] = 25000;
+    if (storage_restore(slots, &state)) bms_step(&state, &in, &out);
+    printf("%d", (out.soc_ppm[0] + 5000) / 10000);
+    for (int32_t soc_ppm = FIRST; soc_ppm <= LAST; soc_ppm += 100000) {
+        bms_init_soc(&state, &in, &soc_ppm); storage_save(slots, &state);
+    }
+    rewind(file); fwrite(slots, 1, sizeof slots, file); fclose(file);
+"""
+
+
+def test_the_examples_storage_gives_the_newest_record_across_updates_and_damage(tmp_path):
+    slots = tmp_path / "slots"
+    slots.write_bytes(b"\xff" * 8192)
+
+    def boot(name, first_percent, last_percent):
+        """Gives the SOC restored, in percent, and then saves each tenth from first to last."""
+        generate(config_for(filter=name), folder := tmp_path / name)
+        for path in (ROOT / "firmware_c/example").glob("storage.*"):
+            shutil.copy(path, folder)
+        main = STORE.replace("SLOTS", str(slots)).replace("FIRST", f"{first_percent}0000")
+        return int(
+            run_c(folder, main.replace("LAST", f"{last_percent}0000"), includes=["storage.h"])
+        )
+
+    assert boot("ekf", 10, 20) == 0
+    assert boot("dual-ekf", 30, 50) == 20  # a longer record
+    assert boot("cc", 60, 70) == 50  # and a shorter one
+    stored = bytearray(slots.read_bytes())
+    newest = 4096 * int(stored[4096] == (stored[0] + 1) % 256)
+    stored[newest + 100] ^= 1
+    slots.write_bytes(stored)
+    assert boot("cc", 80, 80) == 60
+    assert slots.read_bytes()[4096 - newest :][:4096] == stored[4096 - newest :][:4096]
+    assert boot("ekf", 90, 90) == 80
 
 
 def test_the_cmake_fragment_builds(tmp_path, need):
@@ -91,7 +132,8 @@ def test_cppcheck_finds_only_the_listed_misra_deviations(config, tmp_path, need)
         f"--output-file={report}",
         *tmp_path.glob("*.c"),
     )
-    listed = re.findall(r"^\| Rule (\d+\.\d+) \|", (ROOT / "docs/firmware.md").read_text(), re.M)
+    manual = (ROOT / "docs/firmware.md").read_text()
+    listed = re.findall(r"^\| (?:Rule |`)([\w.]+)`? \|", manual.partition("## MISRA")[2], re.M)
     found = report.read_text().splitlines()
     assert found, "the add-on did not run"
     assert [

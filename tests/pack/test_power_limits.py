@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
-from pulses import pulse_errors_v
+from hypothesis import given
+from hypothesis import strategies as st
+from pulses import limit_over_current
 
 from bms_codegen import Twin
-from bms_core import load_cell
+from bms_core import Estimator, load_cell, load_config
 from bms_core.plant.plant import Plant
 from cells import config_for, rich_cell, simulation_for
 
@@ -30,8 +32,8 @@ def holds(plant, current_a, horizon_s):
 
 
 @pytest.mark.parametrize(("soc", "ambient_c"), [(0.5, 25), (0.3, 0), (0.6, -15), (0.75, 10)])
-def test_the_limit_is_safe_and_leaves_under_five_percent(soc, ambient_c):
-    config = config_for(rich_cell(resistance=1.5), cells=2, power=POWER)
+def test_with_a_small_margin_the_limit_is_safe_and_leaves_under_five_percent(soc, ambient_c):
+    config = config_for(rich_cell(resistance=1.5), cells=2, power=POWER | {"margin_sigmas": 0.1})
     plant, _, found = closed_loop(config, [soc, soc - 0.03], ambient_c)
     for slot, horizon_s in enumerate(POWER["horizons_s"]):
         for side, sign in (("discharge", 1), ("charge", -1)):
@@ -65,11 +67,79 @@ def test_the_soc_window_caps_the_limit_and_a_small_request_passes():
     assert twin.step(0, 3.675, request_a=0.25)["allowed_current_a"][0] == 0.25
 
 
-@pytest.mark.parametrize(
-    ("chamber", "limit_mv"), [("25", 19), ("10", 40), ("0", 74), ("n10", 85), ("n20", 91)]
-)
-def test_the_end_voltage_of_measured_pulses(chamber, limit_mv, data):
+@pytest.mark.parametrize("chamber", ["25", "10", "0", "n10", "n20"])
+def test_the_default_margin_covers_measured_pulses(chamber, data):
     (path,) = (data / "panasonic-18650pf/fit").glob(f"* {chamber}degC_5?ulse*")
-    errors_v = pulse_errors_v(path)
-    assert len(errors_v) > 20
-    assert 1000 * np.sqrt(np.mean(errors_v**2)) <= limit_mv
+    shares = limit_over_current(load_cell("panasonic-18650pf"), path)
+    assert len(shares) > 20
+    assert np.mean(shares <= 1) >= 0.95
+    assert np.median(shares) > 0.6
+
+
+def limits_a(name, soc, temperature_c, /, margin_sigmas=0.5, kind=Estimator, cells=1, **last):
+    """Discharge and charge, by horizon, after a rest. `last` replaces the last step's inputs."""
+    config = load_config(
+        cell=name, cells=cells, dt_s=1.0, power=POWER | {"margin_sigmas": margin_sigmas}
+    )
+    rest_v = float(config.cell.ocv.grid().at("voltage_v", soc, temperature_c))
+    estimator, sample = kind(config, soc), {"voltage_v": rest_v, "temperature_c": temperature_c}
+    estimator.run(np.zeros(200), **sample)
+    found = estimator.step(**{"current_a": 0.0} | sample | last)
+    return np.array([found["discharge_limit_a"], found["charge_limit_a"]])
+
+
+CELLS = ["panasonic-18650pf", "a123-26650"]
+ANY_STATE = {
+    "name": st.sampled_from(CELLS),
+    "soc": st.floats(0.01, 0.99),
+    "temperature_c": st.floats(-25, 45),
+}
+
+
+@given(**ANY_STATE, margins=st.lists(st.floats(0, 4), min_size=4, max_size=4))
+def test_more_margin_never_raises_a_limit(name, soc, temperature_c, margins):
+    limits = [limits_a(name, soc, temperature_c, margin) for margin in sorted(margins)]
+    assert np.diff(limits, axis=0).max() <= 1e-9
+
+
+@given(**ANY_STATE)
+def test_no_fault_and_no_long_sleep_raises_a_limit(name, soc, temperature_c):
+    sound = limits_a(name, soc, temperature_c)
+    for key in ("current_a", "voltage_v", "temperature_c"):
+        assert np.all(limits_a(name, soc, temperature_c, **{key: np.nan}) <= 0.51 * sound), key
+    unsure = limits_a(name, soc, temperature_c, sleep_s=1e7)
+    assert np.all(unsure <= 1.01 * sound)
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_a_voltage_at_a_limit_closes_that_direction_at_once(name):
+    limits = load_cell(name).limits
+    for side, voltage_v in enumerate([(limits.min_voltage_v, 0.0), (limits.max_voltage_v, 4.9)]):
+        for read_v in voltage_v:
+            found = limits_a(name, 0.5, 25, kind=Twin, cells=2, voltage_v=[3.3, read_v])
+            assert not found[side].any()
+            assert found[1 - side].all()
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_a_frozen_cell_is_not_charged_and_nor_is_one_with_no_thermistor(name):
+    frozen = limits_a(name, 0.5, -2)
+    assert frozen[0].all()
+    assert not frozen[1].any()
+    config = load_config(cell=name, cells=1, dt_s=1.0, power=POWER)
+    rest_v = config.cell.ocv.grid().at("voltage_v", 0.5, 25)
+    blind = Twin(config, 0.5).run(np.zeros(200), rest_v, np.nan)
+    assert not blind["charge_limit_a"].any()
+    assert np.all(blind["discharge_limit_a"][-1] <= limits_a(name, 0.5, -20)[0])
+
+
+def test_the_limits_follow_the_learnt_resistance():
+    config = load_config(cells=1, dt_s=1.0, power=POWER)
+    simulation = simulation_for(config, soc0=0.6, ambient_c=0, resistance_scale=1.8)
+    plant, twin = Plant(simulation), Twin(config)
+    for second in range(3000):
+        read = plant.step(1.5 * np.sin(second / 5))
+        found = twin.step(read.current_a, read.voltage_v, read.temperature_c)
+    limit_a = found["discharge_limit_a"][1]
+    assert holds(plant, limit_a, 10)[0]
+    assert not holds(plant, limit_a / 0.6, 10)[0]

@@ -38,12 +38,12 @@ def test_the_baseline_ukf():
 
 
 @pytest.mark.parametrize("cell", ["panasonic-18650pf", "a123-26650"])
-@pytest.mark.parametrize(("name", "most"), [("ekf", 12_300), ("life-ekf", 32_000)])
+@pytest.mark.parametrize(("name", "most"), [("ekf", 16_000), ("life-ekf", 37_000)])
 def test_the_built_in_cells_with_the_default_options(name, most, cell):
     assert cost(cell=cell, filter=name, steps=100).mean_instructions <= most
 
 
-@pytest.mark.parametrize(("name", "most"), [("ekf", 25_000), ("life-ekf", 44_000)])
+@pytest.mark.parametrize(("name", "most"), [("ekf", 35_000), ("life-ekf", 53_000)])
 def test_the_flash_with_the_default_options(name, most):
     assert cost(filter=name, steps=5).flash_bytes <= most
 

@@ -143,8 +143,8 @@ def _has_tapered(guards: Guards, memory: _Memory, current_ua: float, highest_uv:
     held = highest_uv >= max(memory.peak_uv - guards.held_uv, guards.near_full_uv)
     at_top = highest_uv >= guards.full_uv or (held and -current_ua <= memory.peak_ua // 2)
     tapering = charging and -current_ua <= guards.taper_ua and at_top
-    memory.taper_steps = min(memory.taper_steps + 1, guards.taper_steps) if tapering else 0
-    return memory.taper_steps == guards.taper_steps
+    memory.taper_steps = min(memory.taper_steps + 1, guards.gauge_taper_steps) if tapering else 0
+    return memory.taper_steps == guards.gauge_taper_steps
 
 
 @inlined
@@ -183,7 +183,8 @@ def _display_drift(shown: float, target: float, unloaded: float, rests: bool) ->
     """Per second. Under load it takes a large gap, as a cold cell's target swings widely."""
     up = clip((target - shown - FAR_SOC) / FAR_WIDTH_SOC, 0.0, 1.0)
     down = clip((shown - unloaded - FAR_SOC) / FAR_WIDTH_SOC, 0.0, 1.0)
-    gap = (target - shown) / REST_DEADBAND_SOC
+    # Near empty it aims lower, so that the deadband leaves nothing showing.
+    gap = (target - shown) / REST_DEADBAND_SOC - 2 * max(1 - target / REST_DEADBAND_SOC, 0.0)
     beyond = clip(gap, -2.0, 2.0) - clip(gap, -1.0, 1.0)
     return FAR_DRIFT_PER_S * (up - down) + REST_DRIFT_PER_S * beyond * rests
 

@@ -35,12 +35,14 @@ def _judge_step(check: CurrentCheck, guards: Guards, rise_uv: int) -> None:
         return
     sign = -1 if step > 0 else 1
     beside_uv = max(sign * check.earlier_rise_uv, sign * rise_uv, 0)
-    if sign * check.last_rise_uv + beside_uv >= abs(step) * guards.answer_uv:
+    least_uv = abs(step) * guards.answer_uv
+    if sign * check.last_rise_uv + beside_uv >= least_uv:
         check.unanswered = 0
         return
     # The current falls with no answer under a held voltage, and at the end of a knee.
     tapers = sign * after > guards.still_current
-    if not tapers or abs(check.unanswered) >= guards.answer_swing:
+    masked = -sign * check.earlier_rise_uv >= 3 * least_uv  # by what an earlier step set going
+    if not (tapers or masked) or abs(check.unanswered) >= guards.answer_swing:
         check.unanswered = _held(check.unanswered + step, 2 << LOOK_BITS)
 
 
@@ -75,14 +77,21 @@ def look(
 ) -> None:
     """Given the least and the most that any cell's voltage rose since the last look."""
     rise_uv = (least_uv + most_uv) >> 1
-    _judge_step(check, guards, rise_uv)
+    step, before = current - check.last_current, check.last_step
+    if min(step, before) > guards.still_current or max(step, before) < -guards.still_current:
+        # Two looks share a step that falls between them.
+        check.last_step += step
+        check.last_rise_uv = _held(check.last_rise_uv + rise_uv, MAX_RISE_UV)
+    else:
+        _judge_step(check, guards, rise_uv)
+        check.last_step, check.earlier_rise_uv = step, check.last_rise_uv
+        check.last_rise_uv = rise_uv
     jump_uv = 0 if in_knee and not check.unasked_uv else max(least_uv, 0) + min(most_uv, 0)
     apart = _judge_jump(check, guards, current, jump_uv)
     _expect_rise(check, guards, current, abs(rise_uv))
     suspect = apart or abs(check.unanswered) >= guards.answer_swing
     check.doubt = min(max(check.doubt + (2 if suspect else -1), 0), guards.max_doubt)
-    check.last_step, check.last_current = current - check.last_current, current
-    check.earlier_rise_uv, check.last_rise_uv = check.last_rise_uv, rise_uv
+    check.last_current = current
 
 
 @inlined

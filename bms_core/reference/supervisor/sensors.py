@@ -12,6 +12,7 @@ from bms_core.estimator.guards import (
     MAX_TEMPERATURE_MDEGC,
     MIN_TEMPERATURE_MDEGC,
     ROOM_TEMPERATURE_MDEGC,
+    TRUST_UNLOADED,
     TRUST_WITHOUT_CURRENT,
     TRUST_WITHOUT_TEMPERATURE,
     Guards,
@@ -54,6 +55,7 @@ class Readings(NamedTuple):
     string_current_a: Floats  # 0 while it is not known
     unknown_s: Floats  # for how long it has not been
     trust: Floats  # in any voltage, given the other sensors
+    weight: Floats  # of a voltage that is trusted; it is small while the current is in doubt
     late_s: Floats  # beyond the config's step; negative if early
     sleep_s: Floats
 
@@ -72,6 +74,7 @@ class _Channel:
 
 class _Pack:
     unknown_steps: int
+    restored: bool  # then the voltage has had any time to move
 
 
 class SensorChecks:
@@ -85,6 +88,9 @@ class SensorChecks:
         for channel in self._channels:
             channel.started = soc_is_given
         return self.run(first)
+
+    def note_restored(self) -> None:
+        self._pack.restored = True
 
     def run(self, inputs: Inputs) -> Readings:
         config, guards = self._model.config, self._model.guards
@@ -105,6 +111,7 @@ class SensorChecks:
             string_current_a=current_a,
             unknown_s=np.zeros(shape[0]),
             trust=np.ones(shape[0]),
+            weight=np.ones(shape[0]),
             late_s=timed * (np.rint(inputs.elapsed_s * 1e6) - guards.dt_us) / 1e6,
             sleep_s=inputs.sleep_s,
         )
@@ -213,17 +220,21 @@ def _check(
             if not status[n] & (_NO_TEMPERATURE | _OFF):
                 coldest_c = min(coldest_c, inputs.temperature_c[k, n])
 
-        unbroken = out.sleep_s[k] == 0 and out.late_s[k] < 1
+        unbroken = out.sleep_s[k] == 0 and out.late_s[k] < 1 and not pack.restored
+        pack.restored = False
         if _check_current(guards, current, channels, current_ua, unbroken and not shared, status):
             shared |= _IMPLAUSIBLE
         pack.unknown_steps = min(
             max(pack.unknown_steps + (1 if shared else -1), 0), guards.unknown_steps
         )
+        if current.doubt and not shared:
+            out.weight[k] = TRUST_WITHOUT_CURRENT
         if shared:
             out.string_current_a[k], out.trust[k] = 0.0, TRUST_WITHOUT_CURRENT
             out.unknown_s[k] = pack.unknown_steps * guards.dt_us / 1e6
         elif np.isinf(coldest_c):
-            out.trust[k] = TRUST_WITHOUT_TEMPERATURE
+            unloaded = abs(current_ua) <= guards.taper_ua
+            out.trust[k] = TRUST_UNLOADED if unloaded else TRUST_WITHOUT_TEMPERATURE
 
         for n in range(len(channels)):
             if not status[n] & (_NO_TEMPERATURE | _OFF):

@@ -84,6 +84,7 @@ def _step(
     step: Interval,
     voltage_v: float,
     trust: float,
+    weight: float,
 ) -> tuple[int, float, float]:
     """Predict and correct. Returns status flags, the predicted voltage and the overpotential."""
     kf, settings, status = own.kf, cell.settings, 0
@@ -103,6 +104,7 @@ def _step(
             sighted = trust >= 0.5
             status |= _SPIKE * (not sighted)
         _note_blindness(own.watch, guards, sighted)
+        trust *= weight
 
     if cell.at.misfit >= 0:  # f has let the mean fade, and this adds the new sample's share
         misfit_v = model.limited(innovation_v + model.errors_v(kf.x))
@@ -184,7 +186,9 @@ def take_step(
         trust *= not flags & _SPIKE
     unknown_s, soc_sigma = readings.unknown_s[k], math.sqrt(max(kf.covariance(SOC, SOC), 0.0))
     step = Interval(current_a, temperature_c, cell.settings.dt_s, 0.0, True, unknown_s, soc_sigma)
-    status, predicted_v, overpotential_v = _step(cell, guards, own, step, voltage_v, trust)
+    status, predicted_v, overpotential_v = _step(
+        cell, guards, own, step, voltage_v, trust, readings.weight[k]
+    )
     ended = charge_has_ended(own.watch, guards, readings.charge[k, column])
     if ended and cell.settings.anchors_at_full and not anchor_at_full(cell, own, overpotential_v):
         restart(cell, own, step, voltage_v, kf.x[SOC])

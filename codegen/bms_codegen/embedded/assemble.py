@@ -73,7 +73,7 @@ class _Assembly:
         )
         self.restart = start.restart(kf, self.filter_seed)
         self.find_soc = start.soc_from_voltage(kf, "find_soc", self.sensors.reading, self.seed)
-        self.read_pack = self.sensors.pack_calls()
+        self.read_pack = self.sensors.pack_calls(self.carried.restored if self.carried else None)
         with c.b.routine("read_cell", "Take the cell's sample.", True) as name:
             self.sensors.read_cell()
             if (faults := self.sensors.faults) and kf.per_cell and kf.unseen:

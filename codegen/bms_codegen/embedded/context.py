@@ -32,6 +32,7 @@ _GUARD_NOTES = {
     "taper_ua": "a charge this small at the upper limit has ended",
     "stopped_ua": "a smaller charge may be only the sensor's offset",
     "taper_steps": "that a taper must last before its end counts",
+    "gauge_taper_steps": "that it must last before the gauge shows full",
     "near_full_uv": "from here on, any charger may be holding the voltage",
     "held_uv": "a voltage that falls less is being held",
     "answer_swing": "a step of coarse_current that the voltage must answer",

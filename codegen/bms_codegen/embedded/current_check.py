@@ -88,7 +88,13 @@ class CurrentCheck:
         seen = b.all_of("seen", b.negate(b.less(most_uv, least_uv)))
         rise_uv = b.halved("rise_uV", least_uv + most_uv, 1)
         step = b.let("step", current - b.load(self._current))
-        self._judge_step(seen, rise_uv)
+        before, still = b.load(self._step), self._c.guard("still_current")
+        shared = b.any_of(
+            "shared",  # two looks share a step that falls between them
+            b.less(still, b.minimum("", step, before)),
+            b.less(b.maximum("", step, before), -still),
+        )
+        self._judge_step(seen, b.negate(shared), rise_uv)
         idle = b.all_of(
             "idle", b.equal(b.load(self._above_knee), 0), b.equal(b.load(self._unasked), 0)
         )
@@ -99,10 +105,14 @@ class CurrentCheck:
         apart = b.negate(b.equal(b.load(self._unasked), 0))
         suspect = b.any_of("suspect", apart, self._is_swing(b.load(self._unanswered)))
         b.store(self._doubt, b.load(self._doubt) + b.select("", suspect, 2, -1))
-        b.store(self._earlier, b.select("", seen, b.load(self._last), 0))
-        b.store(self._last, b.select("", seen, rise_uv, 0))
-        b.store(self._step, b.select("", seen, step, 0))
+        earlier_uv, last_uv = b.load(self._earlier), b.load(self._last)
+        b.store(self._earlier, b.select("", seen, b.select("", shared, earlier_uv, last_uv), 0))
+        b.store(self._last, b.select("", seen, rise_uv + b.select("", shared, last_uv, 0), 0))
+        b.store(self._step, b.select("", seen, step + b.select("", shared, before, 0), 0))
         b.store(self._current, current)
+
+    def is_in_doubt(self) -> Node:
+        return self._c.b.less(0, self._c.b.load(self._doubt))
 
     def is_implausible(self) -> Node:
         return self._c.b.negate(
@@ -122,7 +132,7 @@ class CurrentCheck:
         b = self._c.b
         return b.negate(b.less(b.magnitude("", change), self._c.guard("answer_swing")))
 
-    def _judge_step(self, seen: Node, rise_uv: Expr) -> None:
+    def _judge_step(self, seen: Node, ended: Node, rise_uv: Expr) -> None:
         c, b = self._c, self._c.b
         b.stage(
             "judge_step", "The voltage must answer the last step, a look sooner or later at most."
@@ -135,17 +145,17 @@ class CurrentCheck:
 
         beside_uv = b.maximum("beside_uV", answering(b.load(self._earlier)), answering(rise_uv))
         answer_uv = b.let("answer_uV", answering(b.load(self._last)) + b.maximum("", beside_uv, 0))
-        short = b.all_of(
-            "falls_short", b.less(answer_uv, b.magnitude("", step) * c.guards.answer_uv)
-        )
+        least_uv = b.let("least_answer_uV", b.magnitude("", step) * c.guards.answer_uv)
+        short = b.all_of("falls_short", b.less(answer_uv, least_uv))
+        unmasked = b.less(-answering(b.load(self._earlier)), 3 * least_uv)  # by an earlier step
         # The current falls with no answer under a held voltage, and at the end of a knee.
         tapers = b.less(c.guard("still_current"), answering(b.load(self._current)))
-        counts = b.any_of("counts", b.negate(tapers), self._is_swing(unanswered))
-        total = b.select("total", short, unanswered + b.select("", counts, step, 0), 0)
-        b.store(
-            self._unanswered,
-            b.select("", seen, b.select("", self._is_swing(step), total, unanswered), 0),
+        counts = b.any_of(
+            "counts", b.all_of("", b.negate(tapers), unmasked), self._is_swing(unanswered)
         )
+        total = b.select("total", short, unanswered + b.select("", counts, step, 0), 0)
+        judged = b.all_of("judged", ended, self._is_swing(step))
+        b.store(self._unanswered, b.select("", seen, b.select("", judged, total, unanswered), 0))
 
     def _judge_jump(self, seen: Node, current: Expr, step: Expr, jump_uv: Expr) -> None:
         c, b = self._c, self._c.b

@@ -44,7 +44,9 @@ class Gauge:
         volts = 0, guards.voltage_range_uv
         self._peak_uv = whole("peak_uV", Place.STATE, volts, "of this charge")
         self._peak_ua = whole("peak_uA", Place.STATE, (0, guards.current_range_ua), "the same")
-        self._taper = whole("gauge_taper_steps", Place.STATE, (0, guards.taper_steps), "in a row")
+        self._taper = whole(
+            "gauge_taper_steps", Place.STATE, (0, guards.gauge_taper_steps), "in a row"
+        )
         self._lowest = whole("lowest_uV", Place.SCRATCH, volts, "of the sound cells")
         self._highest = whole("highest_uV", Place.SCRATCH, volts, "the same; 0 if there is none")
         self._coldest = whole("coldest_cell_mdegC", Place.SCRATCH, TEMPERATURE_RANGE_MDEGC, "")
@@ -180,7 +182,7 @@ class Gauge:
         b.store(self._peak_uv, peak_uv)
         b.store(self._peak_ua, peak_ua)
         b.store(self._taper, b.select("", tapering, b.load(self._taper) + 1, 0))
-        lasted = b.equal(b.load(self._taper), c.guard("taper_steps"))
+        lasted = b.equal(b.load(self._taper), c.guard("gauge_taper_steps"))
         b.write(self._is_full, b.any_of("is_full", lasted, b.less(0, b.load(self._told))))
         least = b.select(
             "least_full", b.read(self._is_full), gauge.MIN_FULL_SOC, b.load(self._full)

@@ -10,6 +10,7 @@ from bms_core.estimator.guards import (
     MIN_TEMPERATURE_MDEGC,
     ROOM_TEMPERATURE_MDEGC,
     STUCK_BITS,
+    TRUST_UNLOADED,
     TRUST_WITHOUT_CURRENT,
     TRUST_WITHOUT_TEMPERATURE,
     UNKNOWN_LOAD_C,
@@ -46,6 +47,7 @@ class SensorFaults:
         self.trust = c.scratch(
             "sensor_trust", False, 0, 1, "in any voltage, given the other sensors"
         )
+        self.weight = c.scratch("sensor_weight", False, 0, 1, "small while the current is in doubt")
         self._variance_per_step = 2 * (c.config.dt_s * UNKNOWN_LOAD_C / 3600) ** 2
         most = self._variance_per_step * guards.unknown_steps
         self.unknown_variance = c.scratch(
@@ -114,7 +116,7 @@ class SensorFaults:
     def is_replaced(self) -> Node:
         return self._c.b.negate(self._c.b.equal(self._c.input("replaced"), 0))
 
-    def judge(self) -> Node:
+    def judge(self, current_ua: Expr) -> Node:
         """What the faults mean for every cell. Returns whether the current is known."""
         b = self._c.b
         b.flag(Status.CURRENT_IMPLAUSIBLE, self.current_check.is_implausible())
@@ -123,8 +125,12 @@ class SensorFaults:
         b.store(self._unknown_steps, b.load(self._unknown_steps) + b.select("", known, -1, 1))
         steps = b.select("blind_for", known, 0, b.load(self._unknown_steps))
         b.store(self.unknown_variance, steps * self._variance_per_step)
-        by_temperature = b.select("", self.has_temperature(), 1, TRUST_WITHOUT_TEMPERATURE)
+        loaded = b.less(self._c.guard("taper_ua"), b.magnitude("", current_ua))
+        guessing = b.select("", loaded, TRUST_WITHOUT_TEMPERATURE, TRUST_UNLOADED)
+        by_temperature = b.select("", self.has_temperature(), 1, guessing)
         b.store(self.trust, b.select("", known, by_temperature, TRUST_WITHOUT_CURRENT))
+        suspect = b.all_of("suspect", known, self.current_check.is_in_doubt())
+        b.store(self.weight, b.select("", suspect, TRUST_WITHOUT_CURRENT, 1))
         return known
 
     def borrow_temperature(self) -> None:

@@ -95,7 +95,7 @@ class SensorChecks:
                 "untimely", False, "this step is late, early or after a sleep"
             )
 
-    def pack_calls(self) -> list[Call]:
+    def pack_calls(self, restored: Field | None) -> list[Call]:
         """All that comes before the cells are read."""
         c, b, faults = self._c, self._c.b, self.faults
         with b.routine("read_current", "Hold the current to its range.", False) as name:
@@ -112,6 +112,8 @@ class SensorChecks:
                 unbroken = b.all_of(
                     "unbroken", b.negate(b.read(self.woke)), b.less(self.late(), 10**6)
                 )
+            if restored:  # the voltage has had any time to move
+                unbroken = b.all_of("", unbroken, b.equal(b.load(restored), 0))
             if faults:
                 faults.begin(b.load(self.current_ua), b.all_of("", in_range, unbroken))
         if not faults:
@@ -126,7 +128,8 @@ class SensorChecks:
         with b.routine(
             "judge_sensors", "A current that is not known is not counted.", False
         ) as judge:
-            self._take_current(b.select("known_uA", faults.judge(), b.load(self.current_ua), 0))
+            read_ua = b.load(self.current_ua)
+            self._take_current(b.select("known_uA", faults.judge(read_ua), read_ua, 0))
         return [Call(name), Call(check), Call(look_at_cell, due), Call(look, due), Call(judge)]
 
     def _take_current(self, current_ua: Expr) -> None:

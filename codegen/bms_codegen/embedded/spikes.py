@@ -74,6 +74,6 @@ class SpikeCheck:
         b.store(self._overpotential, overpotential_v, when=judged)
         ignored = b.let("ignored", distrust * (1 - guards.spike_decay))
         b.store(self._innovation, innovation_v - ignored * jump_v, when=judged)
-        return b.select(
-            "trust", judged, 1 - distrust, b.select("", usable, b.load(self._faults.trust), 0)
-        )
+        unjudged = b.select("", usable, b.load(self._faults.trust), 0)
+        trust = b.select("", judged, 1 - distrust, unjudged) * b.load(self._faults.weight)
+        return b.let("trust", trust)

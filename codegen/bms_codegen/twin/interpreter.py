@@ -310,7 +310,7 @@ def run(
             else:  # SKIP_UNLESS: the result is the lanes that both a and b allow
                 live = 0
                 for k in range(u(cells)):
-                    i[d + k] = i[a + k] & i[b + k]
+                    i[d + k] = i[a + k] & (i[b + k] != 0)  # a guard may be a count
                     live |= i[d + k]
                 if not live:
                     at = number
