@@ -15,12 +15,14 @@ from bms_sil import load_target, run_sil
 from bms_sil.cost import measure_cost, typical_drive
 
 HERE = Path(__file__).parent
+VEHICLE = "saved_state", "timing", "sensor_faults", "display_soc"
 BASELINE = HERE.parent / "examples/baseline.toml"
 
 
-def cost(config, target="ppc", code=None, soc0=None):
-    log = typical_drive(config, max(1200 // config.cells, 15))
-    return measure_cost(config, load_target(target), log, soc0, code)
+def cost(config, target="ppc", code=None, soc0=None, steps=200, late=None):
+    log = typical_drive(config, max(6 * steps // config.cells, 12))
+    elapsed_s = config.dt_s * (1 + late) if late else 0.0
+    return measure_cost(config, load_target(target), log, soc0, code, elapsed_s)
 
 
 def model_header(config):
@@ -80,34 +82,38 @@ def configurations():
         "baseline, EKF": load_config(BASELINE),
         "baseline, UKF": load_config(BASELINE, filter="ukf"),
         "default": load_config(),
+        "default, without turns": load_config(firmware={"take_turns": False}),
+        "default, without the vehicle's options": load_config(
+            firmware=dict.fromkeys(VEHICLE, False)
+        ),
         "default, `a123-26650`": load_config(cell="a123-26650"),
         "default, with `pack.summary` and balancing": load_config(
             pack={"summary": True, "bleed_ohm": 33}
         ),
         "default, with `power.limits`": load_config(power={"limits": True}),
         "baseline, 96 cells": load_config(BASELINE, cells=96),
-        "baseline, 192 cells": load_config(BASELINE, cells=192),
         "default, 96 cells": load_config(cells=96),
         "default, 96 cells, `pack.bar_delta`": load_config(cells=96, pack={"bar_delta": True}),
     }
     with ThreadPoolExecutor(2) as pool:
         print(*map(row, cases, pool.map(cost, cases.values())), sep="\n")
-        print(row("baseline, EKF, on `cortex-m`", cost(cases["baseline, EKF"], "cortex-m")))
+    print(row("default, every step 1 % late", cost(cases["default"], late=0.01)))
+    for target in ("cortex-m", "cortex-m0", "riscv32"):
+        print(row(f"default, on `{target}`", cost(cases["default"], target)))
 
 
 def filters():
     print(f"textbook float EKF, with an FPU: {textbook().mean_instructions:,.0f}")
-    arithmetics = "fixed", "float32", "float64"
+    arithmetics = "fixed", "float32"
     with ThreadPoolExecutor(2) as pool:
         for name in get_args(Filter):
-            configs = [
-                load_config(path, filter=name, arith=a)
-                for path in (BASELINE, None)
-                for a in arithmetics
-            ]
+            configs = [load_config(filter=name, arith=arith) for arith in arithmetics]
             print(
                 f"| `{name}` |",
-                *(f"{c.mean_instructions:,.0f} |" for c in pool.map(cost, configs)),
+                *(
+                    f"{c.mean_instructions:,.0f} |"
+                    for c in pool.map(lambda c: cost(c, steps=60), configs)
+                ),
                 flush=True,
             )
 

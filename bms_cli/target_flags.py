@@ -16,7 +16,8 @@ _flag = flags_in_panel("Target")
 @dataclass(frozen=True)
 class TargetFlags:
     target: Annotated[
-        str | None, _flag("--target", "NAME|FILE", "host, ppc, cortex-m or a target file.")
+        str | None,
+        _flag("--target", "NAME|FILE", "host, ppc, cortex-m, cortex-m0, riscv32 or a file."),
     ] = None
     cc: Annotated[str | None, _flag("--cc", "COMMAND", "Instead of the target's compiler.")] = None
     cflags: Annotated[str, _flag("--cflags", "FLAGS", "After the target's own flags.")] = ""

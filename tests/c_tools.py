@@ -4,6 +4,7 @@ import subprocess
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror"]
 STRICT += ["-Wdouble-promotion", "-Wcast-qual", "-Wundef", "-Wmissing-prototypes"]
+SANITIZE = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
 PPC = ["powerpc-linux-gnu-gcc", "-ffreestanding", "-fno-pie"]
 PPC_FIXED = [*PPC, "-mcpu=8540", "-msoft-float"]
 

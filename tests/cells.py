@@ -4,7 +4,9 @@ import numpy as np
 
 from bms_core import Cell, load_config, load_simulation, simulate
 
-QUIET = {"saved_state": False, "timing": False, "sensor_faults": False, "display_soc": False}
+QUIET = dict.fromkeys(
+    ["take_turns", "saved_state", "timing", "sensor_faults", "display_soc"], False
+)
 
 
 def plain_cell(capacity_ah=3.0, ocv=None, **tuning):

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -7,6 +8,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from bms_cli.main import main
+
+gc.set_threshold(200_000)  # as the command does: generating C is then a third faster
 
 ROOT = Path(__file__).parent.parent
 

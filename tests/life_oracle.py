@@ -99,13 +99,17 @@ class LifeCircuit(Circuit):
         return np.array([voltage_v - (1 + named["resistance"]) * self.overpotential_v(x)])
 
     def H(self, x):
-        """The OCV's slope gives way to the flatter chord over two sigmas of SOC."""
+        """The OCV's slope gives way to the flatter chord while SOC is unsure."""
         H = super().H(x)
         H[0, 0] = self.flatter_slope_v(x[0])
         return H
 
     def flatter_slope_v(self, soc):
-        reach = 2 * self.soc_sigma * np.interp(soc, [0.03, 0.08, 0.85, 0.9], [0, 1, 1, 0])
+        reach = (
+            2.5
+            * max(self.soc_sigma - 0.03, 0)
+            * np.interp(soc, [0.03, 0.08, 0.85, 0.9], [0, 1, 1, 0])
+        )
         ocv_v = [self.on_ocv_axes(self.ocv()[1], soc + side * reach) for side in (-1, 0, 1)]
         slopes_v = self.ocv_slope_v(soc), np.diff(ocv_v).min() / max(reach, 1e-12)
         return min(slopes_v[0], np.average(slopes_v, weights=[0.01, reach]))
@@ -128,7 +132,7 @@ class LifeCircuit(Circuit):
         self.soc = soc0
         steady, at_1c_v = self.steady_sigmas(), np.linalg.norm(capacity_ah * r_ohm)
         below_limit_v = self.cell.limits.max_voltage_v - voltage_v
-        unseen_v = np.clip(below_limit_v / 4, life.initial_load_c * at_1c_v, at_1c_v)
+        unseen_v = np.clip(below_limit_v / 4, life.initial_load_c * at_1c_v, 0.7 * at_1c_v)
         sigmas = steady | {
             "soc": min(self.cell.tuning.initial_soc_sigma, 0.3),
             "current_bias": capacity_ah / 200,

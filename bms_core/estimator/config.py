@@ -27,6 +27,7 @@ from bms_core.support.files import StrPath
 DEFAULT_CELL = "panasonic-18650pf"
 MAX_CELLS = 1024
 _SHARED_TUNING = {"initial_soc_sigma", "innovation_limit_sigmas", "sleep_noise_per_sqrt_day"}
+_TURN_S, _MAX_TURN_STEPS = 1.2, 256  # at the default step, one of six cells has each step
 
 
 class Config(Section):
@@ -113,6 +114,24 @@ class Config(Section):
 
     def _life_tuning(self, cell: Cell) -> LifeTuning:
         return validate(LifeTuning, cell.life.model_dump() | self.life_tuning, "life_tuning")
+
+    @property
+    def turn_steps(self) -> int:
+        """From one run of a cell's filter to the next."""
+        if not (self.firmware.take_turns and self.filter_spec.lifelong) or self.pack.bar_delta:
+            return 1
+        return min(max(int(_TURN_S / self.dt_s + 1e-9), 1), _MAX_TURN_STEPS)
+
+    @property
+    def power_turns(self) -> tuple[int, list[int]]:
+        """The steps of a round, at most a second, and the step of each limit in it."""
+        steps = max(int(1 / self.dt_s + 1e-9), 1) if self.firmware.take_turns else 1
+        count = 2 * len(self.power.horizons_s)
+        return steps, [limit * steps // count for limit in range(count)]
+
+    @property
+    def filter_dt_s(self) -> float:
+        return self.turn_steps * self.dt_s
 
     @property
     def anchors_at_full(self) -> bool:

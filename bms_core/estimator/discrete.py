@@ -85,7 +85,7 @@ class DiscreteModel:
 
 
 def discretise(config: Config) -> DiscreteModel:
-    cell, dt_s = config.effective_cell(), config.dt_s
+    cell, dt_s = config.effective_cell(), config.filter_dt_s
     ocv, impedance = _ocv(cell), _impedance(cell, dt_s)
     lifelong, parameters = config.filter_spec.lifelong, learnt_parameters(config)
     states = (life_states if lifelong else plain_states)(config, cell)

@@ -18,7 +18,6 @@ MIN_TEMPERATURE_MDEGC, MAX_TEMPERATURE_MDEGC = -60_000, 125_000
 ROOM_TEMPERATURE_MDEGC = 25_000
 SPIKE_RAMP = 0.25  # past `spike_v`, trust in a sample falls to zero over this share of it
 _TAPER_S, _GAUGE_TAPER_S = 30.0, 10.0
-CARRIED_SOC_SIGMA = 0.02  # added to twice the saved sigma after a firmware update
 
 MISSING_UV = -(2**31)  # a voltage that could not be read, as against one that reads 0 V
 _PATIENCE_S = 120.0
@@ -85,6 +84,7 @@ class Guards(NamedTuple):
     blind_steps: int  # after so many without a trusted voltage, a cell is checked as after sleep
     patience_steps: int  # that its voltage may then disagree before it starts again
     dt_us: int
+    jitter_us: int  # of a step that is no more late or early, only the charge is counted
 
 
 def guards(config: Config, cell: Cell) -> Guards:
@@ -103,7 +103,7 @@ def guards(config: Config, cell: Cell) -> Guards:
     # A live reading must change once the load has moved the voltage by 0.25 %, or the charge
     # drawn has moved the OCV by 0.15 %.
     range_bits = math.ceil(math.log2(range_a * 1e6))
-    shift, look_shift = max(range_bits - STUCK_BITS, 0), max(range_bits - LOOK_BITS, 0)
+    shift, look_shift = max(range_bits - STUCK_BITS, 0), max(range_bits - 1 - LOOK_BITS, 0)
     unit_a = 2**shift * 1e-6
     least_ohm = np.median(cell.impedance.grid().columns["r0_ohm"], axis=1).min()
     swing_a = 0.0025 * top_v / max(least_ohm, 1e-9)
@@ -114,10 +114,12 @@ def guards(config: Config, cell: Cell) -> Guards:
 
     look_steps = max(round(1 / dt_s), 1)
     look_s, count_a = look_steps * dt_s, 2**look_shift * 1e-6
-    sum_shift = math.ceil(math.log2(look_steps))
+    sum_shift = math.ceil(math.log2(look_steps)) + 1  # the spare bit keeps any sum in an int32
     summed = look_steps / 2**sum_shift  # a steady signal's sum, as a share of it
     room_ohm = np.median(cell.impedance.grid().at("r0_ohm", ocv.soc, ROOM_TEMPERATURE_C))
-    answer_a = max(0.002 * top_v, 6 * noise_v) / max(room_ohm, 1e-9)
+    # A noisy sensor may be noisier than stated, and a false alarm stops the count.
+    beyond_noise_v = 18 * noise_v - 0.003 * top_v
+    answer_a = max(0.002 * top_v, beyond_noise_v) / max(room_ohm, 1e-9)
     still_a = cell.capacity_ah / 100 + 6 * config.sensors.current_noise_a
     steepest_v = (np.diff(ocv_v) / np.diff(ocv.soc)).max()
     drift_v = 3 * steepest_v * count_a * look_s / (3600 * cell.capacity_ah)
@@ -147,7 +149,7 @@ def guards(config: Config, cell: Cell) -> Guards:
         answer_uv=min(math.floor(least_ohm / 3 * count_a * 1e6), 2**13),
         still_current=min(math.ceil(summed * still_a / count_a), 2**17),
         steady_looks=max(math.ceil(30 / look_s), 10),
-        jump_uv=round(summed * max(0.003 * top_v, 10 * noise_v) * 1e6),
+        jump_uv=round(summed * max(0.003 * top_v, beyond_noise_v) * 1e6),
         knee_uv=round(summed * float(ocv.at("voltage_v", 0.04, ROOM_TEMPERATURE_C)) * 1e6),
         still_uv=round(summed * 1e-5 * top_v * 1e6),
         drift_uv=min(math.ceil(drift_v * 1e6), 2**13),
@@ -161,4 +163,5 @@ def guards(config: Config, cell: Cell) -> Guards:
         blind_steps=max(math.ceil(1 / dt_s), 2),
         patience_steps=math.ceil(_PATIENCE_S / dt_s) + 1,
         dt_us=round(dt_s * 1e6),
+        jitter_us=round(dt_s * 1e6) // 8,
     )

@@ -23,6 +23,7 @@ _WORST_SIGMAS = 2.0  # a datasheet's worst error, in standard deviations
 _LEAST_OFFSET_C = 1e-4  # self-discharge alone looks like so much
 _OFFSET_DRIFT_PER_SQRT_H = 0.02  # of the worst offset
 _FADE_GROWTH = 0.15  # a cell that has lost capacity is likely to have lost more, or to do so
+_MOST_BIAS_SIGMAS = 6.0  # or a bias learnt from a fault could hide a wrong SOC for weeks
 _LASTING_TIME_S = 30 * 86400.0
 _LEAST_POLARISATION = 2.8e-4  # of the OCV
 _LEAST_NOISE = 3e-4  # of the OCV
@@ -33,10 +34,11 @@ _TYPICAL_SLOPE = 0.2  # of the OCV over the whole SOC, as a share of the OCV
 _MIN_SLOPE_V = 0.02
 # The OCV's slope must hold over so many sigmas of SOC, or a plateau's edge claims too much. Outside
 # these SOCs the OCV is steep enough to be believed, and the chord shrinks to nothing.
-CHORD_SIGMAS, CHORD_SOCS, CHORD_FADE_SOC, LEAST_CHORD_SOC = 2.0, (0.03, 0.9), 0.05, 0.01
+_CHORD_SIGMAS, CHORD_SOCS, CHORD_FADE_SOC, LEAST_CHORD_SOC = 2.5, (0.03, 0.9), 0.05, 0.01
+CHORD_FROM_SIGMA = 0.03  # only what sigma has above this counts
 # A load may have ended just before a start. Near the upper voltage limit it cannot have been
 # large, as a charge would have crossed the limit, and after a discharge the cell would be overfull.
-UNSEEN_LOAD_C, UNSEEN_PER_V_BELOW_LIMIT = 1.0, 0.25
+UNSEEN_LOAD_C, _UNSEEN_PER_V_BELOW_LIMIT = 0.7, 0.25
 
 
 class LifeTerms(NamedTuple):
@@ -49,7 +51,9 @@ class LifeTerms(NamedTuple):
     polarisation_share: float = 0.0
     overpotential_noise_gain: float = 0.0
     least_unseen_share: float = 0.0  # of the load before a start, even at the voltage limit
+    unseen_per_v: float = 0.0  # below that limit
     max_voltage_v: float = 0.0
+    chord_sigmas: float = 0.0
     misfit_limit: float = 0.0
     doubt_soc_per_v: float = 0.0  # of the misfit beyond its limit
     doubt_per_step: float = 0.0  # the share of that SOC's square that a step adds to the variance
@@ -89,7 +93,7 @@ def _cap(largest_sigma: float) -> float:
 def _offset(config: Config, cell: Cell) -> State:
     worst_a = max(config.current_offset_a, _LEAST_OFFSET_C * cell.capacity_ah)
     limit_a = min(max(10 * worst_a, cell.capacity_ah), 2000)
-    walk_a = _OFFSET_DRIFT_PER_SQRT_H * worst_a * math.sqrt(config.dt_s / 3600)
+    walk_a = _OFFSET_DRIFT_PER_SQRT_H * worst_a * math.sqrt(config.filter_dt_s / 3600)
     spread = _cap(worst_a), worst_a / _WORST_SIGMAS, walk_a
     return State("current_bias", Role.SENSOR_BIAS, "A", -limit_a, limit_a, *spread)
 
@@ -111,14 +115,16 @@ def _model_errors(config: Config, cell: Cell) -> tuple[State, ...]:
     lasting_v = life.lasting_error_gain * error.at("voltage_v", _TYPICAL_SOC, ROOM_TEMPERATURE_C)
     lasting_v = np.hypot(config.sensors.voltage_offset_v / _WORST_SIGMAS, lasting_v)
     sigma_v = float(lasting_v.clip(1e-4, limit_v / 8))
-    bias = -limit_v / 4, limit_v / 4, _cap(sigma_v), sigma_v
+    most_v = min(_MOST_BIAS_SIGMAS * sigma_v, limit_v / 4)
+    bias = -most_v, most_v, _cap(sigma_v), sigma_v
     relative = life.resistance_error_gain * error.columns["voltage_v"].max() / ocv_v
     resistance = -1.0, 4.0, _cap(np.clip(relative, 0.01, 1.3))
     polarisation = -limit_v, limit_v, limit_v / 4, _LEAST_POLARISATION * ocv_v
     added, scaling = Role.VOLTAGE_ERROR, Role.RESISTANCE_ERROR
     return (
         State("voltage_bias", Role.SENSOR_BIAS, "V", *bias, fade_time_s=_LASTING_TIME_S),
-        State("error", added, "", -16.0, 16.0, 2.0, 1.0, fade_soc=life.error_span_soc),
+        # It does not fade at rest, so it is held to four sigmas, or it could hide a wrong SOC.
+        State("error", added, "", -4.0, 4.0, 2.0, 1.0, fade_soc=life.error_span_soc),
         State("resistance", scaling, "", *resistance, fade_time_s=life.resistance_time_s),
         State("polarisation", added, "V", *polarisation, fade_time_s=life.polarisation_time_s),
     )
@@ -126,14 +132,18 @@ def _model_errors(config: Config, cell: Cell) -> tuple[State, ...]:
 
 def life_noise(config: Config, cell: Cell, impedance: Grid) -> Grid:
     """A plain filter's columns. The sensors' noise is per sample, and the model's is for 1 s."""
-    life, sensors, dt_s = cell.life, config.sensors, config.dt_s
-    count_noise = sensors.current_noise_a * dt_s / (3600 * cell.capacity_ah)
-    drop_noise_v = sensors.current_noise_a * np.median(impedance.columns["r0_ohm"])
+    life, sensors, dt_s = cell.life, config.sensors, config.filter_dt_s
+    noise_a, noise_v = (
+        each / math.sqrt(config.turn_steps)
+        for each in (sensors.current_noise_a, sensors.voltage_noise_v)
+    )
+    count_noise = noise_a * dt_s / (3600 * cell.capacity_ah)
+    drop_noise_v = noise_a * np.median(impedance.columns["r0_ohm"])
     least_v = _LEAST_NOISE * mean_ocv_v(cell) / math.sqrt(dt_s)
     columns = {
         "soc_noise": math.hypot(life.soc_noise_per_sqrt_h * math.sqrt(dt_s / 3600), count_noise),
         "rc_noise_v": 0.0,
-        "voltage_noise_v": math.hypot(sensors.voltage_noise_v, drop_noise_v, least_v),
+        "voltage_noise_v": math.hypot(noise_v, drop_noise_v, least_v),
         "error_noise_gain": life.error_noise_gain / math.sqrt(dt_s),
         "error_state_gain": life.error_state_gain,
         "resistance_sigma": 0.0,
@@ -153,12 +163,14 @@ def life_terms(config: Config, cell: Cell, ocv: Grid, full_soc: float, error: Gr
         resistance_sigma_per_v=life.resistance_error_gain / ocv_v,
         polarisation_gain=life.polarisation_gain,
         polarisation_share=life.polarisation_share,
-        overpotential_noise_gain=life.overpotential_noise_gain / math.sqrt(config.dt_s),
+        overpotential_noise_gain=life.overpotential_noise_gain / math.sqrt(config.filter_dt_s),
         least_unseen_share=min(life.initial_load_c / UNSEEN_LOAD_C, 1.0),
+        unseen_per_v=_UNSEEN_PER_V_BELOW_LIMIT,
+        chord_sigmas=_CHORD_SIGMAS,
         max_voltage_v=cell.limits.max_voltage_v,
         misfit_limit=life.misfit_limit,
         doubt_soc_per_v=1 / (_TYPICAL_SLOPE * ocv_v),
-        doubt_per_step=config.dt_s / _DOUBT_TIME_S,
+        doubt_per_step=config.filter_dt_s / _DOUBT_TIME_S,
         full_soc=full_soc,
         full_sigma=life.full_sigma + min(unsure, 1 - full_soc),
         full_sigma_per_v=2 / slope_v,  # the ohmic half of it is gone once the current stops

@@ -53,13 +53,23 @@ class AdaptOptions(Section):
 class FirmwareOptions(Section):
     """What a vehicle needs besides the filter."""
 
+    take_turns: bool = True  # spreads the default filter and the power limits over the steps
     saved_state: bool = True
     timing: bool = True
     sensor_faults: bool = True
     display_soc: bool = True
     self_test: bool = True
     calibration: bool = False
-    can_id: int | None = Field(None, ge=0, le=0x780)
+    byte_order: Literal["big", "little"] = "big"  # of the processor, for the A2L
+    output_variable: str | None = Field(
+        None, pattern=r"^[A-Za-z_][A-Za-z0-9_.]{0,99}$"
+    )  # for it too
+    can_id: int | None = Field(None, ge=0, le=0x1FFF_FF80)
+    can_extended: bool = False
+
+    @property
+    def has_29_bit_ids(self) -> bool:
+        return self.can_extended or (self.can_id or 0) > 0x780
 
 
 class PackOptions(Section):

@@ -13,7 +13,8 @@ _Struct = TypeVar("_Struct")
 class Settings(NamedTuple):
     """Each is the value of that name in the model, the config, the cell or its tuning."""
 
-    dt_s: float
+    filter_dt_s: float
+    turn_steps: int
     capacity_ah: float
     coulombic_efficiency: float
     rc_pairs: int
@@ -66,7 +67,7 @@ def per_state(cls: type[_Struct], model: DiscreteModel) -> Sequence[_Struct]:
 def state_constants(model: DiscreteModel) -> Sequence[StateConstants]:
     states = per_state(StateConstants, model)
     for state in states:
-        state.step_decay = -math.expm1(-model.config.dt_s / state.fade_time_s)
+        state.step_decay = -math.expm1(-model.config.filter_dt_s / state.fade_time_s)
     return states
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from bms_core.estimator.base import BaseEstimator, Outputs
 from bms_core.estimator.config import Config
 from bms_core.estimator.discrete import discretise
+from bms_core.estimator.guards import Guards
 from bms_core.estimator.inputs import Inputs
 from bms_core.estimator.outputs import outputs
 from bms_core.estimator.status import Status
@@ -16,14 +17,15 @@ from bms_core.reference.model import SOC, Interval, cell_type_of
 from bms_core.reference.pack.delta import BarDelta
 from bms_core.reference.pack.gauge import Gauge
 from bms_core.reference.pack.health import health_outputs
-from bms_core.reference.pack.power import power_outputs
+from bms_core.reference.pack.power import PowerLimits
 from bms_core.reference.pack.summary import bleed_switches, summary_outputs
+from bms_core.reference.supervisor.history import History
 from bms_core.reference.supervisor.sensors import Readings, SensorChecks
 from bms_core.reference.supervisor.start import instant, soc_from_voltage
-from bms_core.reference.supervisor.step import History, run_cell
+from bms_core.reference.supervisor.step import run_cell
 from bms_core.reference.supervisor.string import new_string, run_string
 from bms_core.reference.supervisor.supervised import start, supervised
-from bms_core.support.compiled import for_types_of
+from bms_core.support.compiled import for_types_of, record
 
 
 class Estimator(BaseEstimator):
@@ -33,8 +35,11 @@ class Estimator(BaseEstimator):
         super().__init__(config, soc0)
         self._model = discretise(config)
         self._cell = cell_type_of(self._model)
+        # A struct is passed by its address, which compiles faster than a tuple's many words.
+        self._guards = record(Guards, **self._model.guards._asdict())
         self._checks = SensorChecks(self._model)
         self._gauge = Gauge(self._model) if config.firmware.display_soc else None
+        self._power = PowerLimits(self._model, self._cell) if config.power.limits else None
         self._delta = BarDelta(self._model, self._cell) if config.pack.bar_delta else None
         count, self._string = 1 if self._delta else config.cells, None
         if config.filter_spec.lifelong:
@@ -55,11 +60,13 @@ class Estimator(BaseEstimator):
         steps, filters, n = len(inputs.current_a), len(self._filters), len(self._model.states)
         history = History(
             *np.empty((2, steps, filters, n)),
-            *np.empty((2, steps, filters)),
+            *np.empty((3, steps, filters)),
             *np.empty((2, steps if matrices else 0, filters, n, n)),
         )
         self._filter(filtered, history)
         cells = history
+        if self.config.turn_steps > 1:
+            cells = history._replace(x=np.dstack([history.soc, history.x[:, :, SOC + 1 :]]))
         if self._delta:
             cells = self._delta.each_cell(readings, filtered, history, self._steps)
         self._steps += steps
@@ -68,6 +75,8 @@ class Estimator(BaseEstimator):
     def _note_restored(self) -> None:
         """Go on as firmware does after `bms_restore`."""
         self._checks.note_restored()
+        if self._power:
+            self._power.note_restored()
         for own in self._filters if self.config.checks_restored else ():
             own.watch.unseen = own.watch.unseen or 1
 
@@ -79,7 +88,7 @@ class Estimator(BaseEstimator):
                 run_cell,
                 [(own, readings, i, history) for i, own in enumerate(self._filters)],
             )
-        constants = self._cell, self._model.guards
+        constants = self._cell, self._guards
         if not self._steps:
             self._run = for_types_of(kernel, *constants, *calls[0])
         for arguments in calls:
@@ -98,8 +107,8 @@ class Estimator(BaseEstimator):
             )
         if self._delta:
             soc, first = self._delta.start(soc, first)
-        for own, *how in zip(self._filters, _instants(first), first.voltage_v[0], soc, strict=True):
-            start(self._cell, own, *how)
+        for at, (own, now) in enumerate(zip(self._filters, _instants(first), strict=True)):
+            start(self._cell, own, now, first.voltage_v[0, at], soc[at])
 
     def _outputs(self, inputs: Inputs, readings: Readings, cells: History) -> Outputs:
         config, model = self.config, self._model
@@ -116,8 +125,8 @@ class Estimator(BaseEstimator):
             found |= summary_outputs(model, found)
         if config.pack.bleed_ohm:
             found["bleed"] = bleed_switches(config.pack, found)
-        if config.power.limits:
-            found |= power_outputs(model, self._cell, cells, readings, inputs)
+        if self._power:
+            found |= self._power.run(cells, readings, inputs)
         return {signal.name: found[signal.name] for signal in outputs(config)}
 
 

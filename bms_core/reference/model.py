@@ -29,12 +29,11 @@ from bms_core.estimator.discrete import MAX_SOC_DRIFT_VARIANCE, MIN_RATE_FACTOR,
 from bms_core.estimator.guards import UNKNOWN_LOAD_C
 from bms_core.estimator.life import (
     CHORD_FADE_SOC,
-    CHORD_SIGMAS,
+    CHORD_FROM_SIGMA,
     CHORD_SOCS,
     LEAST_CHORD_SOC,
     MAX_DOUBT_SOC,
     MAX_GROWN,
-    UNSEEN_PER_V_BELOW_LIMIT,
     LifeTerms,
 )
 from bms_core.reference.constants import Settings, StateConstants, settings_of, state_constants
@@ -223,7 +222,7 @@ class CellModel(NamedTuple):
     def process_noise(self, x: Floats, Q: Floats) -> None:
         """Random walks, and for a lag what keeps its sigma steady. Only SOC walks in sleep."""
         settings, life = self.settings, self.life
-        steps = max(self.interval.awake_s, 0.0) / settings.dt_s
+        steps = max(self.interval.awake_s, 0.0) / settings.filter_dt_s
         for i in range(len(Q)):
             state = self.states[i]
             by_charge = state.walk_per_sqrt_soc + state.walk_growth * clip(x[i], 0.0, MAX_GROWN)
@@ -240,7 +239,7 @@ class CellModel(NamedTuple):
         Q[SOC] += self.noise.soc_noise**2 * steps
         Q[SOC] += life.doubt_per_step * doubt**2 * self.interval.is_step
         # An unknown load keeps its value for a while, so SOC's sigma grows in step with the time.
-        Q[SOC] += 2 * self.interval.unknown_s * settings.dt_s * (UNKNOWN_LOAD_C / 3600) ** 2
+        Q[SOC] += 2 * self.interval.unknown_s * settings.filter_dt_s * (UNKNOWN_LOAD_C / 3600) ** 2
         Q[SOC] += settings.sleep_noise_per_sqrt_day**2 * self.interval.asleep_s / 86400
         Q[SOC] = min(Q[SOC], MAX_SOC_DRIFT_VARIANCE)
 
@@ -314,13 +313,11 @@ class CellModel(NamedTuple):
         """
         soc, temperature_c = x[SOC], self.interval.temperature_c
         slope_v = read_slope_v(self.ocv, soc, temperature_c)
-        if not self.settings.lifelong:
+        if not self.life.chord_sigmas:
             return slope_v
         inside = clip(min(soc - CHORD_SOCS[0], CHORD_SOCS[1] - soc) / CHORD_FADE_SOC, 0.0, 1.0)
-        reach, ocv_v = (
-            CHORD_SIGMAS * self.interval.soc_sigma * inside,
-            read(self.ocv, soc, temperature_c),
-        )
+        reach = self.life.chord_sigmas * max(self.interval.soc_sigma - CHORD_FROM_SIGMA, 0) * inside
+        ocv_v = read(self.ocv, soc, temperature_c)
         above_v = read(self.ocv, soc + reach, temperature_c) - ocv_v
         below_v = ocv_v - read(self.ocv, soc - reach, temperature_c)
         rise_v = max(min(above_v, below_v), 0.0) + LEAST_CHORD_SOC * slope_v
@@ -423,7 +420,7 @@ def start_state(
         state, life = cell.states[at.polarisation], cell.life
         most_v = math.sqrt(unseen_v[0] ** 2 + unseen_v[1] ** 2 + unseen_v[2] ** 2)
         most_v = min(most_v, state.max_sigma / 2)
-        possible_v = UNSEEN_PER_V_BELOW_LIMIT * (life.max_voltage_v - voltage_v)
+        possible_v = life.unseen_per_v * (life.max_voltage_v - voltage_v)
         left_v = clip(possible_v, life.least_unseen_share * most_v, most_v)
         variance = model.rc_sum_v(x) ** 2 + state.sigma**2 + left_v**2
         sigma[at.polarisation] = min(math.sqrt(variance), state.max_sigma / 2)

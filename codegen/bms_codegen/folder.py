@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bms_codegen.c.render import MARK, SUFFIXES, render
-from bms_codegen.embedded.assemble import build
+from bms_codegen.embedded.assemble import Embedded, build
 from bms_core.estimator.config import Config, load_config
 from bms_core.support.errors import BmsError
 from bms_core.support.files import StrPath, decode, read_bytes, write_text
@@ -41,6 +41,13 @@ def _says(path: Path, config: Config) -> bool:
         return path.suffix == ".toml" and not load_config(path).differences(config)
     except BmsError:
         return False
+
+
+def write_estimator(embedded: Embedded, folder: Path) -> None:
+    """Only the header and the estimator's own C, into a new folder."""
+    folder.mkdir()
+    for name, text in render(embedded, (".h", ".c")).items():
+        write_text(folder / name, text)
 
 
 def stale_files(config: Config, folder: StrPath) -> list[Path]:

@@ -1,13 +1,14 @@
-"""The saved-state record, in Python. The generated C reads and writes the same bytes.
+"""The saved-state records, in Python. The generated C reads and writes the same bytes.
 
-Little-endian 32-bit words. The head is the same in every firmware:
+Both are little-endian 32-bit words, and start with what is the same in every firmware:
 
-    magic, format version, cells, size in bytes, fingerprint, displayed SOC,
-    four words per cell (SOC, its sigma, capacity, resistance), cycles, CRC-32 of all that
+    long    magic, format version, cells, size in bytes, fingerprint, the carried words, CRC-32
+    short   magic, format version and cells in one word, the carried words, CRC-32
+    carried displayed SOC; for each cell SOC, its sigma, capacity and resistance; cycles, sequence
+            number, and three of the gauge. Version 1 of the long record ends after the cells.
 
-Version 1 has no cycles. The whole state follows, and a CRC-32 of all before it, exclusive-or the
-head's. Without that any head would pass with any tail, as a block that ends in its CRC has a fixed
-CRC.
+In the long one the whole state follows, and a CRC-32 of all before it, exclusive-or the head's.
+Without that any head would pass with any tail, as a block that ends in its CRC has a fixed CRC.
 """
 
 import hashlib
@@ -17,13 +18,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_codegen.embedded.assemble import Embedded
-from bms_codegen.embedded.carried import CELL_FIELDS, CYCLES_FIELD, DISPLAY_FIELD, RESTORED_FIELD
+from bms_codegen.embedded.carried import CELL_FIELDS, PACK_FIELDS, RESTORED_FIELD
 from bms_codegen.layout import WordLayout, Words
 from bms_codegen.program.ir import Field, Kind, Place
 
 MAGIC = int.from_bytes(b"BMSR", "little")
 RECORD_VERSION = 2
+SHORT_MAGIC, SHORT_VERSION = 0xB5, 1
 _FIXED_WORDS = 5
+# SOC's sigma is widened, as the rest of the covariance is lost: times the first, plus the second.
+UPDATE_WIDENING, SHORT_WIDENING = (2, 20_000), (1, 2_000)
 _ALL = 0xFFFFFFFF
 
 
@@ -37,10 +41,13 @@ class RecordFormat:
         config = embedded.model.config
         self.layout = layout = WordLayout(embedded.program, [Place.STATE], config.cells)
         fields = {field.name: field for field in layout.pack + layout.cell}
-        self.display, self.cycles = fields[DISPLAY_FIELD], fields[CYCLES_FIELD]
+        self.display, *self.later = (fields[name] for name in PACK_FIELDS)
         self.restored = fields[RESTORED_FIELD]
         self.carried = [fields[name] for name, _ in CELL_FIELDS.values()]
-        self.head_words = _FIXED_WORDS + 1 + len(self.carried) * config.cells + 1
+        self.carried_words = len(PACK_FIELDS) + len(self.carried) * config.cells
+        self.head_words = _FIXED_WORDS + self.carried_words
+        self.short_size = 4 * (self.carried_words + 2)
+        self.short_start = SHORT_MAGIC | SHORT_VERSION << 8 | config.cells << 16
         self.size = 4 * (self.head_words + 1 + layout.size + 1)
         meaning = config.model_dump_json(include={"dt_s", "filter", "arith", "ukf", "adapt"})
         meaning += embedded.model.cell.model_dump_json(exclude={"name", "notes"})
@@ -51,11 +58,39 @@ class RecordFormat:
         layout, row = self.layout, state[None].copy()
         layout.view(row, self.restored)[:] = 1
         head = np.array([MAGIC, RECORD_VERSION, layout.cells, self.size, self.fingerprint], "<u4")
-        cells = np.stack([layout.view(row, field)[0] for field in self.carried], axis=1)
-        parts = layout.view(row, self.display), cells, layout.view(row, self.cycles)
-        carried = np.concatenate(parts, axis=None).astype("<i4")
-        sealed_head = _sealed(head.tobytes() + carried.tobytes())
+        sealed_head = _sealed(head.tobytes() + self._carried(state))
         return _sealed(sealed_head + row.astype("<i4").tobytes(), sealed_head[-4:])
+
+    def encode_short(self, state: Words) -> bytes:
+        return _sealed(self.short_start.to_bytes(4, "little") + self._carried(state))
+
+    def _carried(self, state: Words) -> bytes:
+        display, *later = (self.layout.view(state[None], f) for f in (self.display, *self.later))
+        cells = np.stack([self.layout.view(state[None], f)[0] for f in self.carried], axis=1)
+        return np.concatenate([display, cells, *later], axis=None).astype("<i4").tobytes()
+
+    def _carried_over(self, words: Words, widening: tuple[int, int]) -> Restored | None:
+        """Words that an older version lacks are zero."""
+        layout, per_cell = self.layout, len(self.carried)
+        words = np.pad(words, (0, self.carried_words - len(words)))
+        cells, later = np.split(words[1:], [per_cell * layout.cells])
+        state = np.zeros(layout.size, np.int32)
+        fields = [self.display, *self.carried, *self.later]
+        for field, values in zip(
+            fields, [words[0], *cells.reshape(-1, per_cell).T, *later], strict=True
+        ):
+            layout.view(state[None], field)[:] = values
+        if not self._in_range(state, fields):
+            return None
+        sigma_ppm = layout.view(state[None], self.carried[1])
+        sigma_ppm[:] = np.minimum(widening[0] * sigma_ppm + widening[1], self.carried[1].high)
+        return Restored(state, foreign=True)
+
+    def decode_short(self, record: bytes) -> Restored | None:
+        record = record[: self.short_size].ljust(self.short_size, b"\xff")
+        if int.from_bytes(record[:4], "little") != self.short_start or not _is_sealed(record):
+            return None
+        return self._carried_over(np.frombuffer(record, "<i4")[1:-1], SHORT_WIDENING)
 
     def decode(self, record: bytes) -> Restored | None:
         """None if the record is damaged, blank, or of another cell count."""
@@ -66,24 +101,20 @@ class RecordFormat:
         ).tolist()
         if (magic, cells) != (MAGIC, layout.cells) or not 1 <= version <= RECORD_VERSION:
             return None
-        head_size = 4 * (self.head_words + (version > 1))
+        head_words = self.head_words - len(self.later) * (version == 1)
+        head_size = 4 * (head_words + 1)
         if size % 4 or size <= head_size or not _is_sealed(record[:head_size]):
             return None
         if size <= self.size and not _is_sealed(record[:size], record[head_size - 4 : head_size]):
             return None
         words = np.frombuffer(record, "<i4").astype(np.int32)
-        state = np.zeros(layout.size, np.int32)
-        layout.view(state[None], self.display)[:] = words[_FIXED_WORDS]
-        for place, field in enumerate(self.carried):
-            first = _FIXED_WORDS + 1 + place
-            layout.view(state[None], field)[:] = words[
-                first : self.head_words - 1 : len(self.carried)
-            ]
-        layout.view(state[None], self.cycles)[:] = words[self.head_words - 1] if version > 1 else 0
-        if not self._in_range(state, [self.display, *self.carried, self.cycles]):
-            return None
-        if (version, size, fingerprint) != (RECORD_VERSION, self.size, self.fingerprint):
-            return Restored(state, foreign=True)
+        carried = self._carried_over(words[_FIXED_WORDS:head_words], UPDATE_WIDENING)
+        if not carried or (version, size, fingerprint) != (
+            RECORD_VERSION,
+            self.size,
+            self.fingerprint,
+        ):
+            return carried
         state = words[self.head_words + 1 : -1]
         return Restored(state, False) if self._in_range(state, layout.pack + layout.cell) else None
 

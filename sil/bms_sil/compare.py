@@ -14,7 +14,7 @@ from bms_core.estimator.base import Outputs
 from bms_core.estimator.gauge import LEAST_MEAN_C
 from bms_core.estimator.outputs import Signal, outputs
 from bms_core.estimator.status import SENSOR_FAULTS, Status
-from bms_core.reference.supervisor.step import History
+from bms_core.reference.supervisor.history import History
 from bms_core.support.compiled import kernel
 from bms_core.support.numeric import Floats
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bms_codegen.embedded.assemble import build
-from bms_codegen.folder import generate
+from bms_codegen.folder import write_estimator
 from bms_codegen.twin.machine import seed_words
 from bms_core.estimator.base import chunks
 from bms_core.estimator.config import Config
@@ -69,6 +69,7 @@ def measure_cost(
     log: Log,
     soc0: ArrayLike | None = None,
     code: Path | None = None,
+    elapsed_s: float = 0.0,
 ) -> Cost:
     """Over a log at the config's step, from its start. `code` stands in for the config's C."""
     steps = len(log.time_s)
@@ -80,7 +81,7 @@ def measure_cost(
     if not runner or "qemu" not in Path(runner[0]).name:
         raise BmsError(f"target {target.name}: counting needs one that runs in qemu, such as ppc")
     temperature_c = 25.0 if log.temperature_c is None else log.temperature_c
-    inputs = checked_inputs(config, log.current_a, log.voltage_v, temperature_c)
+    inputs = checked_inputs(config, log.current_a, log.voltage_v, temperature_c, elapsed_s)
     embedded, compiler = build(config), target.compile_command(config.arith)
     # Neither flag changes the code.
     annotated = target.replace(flags=[*target.flags, "-g", "-fcallgraph-info=su"])
@@ -88,7 +89,7 @@ def measure_cost(
         folder = Path(name)
         if code is None:
             code = folder / "code"
-            generate(config.replace(firmware=config.firmware.replace(self_test=False)), code)
+            write_estimator(embedded, code)
         harness = Harness(embedded, annotated, code, folder)
         try:
             with harness.running(trace_flags(runner[0], folder / "trace")) as session:

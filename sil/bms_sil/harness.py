@@ -74,7 +74,16 @@ class Harness:
         self.object, self.image = folder / "estimator.o", folder / "image"
         cc = [*target.compile_command(config.arith), f"-I{code.resolve()}"]
         run_tool([*cc, "-c", code.resolve() / f"{config.prefix}.c", "-o", self.object])
-        run_tool([*cc, folder / "harness.c", self.object, *target.link_flags, "-o", self.image])
+        run_tool(
+            [
+                *cc,
+                folder / "harness.c",
+                self.object,
+                *target.link_words(config.arith),
+                "-o",
+                self.image,
+            ]
+        )
 
     @contextmanager
     def running(self, runner_flags: Sequence[str] = ()) -> Iterator["Session"]:

@@ -19,6 +19,7 @@ class Variant(Section):
     """What depends on the arithmetic."""
 
     flags: list[str] = Field(default_factory=list)
+    link_flags: list[str] = Field(default_factory=list)
     runner: list[str] = Field(default_factory=list)
 
 
@@ -29,7 +30,7 @@ class Target(Section):
     flags: list[str] = Field(default_factory=list)
     link_flags: list[str] = Field(default_factory=list)
     runner: list[str] = Field(default_factory=list)
-    io: Literal["stdio", "cffi", "linux-ppc", "linux-arm"] = "stdio"
+    io: Literal["stdio", "cffi", "linux-ppc", "linux-arm", "linux-riscv"] = "stdio"
     byte_order: Literal["little", "big"] = "little"
     install_hint: str = ""
     fixed: Variant = Variant()
@@ -40,6 +41,9 @@ class Target(Section):
 
     def compile_command(self, arith: str) -> list[str]:
         return self._installed([*self.cc, "-std=c99", *self._variant(arith).flags, *self.flags])
+
+    def link_words(self, arith: str) -> list[str]:
+        return [*self.link_flags, *self._variant(arith).link_flags]
 
     def run_command(self, arith: str) -> list[str]:
         return self._installed(self._variant(arith).runner or self.runner)

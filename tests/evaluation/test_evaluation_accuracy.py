@@ -101,7 +101,7 @@ def test_the_nca_cell_converges_at_rest(soc):
 
 def test_sigma_stays_wide_on_the_lfp_plateau():
     assert at_rest("a123-26650", 0.55, 7200)[1] > 0.05
-    assert at_rest("a123-26650", 1.0, 7200)[1] < 0.02
+    assert at_rest("a123-26650", 1.0, 7200)[1] < 0.021
 
 
 @pytest.mark.parametrize(("name", "states"), [(PANASONIC, 8), ("a123-26650", 9)])

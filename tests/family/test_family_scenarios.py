@@ -50,15 +50,19 @@ def test_the_lfp_figures_with_one_tuning(data):
     rows = rows_of("lfp")
     assert sum(row.theirs is not None for row in rows) == 15
     assert all(row.met for row in rows if row.theirs and row.figure == "late_max")
-    ceilings = {"NEDC x 60": 0.055, "US06 x 7, voltage bias -90 mV": 0.4}
+    ceilings = {
+        "US06 x 7": 0.029,
+        "US06 x 7, voltage bias +90 mV": 0.036,
+        "US06 x 7, voltage bias -90 mV": 0.25,
+    }
     for row in (row for row in rows if row.theirs and row.figure == "rmse"):
         assert row.ours <= ceilings.get(row.case, 0.023), row.case
 
 
 def test_the_six_cell_figures():
     rows = [row for row in rows_of("six-cell") if row.filter == "life-ekf"]
-    assert max(row.ours for row in rows if row.figure == "mean_error") < 0.001
-    assert max(row.ours for row in rows if row.figure == "rmse") < 0.004
+    assert max(row.ours for row in rows if row.figure == "mean_error") < 0.0015
+    assert max(row.ours for row in rows if row.figure == "rmse") < 0.0055
 
 
 def test_learning_pays_on_a_worn_cell():

@@ -123,7 +123,7 @@ def test_no_measured_log_raises_a_flag(cell, data):
     assert len(paths) >= 20
     for path in paths:
         raw = read_log(path)
-        for dt_s in (0.2, 1.0) if raw.time_s[-1] - raw.time_s[0] < 20_000 else (1.0,):
+        for dt_s in (0.2,) if raw.time_s[-1] - raw.time_s[0] < 12_000 else (1.0,):
             log, config = resample(raw, dt_s), load_config(cell=cell, cells=1, dt_s=dt_s)
             temperature_c = log.temperature_c
             if temperature_c is None:  # the name ends in the chamber's, such as N15 or P25
@@ -168,7 +168,7 @@ def test_a_replaced_cell_is_reset_alone():
         (LFP, "float64", False),
     ],
 )
-def test_every_fault_and_every_part_of_the_gauge_on_powerpc(cell, arith, bar_delta, need):
+def test_every_fault_and_every_part_of_the_gauge_in_c(cell, arith, bar_delta, need):
     need("powerpc-linux-gnu-gcc", "qemu-ppc")
     keys = {
         "pack": {"summary": True, "bar_delta": bar_delta},
@@ -187,7 +187,7 @@ def test_every_fault_and_every_part_of_the_gauge_on_powerpc(cell, arith, bar_del
     switched_off[2200:2300, 1], switched_off[2400:2410], replaced[2500, 2] = 1, 1, 1
     inputs = current_a, voltage_v, temperature_c
     optional = {"switched_off": switched_off, "replaced": replaced}
-    result = run_sil(config, *inputs, target="ppc", **optional)
+    result = run_sil(config, *inputs, target="ppc" if arith == "fixed" else "host", **optional)
     assert result.passed, result.failure
     found = Twin(config).run(*inputs, **optional)
     unseen = Status.SATURATED | Status.COVARIANCE_REPAIRED | Status.VOLTAGE_STUCK

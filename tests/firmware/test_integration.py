@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from bms_codegen import Twin, generate
-from bms_core import load_config
+from bms_core import Status, load_config
+from bms_core.estimator.outputs import outputs
 from c_tools import EVERYTHING, PPC_FIXED, run, run_c
 from cells import config_for, rich_cell
 from conftest import ROOT
@@ -108,11 +109,12 @@ def test_the_self_test_passes_and_can_fail(arith, tmp_path):
     "config",
     [
         load_config(),
-        config_for(rich_cell(uneven=True), filter="dual-ukf", **EVERYTHING),
+        config_for(filter="dual-ukf", **EVERYTHING),
         config_for(arith="float32", filter="sr-spkf", pack={"bar_delta": True}),
         config_for(arith="float64"),
+        load_config(ROOT / "examples/baseline.toml"),
     ],
-    ids=["default", "everything", "float32", "float64"],
+    ids=["default", "everything", "float32", "float64", "baseline"],
 )
 def test_cppcheck_finds_only_the_listed_misra_deviations(config, tmp_path, need):
     need("cppcheck")
@@ -120,7 +122,7 @@ def test_cppcheck_finds_only_the_listed_misra_deviations(config, tmp_path, need)
     flags = (
         "--addon=misra",
         "--std=c99",
-        "--enable=warning,portability",
+        "--enable=style",
         "-DBMS_PORTABLE",
         "--quiet",
     )
@@ -128,13 +130,13 @@ def test_cppcheck_finds_only_the_listed_misra_deviations(config, tmp_path, need)
     run(
         "cppcheck",
         *flags,
-        "--template={id} {file}:{line}",
+        "--template={id} {file}:{line} {severity}",
         f"--output-file={report}",
         *tmp_path.glob("*.c"),
     )
     manual = (ROOT / "docs/firmware.md").read_text()
     listed = re.findall(r"^\| (?:Rule |`)([\w.]+)`? \|", manual.partition("## MISRA")[2], re.M)
-    found = report.read_text().splitlines()
+    found = [line for line in report.read_text().splitlines() if " information" not in line]
     assert found, "the add-on did not run"
     assert [
         line for line in found if line.split()[0].removeprefix("misra-c2012-") not in listed
@@ -170,7 +172,7 @@ def test_calibration_changes_without_generating_again(tmp_path):
 
 
 @pytest.mark.parametrize("arith", ["fixed", "float32"])
-@pytest.mark.parametrize("byte", [0x00, 0x7F, 0x80, 0xFF])
+@pytest.mark.parametrize("byte", [0x7F, 0x80, 0xFF])
 def test_no_calibration_is_unsafe(byte, arith, tmp_path):
     generate(config_for(rich_cell(), arith=arith, firmware={"calibration": True}), tmp_path)
     main = CALIBRATE.replace("CHANGE", f"memset(&mine, {byte}, sizeof mine)")
@@ -186,6 +188,7 @@ def test_a2ltool_accepts_the_a2l_and_finds_each_entry_where_it_says(tmp_path, ne
         tmp_path / "bms.a2l",
         tmp_path / "b.a2l",
     )
+    (tmp_path / "main.c").write_text('#include "bms.h"\nbms_output_t bms_output;\n')
     assert "No problems found" in run(a2ltool, given, "--strict", "--check", "-v")
     run(
         *PPC_FIXED,
@@ -194,6 +197,7 @@ def test_a2ltool_accepts_the_a2l_and_finds_each_entry_where_it_says(tmp_path, ne
         "-static",
         "-Wl,-e,bms_step",
         tmp_path / "bms.c",
+        tmp_path / "main.c",
         "-o",
         tmp_path / "image",
     )
@@ -219,13 +223,50 @@ def test_a2ltool_accepts_the_a2l_and_finds_each_entry_where_it_says(tmp_path, ne
     assert len(set(after - before)) == 1 <= after.min()
 
 
-def test_cantools_reads_the_dbc_and_decodes_the_outputs(tmp_path):
-    config = config_for(rich_cell(), 3, filter="dual-ekf", **EVERYTHING)
+def test_the_a2l_has_the_byte_order_true_volts_and_every_output(tmp_path):
+    config = config_for(firmware={"calibration": True, "byte_order": "little"})
     generate(config, tmp_path)
-    database = cantools.database.load_file(tmp_path / "bms.dbc", strict=True)
-    names = [message.signals[0].name for message in database.messages]
-    assert names == list(Twin(config).step(0, 3.7))
-    frame = (654_321).to_bytes(4, "little") + (2).to_bytes(2, "little")
-    assert database.decode_message(0x300, frame) == pytest.approx(
-        {"soc": 0.654321, "cell_index": 2}
-    )
+    text, source = (tmp_path / "bms.a2l").read_text(), (tmp_path / "bms.c").read_text()
+    assert "BYTE_ORDER MSB_LAST" in text
+    assert re.findall(r"MEASUREMENT bms_out_(\w+)", text) == list(Twin(config).step(0, 3.7))
+    assert not re.search(r'(CHARACTERISTIC|MEASUREMENT) \w+ ""', text)
+    factor, offset = re.search(r"bms_ocv_v_scaling .*\n *COEFFS_LINEAR (\S+) (\S+)", text).groups()
+    empty_v = int(re.search(r"\.ocv_v = \{\s*(-?\d+)", source)[1]) * float(factor) + float(offset)
+    assert empty_v == pytest.approx(3.0, abs=1e-6)
+
+
+SEND = """
+    static bms_state_t state; static bms_input_t in; static bms_output_t out; bms_can_frame_t frame;
+    in.current_uA = -1500000; in.request_uA = -700000;
+    for (int cell = 0; cell < 3; cell++) {
+        in.voltage_uV[cell] = cell == 1 ? 0 : 3700000 + 50000 * cell;
+        in.temperature_mdegC[cell] = 25000;
+    }
+    bms_init(&state, &in); bms_step(&state, &in, &out);
+    for (int32_t number = 0; bms_can_pack(&out, number, &frame); number++) {
+        printf("%lu ", (unsigned long)frame.id);
+        for (int at = 0; at < frame.length; at++) printf("%02x", frame.data[at]);
+        printf("\\n");
+    }
+"""
+
+
+@pytest.mark.parametrize("can_id", [0x300, 0x18FF_0000])
+def test_cantools_decodes_the_frames_that_the_c_packs(can_id, tmp_path):
+    power = {"limits": True, "horizons_s": [0.5, 20.0]}
+    config = config_for(rich_cell(), 3, power=power, firmware={"can_id": can_id})
+    generate(config, tmp_path)
+    database, decoded = cantools.database.load_file(tmp_path / "bms.dbc", strict=True), {}
+    assert {message.is_extended_frame for message in database.messages} == {can_id > 0x7FF}
+    for line in run_c(tmp_path, SEND, "-fsanitize=address").splitlines():
+        decoded |= database.decode_message(int(line.split()[0]), bytes.fromhex(line.split()[1]))
+    found = Twin(config).step(-1.5, [3.7, 0, 3.8], request_a=-0.7)
+    expected = {"cell_index": 2, "horizon_index": 1}
+    for signal in outputs(config):
+        for column, value in zip(signal.columns(config), np.ravel(found[signal.name]), strict=True):
+            flags = {
+                f"{column}_{flag.name.lower()}": int(bool(int(value) & flag)) for flag in Status
+            }
+            expected |= flags if signal.name == "status" else {column.replace(".", "_"): value}
+    assert decoded == pytest.approx(expected)
+    assert (decoded["status_2_voltage_range"], decoded["status_1_voltage_range"]) == (1, 0)

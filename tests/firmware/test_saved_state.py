@@ -105,7 +105,7 @@ def test_soc_and_health_survive_a_firmware_update(update, tmp_path):
         c_array(twin.save())
         + """
         static bms_state_t state; static bms_input_t in; static bms_output_t out;
-        in.voltage_uV[0] = in.voltage_uV[1] = -1000000000;
+        in.voltage_uV[0] = in.voltage_uV[1] = INT32_MIN;
         in.temperature_mdegC[0] = in.temperature_mdegC[1] = 25000;
         if (bms_restore(&state, record)) bms_step(&state, &in, &out);
         bms_save(&state, record);
@@ -114,13 +114,82 @@ def test_soc_and_health_survive_a_firmware_update(update, tmp_path):
     assert run_c(tmp_path, main) == updated.save().hex()
 
 
+def test_a_short_record_keeps_soc_health_and_the_gauge_in_the_c_and_the_twin(tmp_path):
+    config = config_for(rich_cell(), 2, dt_s=4.0, filter="life-ekf")
+    twin, found, log = after_a_drive(config, capacity_scale=0.95)
+    older = twin.save_short()
+    last = twin.step(*samples(log, 1400))
+    record, woken = twin.save_short(), Twin(config.replace(arith="float32", dt_s=0.2))
+    assert len(record) == 32 + 16 * 2
+    assert not any(
+        woken.restore_short(record[:at] + b"\x55" + record[at + 1 :])
+        for at in range(64)
+        if record[at] != 0x55
+    )
+    assert woken.restore_short(record)
+    first = woken.step(0, np.nan)
+    for name in ("soc", "soh_capacity", "soh_resistance", "display_soc", "cycle_count"):
+        assert first[name] == pytest.approx(last[name], abs=1e-4), name
+    assert first.soc_sigma == pytest.approx(last.soc_sigma + 0.002, abs=1e-4)
+    assert found["soh_capacity"][-1, 0] < 0.995
+
+    generate(woken.config, tmp_path)
+    main = (
+        c_array(record)
+        + c_array(older).replace("record", "older")
+        + """
+        static bms_state_t state; static bms_input_t in; static bms_output_t out;
+        static uint8_t next[BMS_SHORT_RECORD_SIZE], blank[BMS_SHORT_RECORD_SIZE];
+        in.voltage_uV[0] = in.voltage_uV[1] = INT32_MIN;
+        in.temperature_mdegC[0] = in.temperature_mdegC[1] = 25000;
+        if (!bms_restore_short(&state, blank) && bms_restore_short(&state, record))
+            bms_step(&state, &in, &out);
+        bms_save_short(&state, next);
+        for (int at = 0; at < BMS_SHORT_RECORD_SIZE; at++) printf("%02x", next[at]);
+        printf(" %d%d%d", bms_short_is_newer(record, older), bms_short_is_newer(next, record),
+            bms_short_is_newer(older, blank));
+        printf(" %d%d%d", bms_short_is_newer(older, record), bms_short_is_newer(next, next),
+            bms_short_is_newer(blank, older));"""
+    )
+    assert run_c(tmp_path, main).split() == [woken.save_short().hex(), "111", "000"]
+
+
+def test_the_c_takes_a_record_of_version_1(tmp_path):
+    config, record = load_config(STORED / "config-1.toml"), stored("record-1.hex")
+    generate(config.replace(power={}, filter="cc", bias={}), tmp_path)
+    main = (
+        c_array(record)
+        + """
+        static bms_state_t state; static bms_input_t in; static bms_output_t out;
+        in.voltage_uV[0] = INT32_MIN;
+        if (bms_restore(&state, record)) bms_step(&state, &in, &out);
+        printf("%d", out.soc_ppm[0]);"""
+    )
+    assert int(run_c(tmp_path, main)) == pytest.approx(408_805, abs=2)
+
+
+def stored(name):
+    return bytes.fromhex((STORED / name).read_text())
+
+
+@pytest.mark.parametrize(
+    ("name", "restore"), [("record-2.hex", Twin.restore), ("short-1.hex", Twin.restore_short)]
+)
+def test_the_stored_records_of_later_formats_still_open(name, restore):
+    twin = Twin(load_config(STORED / "config-1.toml"))
+    assert restore(twin, stored(name))
+    found = twin.step(0, np.nan)
+    assert found.soc == pytest.approx([0.408805], abs=1e-4)
+    assert found["soh_capacity"] == pytest.approx([0.900522], abs=1e-5)
+
+
 def test_what_format_version_1_stored_still_opens():
     """These files never change. A new format version adds files beside them."""
     config = load_config(STORED / "config-1.toml")
     assert (config.cell, config.filter) == (load_cell(STORED / "cell-1.toml"), "dual-ekf")
     assert (config.cell.impedance.rc[0].tau_s, config.power.horizons_s) == (4.0, [2.0, 20.0])
     twin = Twin(config)
-    assert twin.restore(bytes.fromhex((STORED / "record-1.hex").read_text()))
+    assert twin.restore(stored("record-1.hex"))
     found = twin.step(0, np.nan)
     assert found.soc == pytest.approx([0.408805], abs=1e-4)
     assert found["soh_capacity"] == pytest.approx([0.900522], abs=1e-5)

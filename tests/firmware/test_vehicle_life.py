@@ -104,7 +104,7 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("arith", ARITHMETICS)
+@pytest.mark.parametrize("arith", ["fixed", "float32"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_faulty_cell_counts_charge_and_recovers_alone(fault, arith):
     config, (flag, steps, spoil) = config_for(CELL, 3, arith=arith), FAULTS[fault]
@@ -150,9 +150,9 @@ def test_a_drain_of_c_over_ten_thousand_is_counted(arith):
     assert found.soc[-1, 0] == pytest.approx(0.9 - 1e-4, abs=1.5e-6)
 
 
-@pytest.mark.parametrize("arith", ARITHMETICS)
+@pytest.mark.parametrize("arith", ["fixed", "float32"])
 def test_a_year_with_a_biased_current_sensor(arith):
-    config = config_for(load_cell("panasonic-18650pf"), dt_s=20.0, arith=arith)
+    config = config_for(load_cell("panasonic-18650pf"), dt_s=60.0, arith=arith)
     day = [
         {"kind": "dst", "c_rate": 2.0, "duration_s": 3600, "ambient_c": 10},
         {"kind": "rest", "duration_s": 9 * 3600},

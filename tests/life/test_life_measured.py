@@ -58,8 +58,8 @@ def in_service(cell, trials, sensors, estimator=Estimator, **keys):
         ("charge", "usual", 0.012),
     ],
 )
-def test_days_of_rest_drive_and_charge_in_fixed_point(runs, group, sensors, most):
-    found = in_service(*runs[group], CLASSES[sensors], Twin)
+def test_days_of_rest_drive_and_charge(runs, group, sensors, most):
+    found = in_service(*runs[group], CLASSES[sensors], Twin if sensors == "usual" else Estimator)
     assert found.rmse <= most
     assert found.outside_3_sigma <= 0.05
     assert found.mean_3_sigma <= 5 * most

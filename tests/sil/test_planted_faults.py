@@ -31,19 +31,21 @@ def plant(folder, pattern, replacement):
 
 FAULTS = {
     "a table entry": (
-        r"(ocv_by_soc_temperature\[44\] = \{(?:\s*\{[^}]*\},){31}\s*\{)",
+        r"(ocv_by_soc_temperature\[44\] = \{(?:\s*\{[^}]*\},[^\n]*){31}\s*\{)",
         r"\g<1>4096 + ",
     ),
     "a sign": (r"(posterior_soc_wide = join\([^)]*\)\s+)\+", r"\1-"),
     "a shift": (r"(work->gain_soc = [^;]*>> )([^;]*);", r"\1(\2 + 1);"),
-    "one bit of state": (r"(cell->rc1_remainder = low_word\(posterior[^;]*);", r"\1 ^ 1;"),
+    "one bit of state": (
+        r"(cell->rc1_remainder = low_word\((?:work->)?posterior[^;]*);",
+        r"\1 ^ 1;",
+    ),
     "one bit of output": (r"(out->soc_ppm\[cell_index\] = [^;]*);", r"\1 ^ 1;"),
     "the saved record": (r"0xEDB88320u", "0xEDB88321u"),
 }
 
 
-@pytest.mark.parametrize("target", ["host", "ppc"])
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(("fault", "target"), list(zip(FAULTS, 3 * ["host", "ppc"], strict=True)))
 def test_a_planted_fault_is_named(fault, target, bench, bms, need):
     need(*{"host": ["cc"], "ppc": ["powerpc-linux-gnu-gcc", "qemu-ppc"]}[target])
     plant(bench, *FAULTS[fault])

@@ -16,9 +16,9 @@ from bms_core.estimator.guards import (
 from bms_core.estimator.status import Status
 from bms_core.reference.matrices import clip
 from bms_core.reference.model import SOC, CellType, model_over
+from bms_core.reference.supervisor.history import History
 from bms_core.reference.supervisor.sensors import Readings
 from bms_core.reference.supervisor.start import instant
-from bms_core.reference.supervisor.step import History
 from bms_core.reference.tables import read_slope_v
 from bms_core.support.compiled import kernel, part, records
 from bms_core.support.numeric import Floats
@@ -128,8 +128,8 @@ def _track(
 ) -> None:
     """The cells take turns: one difference is corrected in each step."""
     settings, cells, range_v = cell.settings, len(differences), guards.voltage_range_uv / 1e6
-    Q = DELTA_NOISE_PER_SQRT_H**2 * cells * settings.dt_s / 3600
-    soc_per_a = settings.dt_s / (3600 * settings.capacity_ah)
+    Q = DELTA_NOISE_PER_SQRT_H**2 * cells * settings.filter_dt_s / 3600
+    soc_per_a = settings.filter_dt_s / (3600 * settings.capacity_ah)
     for k in range(len(readings.late_s)):
         mean_soc, mean_c, mean_a = out.x[k, 0, SOC], mean.temperature_c[k, 0], mean.current_a[k, 0]
         for n in range(cells):

@@ -38,8 +38,8 @@ from bms_core.estimator.guards import MAX_INPUT, MIN_USABLE_WINDOW, Guards
 from bms_core.estimator.status import ABSENT, VOLTAGE_FAULTS, Status
 from bms_core.reference.matrices import clip
 from bms_core.reference.model import SOC
+from bms_core.reference.supervisor.history import History
 from bms_core.reference.supervisor.sensors import Charge, Readings
-from bms_core.reference.supervisor.step import History
 from bms_core.reference.tables import Table, read, table_of
 from bms_core.support.compiled import inlined, kernel, record
 from bms_core.support.numeric import Floats
@@ -183,8 +183,7 @@ def _display_drift(shown: float, target: float, unloaded: float, rests: bool) ->
     """Per second. Under load it takes a large gap, as a cold cell's target swings widely."""
     up = clip((target - shown - FAR_SOC) / FAR_WIDTH_SOC, 0.0, 1.0)
     down = clip((shown - unloaded - FAR_SOC) / FAR_WIDTH_SOC, 0.0, 1.0)
-    # Near empty it aims lower, so that the deadband leaves nothing showing.
-    gap = (target - shown) / REST_DEADBAND_SOC - 2 * max(1 - target / REST_DEADBAND_SOC, 0.0)
+    gap = (target - shown) / REST_DEADBAND_SOC
     beyond = clip(gap, -2.0, 2.0) - clip(gap, -1.0, 1.0)
     return FAR_DRIFT_PER_S * (up - down) + REST_DRIFT_PER_S * beyond * rests
 

@@ -27,8 +27,8 @@ from bms_core.estimator.states import Role, mean_ocv_v
 from bms_core.estimator.status import SENSOR_FAULTS, Status
 from bms_core.reference.matrices import clip
 from bms_core.reference.model import SOC, CellType, Interval, model_at, next_soc
+from bms_core.reference.supervisor.history import History
 from bms_core.reference.supervisor.sensors import Readings
-from bms_core.reference.supervisor.step import History
 from bms_core.reference.tables import read
 from bms_core.support.compiled import kernel, part
 from bms_core.support.numeric import Floats
@@ -60,6 +60,14 @@ class Cells(NamedTuple):
     margin_share: Floats  # of the overpotential
 
 
+class _Caps(NamedTuple):
+    """By [step]."""
+
+    most_a: Floats
+    share: Floats  # that is kept of the limit
+    due: Floats  # 1 if the limit is sought anew
+
+
 def searches(model: DiscreteModel, horizon_s: float) -> tuple[Search, Search]:
     limits, most_a = model.cell.limits, model.current_limits.columns
     now, end = np.zeros((2, len(model.states)))
@@ -70,27 +78,39 @@ def searches(model: DiscreteModel, horizon_s: float) -> tuple[Search, Search]:
     )
 
 
-def power_outputs(
-    model: DiscreteModel, cell: CellType, history: History, readings: Readings, inputs: Inputs
-) -> Outputs:
-    horizons_s, cells = model.config.power.horizons_s, _with_margins(model, history, readings)
-    limit_a, power_w = np.empty((2, 2, len(horizons_s), len(inputs.request_a)))
-    faulty = readings.status & SENSOR_FAULTS != 0
-    share = np.where((faulty & (cells.fitted > 0)).any(axis=1), BLIND_SHARE, 1.0)
-    for slot, horizon_s in enumerate(horizons_s):
-        for side, search in enumerate(searches(model, horizon_s)):
-            most_a = _most_a(model, search, cells, inputs)
-            _find_limits(
-                cell, search, cells, most_a, share, limit_a[side, slot], power_w[side, slot]
-            )
-    (discharge_a, charge_a), (discharge_w, charge_w) = limit_a.mT, power_w.mT
-    return {
-        "discharge_limit_a": discharge_a,
-        "charge_limit_a": charge_a,
-        "discharge_power_w": discharge_w,
-        "charge_power_w": charge_w,
-        "allowed_current_a": np.clip(inputs.request_a[:, None], -charge_a, discharge_a),
-    }
+class PowerLimits:
+    """Each limit is sought on its turn. What caps it is looked at in every step."""
+
+    def __init__(self, model: DiscreteModel, cell: CellType) -> None:
+        self._model, self._cell, self._steps, self._all_due = model, cell, 0, True
+        self._kept = np.zeros((len(model.config.power.horizons_s), 2, 2))
+
+    def note_restored(self) -> None:
+        self._all_due = True
+
+    def run(self, history: History, readings: Readings, inputs: Inputs) -> Outputs:
+        model, cells = self._model, _with_margins(self._model, history, readings)
+        horizons_s, (round_steps, turns) = model.config.power.horizons_s, model.config.power_turns
+        limit_a, power_w = np.empty((2, 2, len(horizons_s), len(inputs.request_a)))
+        faulty = readings.status & SENSOR_FAULTS != 0
+        share = np.where((faulty & (cells.fitted > 0)).any(axis=1), BLIND_SHARE, 1.0)
+        turn, all_due = (self._steps + np.arange(len(share))) % round_steps, readings.sleep_s > 0
+        all_due[0] |= self._all_due
+        self._steps, self._all_due = self._steps + len(share), False
+        for slot, horizon_s in enumerate(horizons_s):
+            for side, search in enumerate(searches(model, horizon_s)):
+                due = (all_due | (turn == turns[2 * slot + side])).astype(float)
+                caps = _Caps(_most_a(model, search, cells, inputs), share, due)
+                found = self._kept[slot, side], limit_a[side, slot], power_w[side, slot]
+                _find_limits(self._cell, search, cells, caps, *found)
+        (discharge_a, charge_a), (discharge_w, charge_w) = limit_a.mT, power_w.mT
+        return {
+            "discharge_limit_a": discharge_a,
+            "charge_limit_a": charge_a,
+            "discharge_power_w": discharge_w,
+            "charge_power_w": charge_w,
+            "allowed_current_a": np.clip(inputs.request_a[:, None], -charge_a, discharge_a),
+        }
 
 
 def _with_margins(model: DiscreteModel, history: History, readings: Readings) -> Cells:
@@ -140,7 +160,7 @@ def end_voltage_v(
     now, end, sign = search.now, search.end, search.sign
     for i in range(len(x)):  # the question is of the true current and voltage
         now[i] = 0.0 if cell.states[i].role == _SENSOR_BIAS else x[i]
-    horizon = Interval(sign * size_a, temperature_c, search.horizon_s, 0.0, False, 0.0)
+    horizon = Interval(sign * size_a, temperature_c, search.horizon_s, 0.0, False, 0.0, 0.0)
     # Resistance soars towards empty, so the tables are read at the lower end.
     lower_soc = min(now[SOC], next_soc(cell.settings, cell.at, horizon, now))
     model = model_at(cell, horizon, lower_soc, horizon.current_a)
@@ -177,29 +197,39 @@ def _try_current(
     return max(least_v, -cell.settings.limit_v), string_v
 
 
+@part
+def _seek(cell: CellType, search: Search, cells: Cells, k: int) -> float:
+    """Halve the square root of the current, which is finest at small limits; then interpolate."""
+    safe, unsafe, short_v = 0.0, 1.0, -_try_current(cell, search, cells, k, search.top_a)[0]
+    if short_v <= 0:
+        return search.top_a
+    spare_v = max(_try_current(cell, search, cells, k, 0.0)[0], 0.0)
+    for _ in range(POWER_HALVINGS):
+        middle = (safe + unsafe) / 2
+        headroom_v = _try_current(cell, search, cells, k, search.top_a * middle**2)[0]
+        if headroom_v > 0:
+            safe, spare_v = middle, headroom_v
+        else:
+            unsafe, short_v = middle, -headroom_v
+    along = spare_v / max(spare_v + short_v, MIN_HEADROOM_V)
+    return search.top_a * (safe**2 + (unsafe**2 - safe**2) * along)
+
+
 @kernel
 def _find_limits(
     cell: CellType,
     search: Search,
     cells: Cells,
-    most_a: Floats,
-    share: Floats,
+    caps: _Caps,
+    kept: Floats,
     limit_a: Floats,
     power_w: Floats,
 ) -> None:
-    """Halve the square root of the current, which is finest at small limits; then interpolate."""
-    for k in range(len(most_a)):
-        safe, unsafe = 0.0, 1.0
-        spare_v = max(_try_current(cell, search, cells, k, 0.0)[0], 0.0)
-        short_v = max(-_try_current(cell, search, cells, k, search.top_a)[0], 0.0)
-        for _ in range(POWER_HALVINGS):
-            middle = (safe + unsafe) / 2
-            headroom_v = _try_current(cell, search, cells, k, search.top_a * middle**2)[0]
-            if headroom_v > 0:
-                safe, spare_v = middle, headroom_v
-            else:
-                unsafe, short_v = middle, -headroom_v
-        along = spare_v / max(spare_v + short_v, MIN_HEADROOM_V)
-        size_a = search.top_a * (safe**2 + (unsafe**2 - safe**2) * along)
-        limit_a[k] = share[k] * min(size_a, most_a[k])
-        power_w[k] = limit_a[k] * _try_current(cell, search, cells, k, limit_a[k])[1]
+    """`kept` holds what the last search found: the current, and the string's voltage."""
+    for k in range(len(limit_a)):
+        if caps.due[k]:
+            kept[0] = _seek(cell, search, cells, k)
+        limit_a[k] = caps.share[k] * min(kept[0], caps.most_a[k])
+        if caps.due[k]:
+            kept[1] = _try_current(cell, search, cells, k, limit_a[k])[1]
+        power_w[k] = limit_a[k] * kept[1]

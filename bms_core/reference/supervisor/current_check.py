@@ -43,7 +43,7 @@ def _judge_step(check: CurrentCheck, guards: Guards, rise_uv: int) -> None:
     tapers = sign * after > guards.still_current
     masked = -sign * check.earlier_rise_uv >= 3 * least_uv  # by what an earlier step set going
     if not (tapers or masked) or abs(check.unanswered) >= guards.answer_swing:
-        check.unanswered = _held(check.unanswered + step, 2 << LOOK_BITS)
+        check.unanswered = _held(check.unanswered + step, 4 << LOOK_BITS)
 
 
 @inlined

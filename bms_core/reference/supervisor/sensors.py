@@ -60,6 +60,41 @@ class Readings(NamedTuple):
     sleep_s: Floats
 
 
+class Sample(NamedTuple):
+    """One cell's readings in one step. Numba compiles far faster for this than for all of them."""
+
+    current_a: float
+    voltage_v: float
+    temperature_c: float
+    usable: bool
+    is_new: bool
+    charge: int
+    replaced: bool
+    unknown_s: float
+    trust: float
+    weight: float
+    late_s: float
+    sleep_s: float
+
+
+@inlined
+def sample_of(readings: Readings, k: int, column: int) -> Sample:
+    return Sample(
+        readings.current_a[k, column],
+        readings.voltage_v[k, column],
+        readings.temperature_c[k, column],
+        readings.usable[k, column] > 0,
+        readings.status[k, column] & _RESTARTED != 0,
+        readings.charge[k, column],
+        readings.replaced[k, column] > 0,
+        readings.unknown_s[k],
+        readings.trust[k],
+        readings.weight[k],
+        readings.late_s[k],
+        readings.sleep_s[k],
+    )
+
+
 class _Channel:
     """What one cell's checks remember."""
 

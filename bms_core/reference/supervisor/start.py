@@ -13,7 +13,7 @@ from bms_core.support.numeric import Floats
 @inlined
 def instant(current_a: float, temperature_c: float) -> Interval:
     """An interval in which no time passes."""
-    return Interval(current_a, temperature_c, 0.0, 0.0, False, 0.0)
+    return Interval(current_a, temperature_c, 0.0, 0.0, False, 0.0, 0.0)
 
 
 @part

@@ -18,10 +18,12 @@ from bms_core.reference.ekf import Ekf, new_ekf
 from bms_core.reference.joint import Joint
 from bms_core.reference.matrices import clip
 from bms_core.reference.model import CellType
-from bms_core.reference.supervisor.sensors import Readings
+from bms_core.reference.supervisor.history import History, note_step
+from bms_core.reference.supervisor.sensors import Readings, sample_of
 from bms_core.reference.supervisor.spikes import SpikeCheck
-from bms_core.reference.supervisor.step import History, take_step
+from bms_core.reference.supervisor.step import take_step
 from bms_core.reference.supervisor.supervised import Supervised, Watch
+from bms_core.reference.supervisor.turns import Turn
 from bms_core.support.compiled import kernel, records
 from bms_core.support.numeric import Floats
 
@@ -35,6 +37,7 @@ class String(NamedTuple):
     P: Floats
     watches: Sequence[Watch]
     spikes: Sequence[SpikeCheck]
+    turns: Sequence[Turn]
     bounds: Sequence[Bounds]
     room: Ekf  # lends each filter its working matrices
     trial: Floats
@@ -45,20 +48,22 @@ def new_string(model: DiscreteModel, cells: int) -> tuple[String, list[Supervise
     """Also gives each cell's filter, as a view."""
     n, corrected = len(model.states), model.corrected_states
     x, P = np.zeros((cells, n)), np.zeros((cells, corrected, corrected))
-    watches, spikes = records(Watch, cells), records(SpikeCheck, cells)
+    watches, spikes, turns = records(Watch, cells), records(SpikeCheck, cells), records(Turn, cells)
     bounds, (trial, sigma) = per_state(Bounds, model), np.zeros((2, n))
     views = [
-        Supervised(Joint(x[i], new_ekf(x[i], P[i]), bounds), watches[i], spikes[i], trial, sigma)
+        Supervised(
+            Joint(x[i], new_ekf(x[i], P[i]), bounds), watches[i], spikes[i], turns[i], trial, sigma
+        )
         for i in range(cells)
     ]
-    return String(x, P, watches, spikes, bounds, new_ekf(x[0], P[0]), trial, sigma), views
+    return String(x, P, watches, spikes, turns, bounds, new_ekf(x[0], P[0]), trial, sigma), views
 
 
 @kernel
 def run_string(
     cell: CellType, guards: Guards, string: String, readings: Readings, out: History
 ) -> None:
-    x, P, watches, spikes, bounds, room, trial, sigma = string
+    x, P, watches, spikes, turns, bounds, room, trial, sigma = string
     at = cell.at.current_bias
     for k in range(len(readings.late_s)):
         before_a, change_a, present = x[0, at], 0.0, 0
@@ -66,8 +71,12 @@ def run_string(
             ekf = Ekf(
                 x[i], P[i], room.F, room.Q, room.H, room.Pxy, room.K, room.x_next, room.product
             )
-            own = Supervised(Joint(x[i], ekf, bounds), watches[i], spikes[i], trial, sigma)
-            take_step(cell, guards, own, readings, k, i, out)
+            own = Supervised(
+                Joint(x[i], ekf, bounds), watches[i], spikes[i], turns[i], trial, sigma
+            )
+            sample = sample_of(readings, k, i)
+            readings.status[k, i] |= take_step(cell, guards, own, sample, i)
+            note_step(cell.settings, cell.at, guards, own, sample.current_a, out, k, i)
             change_a += x[i, at] - before_a
             present += not readings.status[k, i] & _ABSENT
         offset_a = clip(before_a + change_a / max(present, 1), bounds[at].low, bounds[at].high)

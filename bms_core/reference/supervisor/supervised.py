@@ -9,6 +9,7 @@ from bms_core.reference.filters import StateEstimator
 from bms_core.reference.matrices import clip
 from bms_core.reference.model import CellType, Interval, start_state
 from bms_core.reference.supervisor.spikes import SpikeCheck, allow_any_jump
+from bms_core.reference.supervisor.turns import Turn, distrust_samples
 from bms_core.support.compiled import inlined, part, record
 from bms_core.support.numeric import Floats
 
@@ -29,13 +30,14 @@ class Supervised(NamedTuple):
     kf: StateEstimator
     watch: Watch
     spikes: SpikeCheck
+    turn: Turn
     trial: Floats  # room for a state vector
     sigma: Floats  # and for another
 
 
 def supervised(kf: StateEstimator) -> Supervised:
     trial, sigma = np.zeros((2, len(kf.x)))
-    return Supervised(kf, record(Watch), record(SpikeCheck), trial, sigma)
+    return Supervised(kf, record(Watch), record(SpikeCheck), record(Turn), trial, sigma)
 
 
 def start(cell: CellType, own: Supervised, now: Interval, voltage_v: float, soc: float) -> None:
@@ -47,6 +49,8 @@ def start(cell: CellType, own: Supervised, now: Interval, voltage_v: float, soc:
 def restart(cell: CellType, own: Supervised, now: Interval, voltage_v: float, soc: float) -> None:
     start_state(cell, now, voltage_v, soc, own.kf.x, own.sigma)
     own.kf.reset(own.sigma)
+    if cell.settings.turn_steps > 1:
+        distrust_samples(own.turn, voltage_v)
 
 
 @inlined

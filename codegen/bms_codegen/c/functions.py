@@ -2,8 +2,9 @@
 
 import re
 import textwrap
+from collections import Counter
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, pairwise
 
 from bms_codegen.c.expressions import Expressions
 from bms_codegen.program.ir import (
@@ -19,9 +20,11 @@ from bms_codegen.program.ir import (
     Routine,
     Stage,
     Write,
+    described,
 )
 
 WIDTH = 100
+_CALLS_PER_FUNCTION = 56
 _ASSIGNMENTS: dict[Op | None, str] = {Op.ADD: "+=", Op.BIT_OR: "|="}
 _CELL_CONTEXT = "cell", "scratch", "cell_index"
 
@@ -73,17 +76,27 @@ def _indented(lines: list[str]) -> list[str]:
 
 
 def _attributes(program: Program) -> dict[str, str]:
-    """RARE where control leaves the path that most steps take; HOT where time is spent."""
+    """HOT where time is spent. RARE keeps what seldom runs, or is shared, from being inlined."""
     calls = [call for procedure in program.procedures.values() for call in procedure.calls]
     rare = {call.name for call in calls if call.rare} | set(program.entries) - {"step"}
-    return dict.fromkeys(rare, "RARE ") | {call.name: "HOT " for call in calls if call.hot}
+    usual, waiting = Counter[str](), ["step"]
+    while waiting:
+        procedure = program.procedures.get(waiting.pop())
+        for call in procedure.calls if procedure else []:
+            usual[call.name] += 1
+            waiting += [call.name] * (usual[call.name] == 1 and call.name not in rare)
+    rare |= {name for name, count in usual.items() if count > 1}
+    hot = {call.name for call in calls if call.hot}
+    hot |= {procedure.name for procedure in program.procedures.values() if procedure.hot}
+    return dict.fromkeys(rare, "RARE ") | dict.fromkeys(hot, "HOT ")
 
 
 def scaled_note(entry: Field | Column) -> str:
-    """Its unit or meaning, and its scaling."""
+    """Its unit or meaning, its scaling, and its range."""
     note = entry.note if isinstance(entry, Field) else entry.unit
-    scaled = entry.frac and entry.kind is not Kind.REAL
-    return ", ".join(filter(None, (note, f"Q{entry.frac}" if scaled else "")))
+    if entry.kind in (Kind.BOOL, Kind.U32):
+        return note
+    return ", ".join(filter(None, (note, described(entry.low, entry.high, entry.kind, entry.frac))))
 
 
 def _results_type(function: Function) -> str:
@@ -223,7 +236,7 @@ class Functions:
                 self._stage(routine.name, routine.note, routine.stages[0], crossing, "")
             )
             return
-        work_type, lines = f"{routine.name}_t", []
+        work_type = f"{routine.name}_t"
         parts = [
             self._stage(self._stage_names[id(s)], s.note, s, crossing, work_type)
             for s in routine.stages
@@ -231,21 +244,30 @@ class Functions:
         members = sorted(crossing, key=lambda node: node.order)
         parts[0].work = [Member(self._type(n), n.name, n.note) for n in members]
         parts[0].work_type = work_type
-        if members:
-            lines += [f"{work_type} work;", ""]
+        self.all += parts
+        if len(parts) > _CALLS_PER_FUNCTION:
+            half = len(parts) // 2
+            parts = [
+                self._caller(
+                    f"{routine.name}_{name}", f"The {name.replace('_', ' ')}.", group, work_type
+                )
+                for name, group in (("first_half", parts[:half]), ("second_half", parts[half:]))
+            ]
+            self.all += parts
+        whole = self._caller(routine.name, routine.note, parts, "")
+        whole.lines[:0] = [f"{work_type} work;", ""] * bool(members)
+        self.all.append(whole)
+
+    def _caller(self, name: str, note: str, parts: list[CFunction], work_type: str) -> CFunction:
+        """It is given the routine's working values if `work_type` names them, and else has them."""
+        lines, work = [], "work" if work_type else "&work"
         for part in parts:
             uses_work = any(parameter.endswith("*work") for parameter in part.parameters)
-            lines.append(
-                f"{part.name}({', '.join(self.needs[part.name] + ['&work'] * uses_work)});"
-            )
+            lines.append(f"{part.name}({', '.join(self.needs[part.name] + [work] * uses_work)});")
         needs = {key for part in parts for key in self.needs[part.name]}
         writes = {key for part in parts for key in self._writes[part.name]}
-        self.all += [
-            *parts,
-            CFunction(
-                routine.name, routine.note, self._declare(routine.name, needs, writes), lines
-            ),
-        ]
+        parameters = self._declare(name, needs, writes) + [f"{work_type} *work"] * bool(work_type)
+        return CFunction(name, note, parameters, lines)
 
     def _local(self, node: Node) -> str:
         return node.name + "_value" * (node.name in self._taken)
@@ -255,10 +277,17 @@ class Functions:
     ) -> CFunction:
         text, lines, writes = self.text, [], set()
         text.context, self._indent = set(), 8 if stage.loop else 4
-        for statement in stage.statements:
+        for before, statement in pairwise([None, *stage.statements]):
+            assert statement
             if isinstance(statement, Write):
                 writes.add(text.place(statement.field).partition("->")[0])
-                lines += self._write(statement)
+                own = self._write(statement)
+                if isinstance(before, Write) and statement.when and statement.when is before.when:
+                    lines, own = (
+                        lines[:-1],
+                        own[next(n for n, s in enumerate(own) if s[-1] == "{") + 1 :],
+                    )
+                lines += own
                 continue
             if statement.op in (Op.SATURATE, Op.SCALE):
                 writes.add(text.place(statement.detail).partition("->")[0])

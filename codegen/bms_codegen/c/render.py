@@ -1,5 +1,6 @@
 """Everything that the templates are told, and the files that they make."""
 
+from collections.abc import Container
 from dataclasses import replace
 from importlib.metadata import version
 from itertools import groupby
@@ -8,13 +9,14 @@ from typing import Any
 from bms_codegen.c import calibration
 from bms_codegen.c.expressions import literal
 from bms_codegen.c.functions import Functions, Member, scaled_note
-from bms_codegen.c.self_test import self_test
+from bms_codegen.c.interchange import messages
+from bms_codegen.c.prefix import check_prefix
+from bms_codegen.c.self_test import STEPS, self_test
 from bms_codegen.embedded.assemble import Embedded
 from bms_codegen.program import roots
 from bms_codegen.program.ir import Field, Kind, Place
-from bms_codegen.record import MAGIC, RECORD_VERSION, RecordFormat
+from bms_codegen.record import MAGIC, RECORD_VERSION, SHORT_WIDENING, UPDATE_WIDENING, RecordFormat
 from bms_codegen.templating import environment
-from bms_core.estimator.outputs import outputs
 from bms_core.estimator.status import MEANINGS
 from bms_core.support.documents import to_toml
 
@@ -61,6 +63,11 @@ class _View:
         self.functions = Functions(self._program, self._config.prefix, _RESERVED | tables)
         self.type_of = self.functions.text.type_of
 
+    def internal_names(self) -> list[str]:
+        functions = self.functions.shared + self.functions.all
+        names = [name for function in functions for name in (function.name, function.work_type)]
+        return [*names, *self.functions.text.definitions]
+
     def literal(self, value: Any, kind: Kind) -> str:
         return literal(value, kind, self._program.arith)
 
@@ -70,7 +77,9 @@ class _View:
             name, note = field.name, field.note
             if field.array:
                 name, note = f"{field.array.name}[{len(field.array.elements)}]", field.array.note
-            note = scaled_note(replace(field, note=note))
+            group = field.array.elements if field.array else [field]
+            low, high = min(each.low for each in group), max(each.high for each in group)
+            note = scaled_note(replace(field, note=note, low=low, high=high))
             members[name] = Member(self.type_of(field.kind), name, note)
         return list(members.values())
 
@@ -100,8 +109,9 @@ class _View:
             entries = [[self.literal(value, c.kind) for value in c.values] for c in columns]
             members = [Member(self.type_of(c.kind), c.name, scaled_note(c)) for c in columns]
             rows = ["{" + ",\0".join(row) + "}" for row in zip(*entries, strict=True)]
+            rows = rows if columns[0].name else entries[0]
             tables.append(
-                {"name": name, "members": members, "rows": rows if columns[0].name else entries[0]}
+                {"name": name, "members": members, "rows": rows, "labels": columns[0].labels}
             )
         return tables
 
@@ -111,10 +121,11 @@ class _View:
         return ["{" + ",\0".join(literal(n, Kind.U32, "") for n in row) + "}" for row in rows]
 
 
-def render(embedded: Embedded) -> dict[str, str]:
+def render(embedded: Embedded, only: Container[str] = SUFFIXES) -> dict[str, str]:
     """Each file's name and text. The same config always gives the same bytes."""
     config, view = embedded.model.config, _View(embedded)
     prefix, firmware = config.prefix, config.firmware
+    check_prefix(prefix, view.internal_names())
     heading = f"{MARK} --config {prefix}_config.toml -o ."
     context: dict[str, Any] = {
         "heading": heading,
@@ -126,16 +137,21 @@ def render(embedded: Embedded) -> dict[str, str]:
         "real": view.type_of(Kind.REAL) if config.arith != "fixed" else None,
         "view": view,
         "Place": Place,
-        "used": _with_needs(view.functions.text.helpers),
+        "used": _with_needs(
+            view.functions.text.helpers | ({"lesser"} if firmware.saved_state else set())
+        ),
         "roots": roots,
         "seeds": [f"{seed}u" for seed in roots.FIXED_SEEDS],
         "meanings": MEANINGS,
-        "signals": outputs(config),
+        "messages": messages(config),
         "record": RecordFormat(embedded) if firmware.saved_state else None,
         "magic": MAGIC,
+        "update_widening": UPDATE_WIDENING,
+        "short_widening": SHORT_WIDENING,
         "record_version": RECORD_VERSION,
-        "calibration": calibration.entries(embedded.program),
-        "self_test": self_test(embedded) if firmware.self_test else None,
+        "calibration": calibration.entries(embedded.program, embedded.filter.c.tables.middle_v),
+        "self_test": self_test(embedded) if firmware.self_test and "_self_test.c" in only else None,
+        "self_test_steps": STEPS if firmware.self_test else 0,
     }
     wanted = {".h": True, ".c": True, "_self_test.c": firmware.self_test, ".cmake": True}
     wanted |= {".a2l": firmware.calibration, ".dbc": firmware.can_id is not None}
@@ -145,7 +161,7 @@ def render(embedded: Embedded) -> dict[str, str]:
         .render(context)
         .replace("\0", " ")
         for suffix in wanted
-        if wanted[suffix]
+        if wanted[suffix] and suffix in only
     }
     note = f"{heading}\nEverything that the files in this folder were made from."
     return files | {f"{prefix}_config.toml": to_toml(config, note)}

@@ -12,6 +12,7 @@ from bms_codegen.twin.machine import Machine, seed_words
 from bms_core.estimator.inputs import checked_inputs
 
 _VECTORS, _STEPS_EACH = 12, 8
+STEPS = _VECTORS * _STEPS_EACH
 HASH_START, HASH_FACTOR = 2166136261, 16777619
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from bms_codegen.embedded import start
-from bms_codegen.embedded.carried import CYCLES_FIELD, MAX_CYCLES, SEED_FIELD, Carried
+from bms_codegen.embedded.carried import MAX_CYCLES, SEED_FIELD, Carried
 from bms_codegen.embedded.context import Context
 from bms_codegen.embedded.delta import BarDelta
 from bms_codegen.embedded.gauge import Gauge
@@ -11,10 +11,16 @@ from bms_codegen.embedded.kalman import KalmanFilter
 from bms_codegen.embedded.limits import check_representable
 from bms_codegen.embedded.pack import Pack
 from bms_codegen.embedded.power import PowerLimits
-from bms_codegen.embedded.publish import publish_cell, results
+from bms_codegen.embedded.publish import (
+    held_outputs,
+    publish_between_turns,
+    publish_cell,
+    results,
+    summarise,
+)
 from bms_codegen.embedded.sensors import SensorChecks
 from bms_codegen.embedded.soc_range import SocRange
-from bms_codegen.embedded.timing import catch_up
+from bms_codegen.embedded.timing import catch_up, count_jitter
 from bms_codegen.embedded.wake import after_restore, wake
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.fixed import FixedBuilder
@@ -55,13 +61,16 @@ class _Assembly:
             c, self.delta.reading if self.delta else self.sensors.reading
         )
         self.soc_range = SocRange(kf, self.sensors) if c.config.filter_spec.lifelong else None
+        self.held = held_outputs(c) if kf.turns else {}
         self.carried = Carried(c) if firmware.saved_state else None
-        self.pack, self.gauge, self.cycles = Pack(c, kf), None, None
-        if firmware.display_soc or firmware.saved_state:
-            note = "kept across firmware updates"
-            self.cycles = c.b.field(CYCLES_FIELD, Place.STATE, False, (0, MAX_CYCLES), note)
-        if firmware.display_soc and self.cycles:
+        self.pack, self.gauge = Pack(c, kf), None
+        self.cycles = self.carried.pack["cycle_count"] if self.carried else None
+        if firmware.display_soc:
+            self.cycles = self.cycles or c.b.field(
+                "cycle_count", Place.STATE, False, (0, MAX_CYCLES), ""
+            )
             self.gauge = Gauge(kf, self.sensors, self.pack, self.cycles)
+        self.power = PowerLimits(c, kf, self.sensors) if c.config.power.limits else None
         self.countdown, self.turn = None, None
         if kf.parameters and c.config.adapt.every_steps > 1:
             span = 0, c.config.adapt.every_steps - 1
@@ -92,7 +101,9 @@ class _Assembly:
             names.append(
                 c.procedure("carry_over", "Start from what another firmware saved.", calls)
             )
-        return [*names, c.procedure("step", "One step of the whole estimator.", self._step())]
+        step = c.procedure("step", "One step of the whole estimator.", self._step())
+        c.procedures[step].hot = not self.delta  # its short loops are faster if compiled for speed
+        return [*names, step]
 
     def _starting_parts(self) -> tuple[list[Call], list[Call], list[Call]]:
         c, b, kf = self.c, self.c.b, self.filter
@@ -101,6 +112,8 @@ class _Assembly:
             c.zero([self.countdown] if self.countdown else [])
             if self.sensors.faults:
                 self.sensors.faults.clear_pack()
+            if self.power:
+                self.power.clear()
             if self.delta:
                 self.delta.start_turns()
                 self.delta.clear_means()
@@ -110,6 +123,9 @@ class _Assembly:
             c.zero([*kf.x.every_field(), *filter(None, [kf.unseen, taper_steps])])
             if kf.spikes:
                 kf.spikes.clear()
+            if kf.turns:
+                kf.turns.clear()
+                c.zero(list(self.held.values()))
         with b.routine("clear_sensors", "Nothing has been read yet.", True) as sensors:
             b.clear_status()
             if self.sensors.faults:
@@ -140,9 +156,9 @@ class _Assembly:
         c, b = self.c, self.c.b
         given = b.field(SEED_FIELD, Place.ARGUMENT, True, (-(2**31), 2**31 - 1), "negative: none")
         with b.routine("clear_gauge", "Nothing has been shown or counted yet.", False) as gauge:
-            c.zero([self.cycles] if self.cycles else [])
+            c.zero([self.cycles] if self.cycles and not self.carried else [])
             if self.gauge:
-                self.gauge.start(Expr.of(-1))
+                self.gauge.start(lambda name: Expr.of(-(name == "display")))
             if self.carried:
                 self.carried.start_pack()
         with b.routine("note_given", "A cell whose SOC is given needs no voltage.", True) as note:
@@ -183,7 +199,7 @@ class _Assembly:
             c.zero([self.sensors.pack_current, *(() if kf.per_cell else means.values())])
             b.store(carried.restored, 1)
             if self.gauge:
-                self.gauge.start(carried.display_ppm())
+                self.gauge.start(carried.gauge_ppm)
         with b.routine(
             "take_carried", "The saved SOC and health, at room temperature.", True
         ) as take:
@@ -193,9 +209,7 @@ class _Assembly:
                 b.write(cell.usable, b.truth(True))
             self._seed_cell(carried.soc())
             for name, field in means.items():
-                value = share * (
-                    carried.parameter(name) if name in HEALTH else carried.widened_sigma()
-                )
+                value = share * (carried.parameter(name) if name in HEALTH else carried.sigma())
                 b.store(field, value) if kf.per_cell else b.gather(field, Op.ADD, value)
         with b.routine(
             "apply_carried", "Health is kept, but is as unsure as at first.", kf.per_cell
@@ -224,6 +238,7 @@ class _Assembly:
             if self.carried and c.config.checks_restored:
                 calls.append(after_restore(kf, kf.unseen, self.carried.restored))
             if c.config.firmware.timing:
+                calls.append(count_jitter(kf, self.sensors))
                 calls.append(catch_up(kf, self.sensors, kf.unseen, settle))
             calls.append(wake(kf, kf.unseen, [find, self.restart]))
         calls += kf.step_calls(settle, self.turn)
@@ -237,10 +252,11 @@ class _Assembly:
                 delta.next_turn()
             if self.carried:
                 b.store(self.carried.restored, 0)
-                if self.gauge:
-                    self.carried.remember_display()
-        calls.append(Call(name))
-        return calls + (PowerLimits(c, kf, self.sensors).calls() if c.config.power.limits else [])
+                self.carried.remember_pack(self.gauge.carried_ppm() if self.gauge else {})
+        limits = (
+            self.power.calls(self.carried.restored if self.carried else None) if self.power else []
+        )
+        return [*calls, *limits, Call(name)]
 
     def _begin_step(self) -> Call:
         b = self.c.b
@@ -272,10 +288,14 @@ class _Assembly:
                     for key, value in results(kf).items()
                 }
             calls = [Call(name), *self.delta.cell_calls(kf)]
+        if kf.turns:
+            calls = [Call(summarise(kf, self.held), kf.turns.stale)]
         with b.routine("publish_cell", "Write the cell's outputs.", True) as name:
-            publish_cell(
-                c, kf, self.sensors, self.delta.adjust(mean) if self.delta else results(kf)
-            )
+            if kf.turns:
+                publish_between_turns(kf, self.held)
+            else:
+                found = self.delta.adjust(mean) if self.delta else results(kf)
+                publish_cell(c, kf, self.sensors, found)
             b.stage("finish_cell", "The status, and what a record carries to other firmware.")
             b.write(c.output("status"), b.read(b.status()))
             if self.carried:

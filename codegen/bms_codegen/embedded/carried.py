@@ -4,7 +4,6 @@ from bms_codegen.embedded.context import Context
 from bms_codegen.embedded.maths import quotient
 from bms_codegen.program.expr import Expr
 from bms_codegen.program.ir import Place
-from bms_core.estimator.guards import CARRIED_SOC_SIGMA
 from bms_core.estimator.states import HEALTH
 
 # Part of the record's format: by the output that each copies, with its range.
@@ -14,8 +13,15 @@ CELL_FIELDS = {
     "soh_capacity": ("carried_capacity_ppm", (200_000, 5 * 10**6)),
     "soh_resistance": ("carried_resistance_ppm", (200_000, 5 * 10**6)),
 }
-DISPLAY_FIELD = "carried_display_ppm"
-CYCLES_FIELD, MAX_CYCLES = "cycle_count", 10**9
+MAX_CYCLES, MAX_SEQUENCE = 10**9, 2**31 - 1
+PACK_FIELDS = {  # each with its range, and what a start gives it
+    "carried_display_ppm": ((-1, 10**6), -1),
+    "cycle_count": ((0, MAX_CYCLES), 0),
+    "sequence": ((0, MAX_SEQUENCE), 0),  # of steps
+    "carried_cycle_share_ppm": ((0, 2 * 10**6), 0),
+    "carried_empty_shift_ppm": ((-(10**6), 10**6), 0),
+    "carried_full_soc_ppm": ((0, 10**6), 0),  # 0 if it is not known
+}
 RESTORED_FIELD = "restored"
 SEED_FIELD = "given_soc_ppm"
 
@@ -27,9 +33,10 @@ class Carried:
             output: c.b.field(name, Place.STATE, True, span, "kept across firmware updates")
             for output, (name, span) in CELL_FIELDS.items()
         }
-        self._display = c.b.field(
-            DISPLAY_FIELD, Place.STATE, False, (-1, 10**6), "the same; -1 if none"
-        )
+        self.pack = {
+            name: c.b.field(name, Place.STATE, False, span, "kept across firmware updates")
+            for name, (span, _) in PACK_FIELDS.items()
+        }
         note = "1 in a record, and until the step after it is restored"
         self.restored = c.b.field(RESTORED_FIELD, Place.STATE, False, (0, 1), note)
 
@@ -39,7 +46,8 @@ class Carried:
             self._c.b.store(field, value * 1e6)
 
     def start_pack(self) -> None:
-        self._c.b.store(self._display, -1)
+        for name, (_, start) in PACK_FIELDS.items():
+            self._c.b.store(self.pack[name], start)
         self._c.b.store(self.restored, 0)
 
     def remember_cell(self) -> None:
@@ -48,18 +56,21 @@ class Carried:
             if c.has_output(output):
                 c.b.store(field, c.b.load(c.output(output)))
 
-    def remember_display(self) -> None:
-        self._c.b.store(self._display, self._c.b.load(self._c.output("display_soc")))
+    def remember_pack(self, gauge: dict[str, Expr]) -> None:
+        b, sequence = self._c.b, self.pack["sequence"]
+        later = b.minimum("", b.load(sequence), MAX_SEQUENCE - 1) + 1
+        b.store(sequence, b.select("", b.equal(b.load(sequence), MAX_SEQUENCE), 0, later))
+        for name, ppm in gauge.items():
+            b.store(self.pack[f"carried_{name}_ppm"], ppm)
 
-    def display_ppm(self) -> Expr:
-        return self._c.b.load(self._display)
+    def gauge_ppm(self, name: str) -> Expr:
+        return self._c.b.load(self.pack[f"carried_{name}_ppm"])
 
     def soc(self) -> Expr:
         return self._c.b.let("soc", self._c.b.load(self._cell["soc"]) * 1e-6)
 
-    def widened_sigma(self) -> Expr:
-        b = self._c.b
-        return b.minimum("sigma", b.load(self._cell["soc_sigma"]) * 2e-6 + CARRIED_SOC_SIGMA, 0.5)
+    def sigma(self) -> Expr:
+        return self._c.b.minimum("sigma", self._c.b.load(self._cell["soc_sigma"]) * 1e-6, 0.5)
 
     def parameter(self, name: str) -> Expr:
         b = self._c.b

@@ -47,6 +47,7 @@ _GUARD_NOTES = {
     "stuck_swing_evidence": "added in each step after such a change",
     "stuck_limit": "the evidence at which a voltage is stuck",
     "blind_steps": "after so many untrusted voltages, a cell is checked as after sleep",
+    "jitter_us": "of a step that is no more late or early, only the charge is counted",
     "dt_us": "the nominal step",
 }
 _FRACTIONS = ("soc", "soc_sigma", "display_soc", "min_soc", "mean_soc", "max_soc", "usable_soc")
@@ -56,7 +57,9 @@ class Context:
     def __init__(self, b: Builder, model: DiscreteModel) -> None:
         self.b, self.model, self.config, self.guards = b, model, model.config, model.guards
         self.tables = Tables(b, model, self.correction_room(model.states[0]))
-        self.soc_per_a = self.config.dt_s / (3600 * model.cell.capacity_ah)  # drawn in one step
+        self.soc_per_a = self.config.filter_dt_s / (
+            3600 * model.cell.capacity_ah
+        )  # in one of the filter's steps
         self.procedures: dict[str, Procedure] = {}
         config = model.config
         absent = {

@@ -13,12 +13,15 @@ from bms_core.estimator.guards import LOOK_BITS, MAX_RISE_UV
 class CurrentCheck:
     def __init__(self, c: Context) -> None:
         self._c, b, guards = c, c.b, c.guards
-        span, volts = 2 << LOOK_BITS, (-MAX_RISE_UV, MAX_RISE_UV)
+        span, volts = 4 << LOOK_BITS, (-MAX_RISE_UV, MAX_RISE_UV)
 
         def state(name: str, limits: tuple[int, int], note: str) -> Field:
             return b.field(name, Place.STATE, False, limits, note)
 
-        most_ua = guards.current_range_ua
+        most_ua, most_uv = (
+            guards.current_range_ua // 2 + guards.look_steps,
+            guards.voltage_range_uv // 2,
+        )
         self._steps = state("summed_steps", (0, guards.look_steps - 1), "for the current check")
         self._sum = state("summed_uA", (-most_ua, most_ua), "since its last look")
         self._current = state("looked_current", (-span // 2, span // 2), "at its last look")
@@ -31,7 +34,7 @@ class CurrentCheck:
         self._steady = state("steady_looks", (0, guards.steady_looks), "in a row")
         self._doubt = state("current_doubt", (0, guards.max_doubt), "see IMPLAUSIBLE_DOUBT")
         self._summed, self._looked = (
-            b.field(name, Place.STATE, True, (-1, guards.voltage_range_uv), "-1 after a fault")
+            b.field(name, Place.STATE, True, (-1, most_uv), "-1 after a fault")
             for name in ("summed_uV", "looked_uV")
         )
         self._above_knee = b.field("above_knee", Place.SCRATCH, False, (0, 1), "1 if any cell is")

@@ -40,8 +40,9 @@ class BarDelta:
             cell.faults,
         )
         self._usable = b.field("usable_cells", Place.SCRATCH, False, (0, 1), "1 if there is any")
+        one_cell_v = cell.voltage.low * 1e-6, cell.voltage.high * 1e-6  # it goes into such a sum
         self._last_mean = b.real_field(
-            "last_mean_voltage", Place.STATE, False, *volts, "V; stands in for a faulty cell"
+            "last_mean_voltage", Place.STATE, False, *one_cell_v, "V; stands in for a faulty cell"
         )
         self._turn = b.field(
             "turn", Place.STATE, False, (0, c.config.cells - 1), "the cell to correct next"

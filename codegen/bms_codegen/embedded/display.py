@@ -56,8 +56,7 @@ class Display:
         b.stage("drift_display", "Close any gap slowly at rest, and a large one at any time.")
         up = b.clamp("far_below", target - shown - gauge.FAR_SOC, 0, gauge.FAR_WIDTH_SOC)
         down = b.clamp("far_above", shown - unloaded - gauge.FAR_SOC, 0, gauge.FAR_WIDTH_SOC)
-        band = gauge.REST_DEADBAND_SOC  # near empty it aims lower, so that nothing is left showing
-        gap = b.let("gap", target - shown - 2 * b.maximum("", band - target, 0))
+        gap, band = b.let("gap", target - shown), gauge.REST_DEADBAND_SOC
         beyond = b.clamp("", gap, -2 * band, 2 * band) - b.clamp("", gap, -band, band)
         move += (up - down) * (dt_s * gauge.FAR_DRIFT_PER_S / gauge.FAR_WIDTH_SOC)
         move += b.select("beyond", rests, beyond, 0) * (dt_s * gauge.REST_DRIFT_PER_S / band)

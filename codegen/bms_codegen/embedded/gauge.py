@@ -4,6 +4,7 @@ Charges are shares of a new cell's capacity, and currents are C-rates.
 """
 
 import math
+from collections.abc import Callable
 
 from bms_codegen.embedded.display import Display, Heading
 from bms_codegen.embedded.kalman import KalmanFilter
@@ -56,13 +57,21 @@ class Gauge:
         self._room = c.scratch("room", False, -2, 2, "until a cell is full")
         self._is_full = c.condition("is_full", False, "a charge has ended")
 
-    def start(self, shown_ppm: Expr) -> None:
-        c = self._c
-        self.display.start(shown_ppm)
-        c.zero([self._mean, self._shift, self._cycle_share])
-        c.zero([self._peak_uv, self._peak_ua, self._taper])
-        c.b.store(self._load, gauge.START_LOAD_C)
-        c.b.store(self._full, c.model.full_soc)
+    def start(self, carried_ppm: Callable[[str], Expr]) -> None:
+        c, b = self._c, self._c.b
+        self.display.start(carried_ppm("display"))
+        c.zero([self._mean, self._peak_uv, self._peak_ua, self._taper])
+        b.store(self._load, gauge.START_LOAD_C)
+        b.store(self._cycle_share, carried_ppm("cycle_share") * 1e-6)
+        b.store(self._shift, carried_ppm("empty_shift") * 1e-6)
+        full_ppm = carried_ppm("full_soc")
+        b.store(self._full, b.select("", b.less(0, full_ppm), full_ppm * 1e-6, c.model.full_soc))
+
+    def carried_ppm(self) -> dict[str, Expr]:
+        b = self._c.b
+        own = {"cycle_share": self._cycle_share, "empty_shift": self._shift, "full_soc": self._full}
+        shown = {"display": b.load(self._c.output("display_soc"))}
+        return shown | {name: b.load(field) * 1e6 for name, field in own.items()}
 
     def clear(self) -> None:
         self._c.b.store(self._lowest, self._c.guard("voltage_range_uv"))

@@ -16,6 +16,7 @@ from bms_codegen.embedded.model import CellModel, OperatingPoint
 from bms_codegen.embedded.sensors import Reading
 from bms_codegen.embedded.spikes import SpikeCheck
 from bms_codegen.embedded.state_vector import StateVector, covariance_rows
+from bms_codegen.embedded.turns import Turns
 from bms_codegen.program.expr import ZERO, Expr, Number
 from bms_codegen.program.ir import Call, Field, Node, Place
 from bms_codegen.program.loops import Loops
@@ -59,6 +60,7 @@ class KalmanFilter:
         self.spikes = None
         if self.unseen and reading.faults and self.uses_voltage:
             self.spikes = SpikeCheck(c, reading, reading.faults, self.unseen)
+        self.turns = Turns(c, reading) if c.config.turn_steps > 1 else None
         self.unsettled = c.condition("unsettled", self.per_cell, "a variance has left its band")
         self.broken = c.condition("broken", self.per_cell, "the covariance is not positive")
         self._shared_terms: dict[str, tuple[Field | Expr, Field | Expr]] = {}
@@ -75,7 +77,7 @@ class KalmanFilter:
         """In a pack routine: do once what is the same for every cell."""
         c, current = self.c, self.reading.current
         bias = self.x.fields.get("current_bias")
-        if not self.per_cell or current.per_cell or (bias and bias.per_cell):
+        if self.turns or not self.per_cell or current.per_cell or (bias and bias.per_cell):
             return
         true_current = Jet(self.reading.current_a) - Jet(
             self.x["current_bias"], Expr.of(bool(bias))
@@ -91,7 +93,7 @@ class KalmanFilter:
 
     def point(self, interval: Interval | None = None) -> OperatingPoint:
         """At the present reading and SOC."""
-        interval = interval or one_step(self.c.config.dt_s)
+        interval = interval or one_step(self.c.config.filter_dt_s)
         return OperatingPoint(
             self.reading.current_a, self.reading.temperature_c, self.x["soc"], interval
         )
@@ -106,7 +108,10 @@ class KalmanFilter:
     def step_calls(self, settle: Call, turn: Field | None) -> list[Call]:
         """`turn` says when a dual filter's parameters are corrected, if not always."""
         c, learn = self.c, []
-        calls = [Call(self._step(), hot=True), settle]
+        calls = [Call(self._step(), hot=bool(self.turns) or not self.per_cell), settle]
+        if self.turns:
+            whole = c.procedure("take_turn", "Run the filter on the means.", calls, True)
+            return [self.turns.add_sample(self.spikes), Call(whole, self.turns.due)]
         if self.parameters:
             note = "The correction of the dual pair's second filter."
             with c.b.routine("run_parameter_filter", note, self.per_cell) as name:
@@ -120,6 +125,11 @@ class KalmanFilter:
         if c.model.anchor_noise_v:
             calls += [Call(self._anchor()), settle, *learn]
         return calls
+
+    def note_change(self) -> None:
+        """Between turns, sigma and health are worked out again only after this."""
+        if self.turns:
+            self.c.b.store(self.turns.stale, 1)
 
     def predict(
         self, at: OperatingPoint, loops: Loops, corrected_next: bool = False
@@ -186,7 +196,8 @@ class KalmanFilter:
         c, b, tables = self.c, self.c.b, self.c.tables
         note = "Predict the state, then correct it by the voltage."
         with b.routine("run_filter", note, self.per_cell) as name:
-            at = self.step_point()
+            reading = self.turns.means if self.turns else self.reading
+            at = replace(self.step_point(), current_a=reading.current_a)
             if c.config.filter_spec.lifelong:
                 b.stage("find_soc_sigma", "It sets how far the OCV's slope must hold.")
                 at = replace(at, soc_sigma=self.covariance.sigma("last_soc_sigma", 0))
@@ -215,9 +226,11 @@ class KalmanFilter:
             top_v = c.guards.voltage_range_uv / 1e6 - tables.middle_v
             voltage_v += by_states.offsets["voltage"]
             predicted_v = b.clamp("predicted", voltage_v, -tables.middle_v, top_v, "V")
-            innovation_v = b.let("innovation", self.reading.voltage_v - predicted_v, "V")
+            innovation_v = b.let("innovation", reading.voltage_v - predicted_v, "V")
             trust = Expr.of(1)
-            if self.spikes:
+            if self.turns:
+                trust = b.load(self.turns.trust)
+            elif self.spikes:
                 trust = self.spikes.trust(innovation_v, overpotential_v)
             if "misfit" in x:
                 self._follow_misfit(innovation_v + model.errors().value, trust)
@@ -228,6 +241,9 @@ class KalmanFilter:
                 "trust": trust,
             }
             self.kept = {key: b.keep(key, value, "of this step") for key, value in kept.items()}
+            if self.turns:
+                self.kept = {"overpotential": self.turns.overpotential}
+                self.turns.end_turn(model, predicted_v, overpotential_v)
             if self.uses_voltage:
                 least_v = tables.span("voltage_noise_v")[0]
                 y = Measurement(innovation_v, H, by_states, by_parameters, R, least_v)
@@ -290,6 +306,7 @@ class KalmanFilter:
         broken = broken or b.truth(False)
         conditions = [each.storage.needs_settling(loops) for each in covariances]
         b.stage("judge_covariance", "Whether the covariance needs new units, or a repair.")
+        self.note_change()
         b.write(self.broken, b.all_of("broken", broken))
         b.write(self.unsettled, b.any_of("", broken, *conditions))
 

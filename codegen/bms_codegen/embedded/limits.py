@@ -26,7 +26,7 @@ def check_representable(model: DiscreteModel) -> None:
         )
     if config.arith != "fixed":
         return
-    if range_a * config.dt_s > 3600 * model.cell.capacity_ah:
+    if range_a * config.filter_dt_s > 3600 * model.cell.capacity_ah:
         raise BmsError(
             f"current_range_a: {range_a:g} A would empty the cell in one step of dt_s;"
             " lower either of them"

@@ -19,12 +19,11 @@ from bms_codegen.program.expr import ZERO, Expr, Number
 from bms_core.estimator.discrete import MAX_SOC_DRIFT_VARIANCE, MIN_RATE_FACTOR
 from bms_core.estimator.life import (
     CHORD_FADE_SOC,
-    CHORD_SIGMAS,
+    CHORD_FROM_SIGMA,
     CHORD_SOCS,
     LEAST_CHORD_SOC,
     MAX_DOUBT_SOC,
     MAX_GROWN,
-    UNSEEN_PER_V_BELOW_LIMIT,
 )
 from bms_core.estimator.states import Role, State
 
@@ -37,6 +36,7 @@ class OperatingPoint:
     interval: Interval
     shared_terms: CurrentTerms | None = None
     unknown_variance: Expr = ZERO  # what a current that is not known adds to SOC's
+    rc_decays: Mapping[str, Expr] | None = None  # of those pairs for which they are known already
     soc_sigma: Expr = ZERO  # as the step begins, in the life filter
 
 
@@ -101,7 +101,7 @@ class CellModel:
         name, rate_per_s = f"{state.name}_decay", 1 / state.fade_time_s
         if math.isfinite(state.fade_soc):
             return Lag(Jet(decay_over(c.b, name, self._moved() / state.fade_soc)), Jet(ZERO))
-        fading = c.tables.setting(name, -math.expm1(-c.config.dt_s * rate_per_s), 1.0)
+        fading = c.tables.setting(name, -math.expm1(-c.config.filter_dt_s * rate_per_s), 1.0)
         if rate_per_s and not interval.is_step:
             time_constants = interval.time_constants(c.b, state.name, Expr.of(rate_per_s))
             fading = decay_over(c.b, name, time_constants)
@@ -179,11 +179,13 @@ class CellModel:
     def _over(self, name: str, per_step: Jet, ticks: Expr) -> Jet:
         if self._at.interval.is_step:
             return per_step
-        per_tick = per_step * (self._at.interval.tick_s / self._c.config.dt_s)
+        per_tick = per_step * (self._at.interval.tick_s / self._c.config.filter_dt_s)
         return self._let(f"{name}_per_tick", per_tick) * ticks
 
     def _rc_decay(self, pair: str) -> Jet:
         b, interval, name, tau = self._c.b, self._at.interval, f"rc{pair}", f"tau{pair}"
+        if name in (known := self._at.rc_decays or {}):
+            return Jet(known[name])
         if tau not in self._x and interval.is_step:
             return Jet(self.table(f"{name}_decay"))
         slowest = MIN_RATE_FACTOR if tau in self._x else 1
@@ -255,7 +257,8 @@ class CellModel:
             return slope_v
         to_end = b.minimum("to_end", soc - CHORD_SOCS[0], CHORD_SOCS[1] - soc)
         inside = b.clamp("inside", to_end, 0, CHORD_FADE_SOC) / CHORD_FADE_SOC
-        reach = b.let("reach", b.let("", CHORD_SIGMAS * inside) * self._at.soc_sigma)
+        excess = b.maximum("excess_sigma", self._at.soc_sigma - CHORD_FROM_SIGMA, 0)
+        reach = b.let("reach", b.let("", self._c.model.life.chord_sigmas * inside) * excess)
         ocv_v = look_up("ocv_v", soc, "ocv")
         above_v = look_up("ocv_v", b.clamp("", soc + reach, 0, 1), "ocv_above") - ocv_v
         below_v = ocv_v - look_up("ocv_v", b.clamp("", soc - reach, 0, 1), "ocv_below")
@@ -336,7 +339,7 @@ class CellModel:
             most_v = self._capped(state, *unseen, *[ZERO] * (3 - len(pairs)))
             below_v = life.max_voltage_v - c.tables.middle_v - voltage_v
             least_v = life.least_unseen_share * most_v
-            possible_v = c.b.maximum("possible", UNSEEN_PER_V_BELOW_LIMIT * below_v, least_v, "V")
+            possible_v = c.b.maximum("possible", life.unseen_per_v * below_v, least_v, "V")
             unseen_v = c.b.minimum("unseen", possible_v, most_v, "V")
             mean_v = sum(map(self.start_mean, pairs), ZERO)
             return self._capped(state, unseen_v, mean_v, Expr.of(state.sigma))

@@ -5,8 +5,12 @@ from bms_codegen.embedded.kalman import KalmanFilter
 from bms_codegen.embedded.maths import quotient
 from bms_codegen.embedded.sensors import SensorChecks
 from bms_codegen.program.expr import Expr
+from bms_codegen.program.ir import Field, Place
 from bms_core.estimator.guards import MAX_INPUT
 from bms_core.estimator.states import HEALTH, learnt_parameters
+
+_SLOW_OUTPUTS = ["soc_sigma", "capacity_ah", "soh_capacity", "soh_resistance"]
+_SLOW_OUTPUTS += ["soh_capacity_sigma", "soh_resistance_sigma"]
 
 
 def results(kf: KalmanFilter) -> dict[str, Expr]:
@@ -16,7 +20,7 @@ def results(kf: KalmanFilter) -> dict[str, Expr]:
     found = {
         "soc": x["soc"],
         "soc_sigma": kf.sigma("soc"),
-        "predicted_voltage_v": b.load(kf.kept["predicted"]),
+        "predicted_voltage_v": b.load(kf.kept.get("predicted", 0)),
     }
     found |= {
         name: x[name.rpartition("_")[0]]
@@ -38,11 +42,7 @@ def publish_cell(
 ) -> None:
     b, x = c.b, kf.x
     b.stage("write_outputs", "Round to the interface's units.")
-    for name, value in found.items():
-        if name == "predicted_voltage_v":  # the middle is added as a whole number, which is exact
-            b.store(c.output(name), b.whole("", value * 1e6) + c.middle_uv())
-        else:
-            c.publish(name, value)
+    _write(c, found)
     for name in learnt_parameters(c.config):
         b.stage(f"write_{name}", f"The present {name}.")
         if name == "capacity":
@@ -57,6 +57,46 @@ def publish_cell(
             c.publish(column, quotient(b, f"{name}_now", new, 1 + x[name], 0.2, 4.01 * new.high))
         else:
             c.publish(column, b.minimum(f"{name}_now", new + new * x[name], MAX_INPUT, "ohm"))
+
+
+def _write(c: Context, found: dict[str, Expr]) -> None:
+    for name, value in found.items():
+        if name == "predicted_voltage_v":  # the middle is added as a whole number, which is exact
+            c.b.store(c.output(name), c.b.whole("", value * 1e6) + c.middle_uv())
+        else:
+            c.publish(name, value)
+
+
+def held_outputs(c: Context) -> dict[str, Field]:
+    """Room in the state for the outputs that change only when the filter does."""
+    slow = {name: c.output(name) for name in _SLOW_OUTPUTS}
+    return {
+        name: c.b.field(f"held_{out.name}", Place.STATE, True, (max(out.low, 0), out.high), "")
+        for name, out in slow.items()
+    }
+
+
+def summarise(kf: KalmanFilter, held: dict[str, Field]) -> str:
+    c, b = kf.c, kf.c.b
+    assert kf.turns
+    with b.routine("summarise_cell", "The outputs that follow from the filter.", True) as routine:
+        found = results(kf)
+        b.stage("hold_outputs", "Round to the interface's units, and keep until the next change.")
+        found["capacity_ah"] = within_int32(c, c.model.cell.capacity_ah * found["soh_capacity"])
+        for name, field in held.items():
+            b.store(field, found[name] * 1e6)
+        b.store(kf.turns.stale, 0)
+    return routine
+
+
+def publish_between_turns(kf: KalmanFilter, held: dict[str, Field]) -> None:
+    c, b = kf.c, kf.c.b
+    assert kf.turns
+    found = kf.turns.present(kf.x["soc"], kf.x["capacity"])
+    b.stage("write_outputs", "Round to the interface's units.")
+    _write(c, found)
+    for name, field in held.items():
+        b.store(c.output(name), b.load(field))
 
 
 def within_int32(c: Context, value: Expr) -> Expr:

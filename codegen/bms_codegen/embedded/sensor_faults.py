@@ -48,7 +48,9 @@ class SensorFaults:
             "sensor_trust", False, 0, 1, "in any voltage, given the other sensors"
         )
         self.weight = c.scratch("sensor_weight", False, 0, 1, "small while the current is in doubt")
-        self._variance_per_step = 2 * (c.config.dt_s * UNKNOWN_LOAD_C / 3600) ** 2
+        self._variance_per_step = (
+            2 * c.config.dt_s * c.config.filter_dt_s * (UNKNOWN_LOAD_C / 3600) ** 2
+        )
         most = self._variance_per_step * guards.unknown_steps
         self.unknown_variance = c.scratch(
             "unknown_variance", False, 0, most, "of SOC, in this step"

@@ -91,9 +91,8 @@ class SensorChecks:
                 "sleep_s", Place.SCRATCH, False, (0, MAX_SLEEP_S), "before this step"
             )
             self.woke = c.condition("woke", False, "this step follows a sleep")
-            self.untimely = c.condition(
-                "untimely", False, "this step is late, early or after a sleep"
-            )
+            self.jitters = c.condition("jitters", False, "it is a little late or early")
+            self.untimely = c.condition("untimely", False, "it is more so, or follows a sleep")
 
     def pack_calls(self, restored: Field | None) -> list[Call]:
         """All that comes before the cells are read."""
@@ -158,7 +157,9 @@ class SensorChecks:
         b.store(self.late_us, late_us)
         b.store(self.sleep_s, sleep_s)
         b.write(self.woke, woke)
-        b.write(self.untimely, b.any_of("", woke, b.negate(b.equal(late_us, 0))))
+        far = b.all_of("is_far", b.less(c.guard("jitter_us"), b.magnitude("", late_us)))
+        b.write(self.jitters, b.negate(b.any_of("", far, b.equal(late_us, 0))))
+        b.write(self.untimely, b.any_of("", woke, far))
 
     def voltage_uv(self) -> Expr:
         c = self._c

@@ -73,6 +73,7 @@ class SocRange:
         with b.routine("project_soc", note, kf.per_cell) as name:
             column = covariance.factor("", 1)
             b.stage("move_with_soc", "x = x + P[:, soc] / P[soc, soc] times SOC's move.")
+            kf.note_change()
             soc = b.clamp("bounded_soc", kf.x["soc"], 0, 1)
             limit = kf.c.model.cell.tuning.innovation_limit_sigmas
             move = covariance.over_unit("soc_move", 0, b.let("", soc - kf.x["soc"]), limit)

@@ -21,7 +21,9 @@ def soc_from_voltage(kf: KalmanFilter, name: str, reading: Reading, seed: Field)
     with b.routine(f"{name}_refine", note, reading.per_cell) as refine:
         b.stage("model_start", "The voltage of a cell that starts at the SOC found so far.")
         soc = b.load(seed)
-        at = OperatingPoint(reading.current_a, reading.temperature_c, soc, one_step(c.config.dt_s))
+        at = OperatingPoint(
+            reading.current_a, reading.temperature_c, soc, one_step(c.config.filter_dt_s)
+        )
         present = CellModel(c, at, kf.x.values() | {"soc": soc})
         x = {state.name: present.start_mean(state) for state in c.model.states}
         residual_v = reading.voltage_v - CellModel(c, at, x).voltage().value
@@ -42,6 +44,9 @@ def restart(kf: KalmanFilter, seed: Field) -> Call:
         for state in c.model.states[1:]:
             if not state.survives_restart:
                 b.store(kf.x.fields[state.name], model.start_mean(state))
+        if kf.turns:
+            kf.turns.distrust_samples()
+            kf.note_change()
         if kf.parameters:
             b.stage("reset_sensitivities", "No state rests on a parameter yet.")
             c.zero(list(kf.parameters.D.values()))

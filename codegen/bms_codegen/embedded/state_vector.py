@@ -41,7 +41,7 @@ class StateVector:
                 state.low,
                 state.high,
                 state.unit,
-                room=c.correction_room(state),
+                room=c.correction_room(state) if state.corrected else 3.1 * state.high,
                 remainder=True,
             )
             for state in c.model.states
@@ -118,7 +118,7 @@ def _lag_range(c: Context, state: State, most_moved: float) -> tuple[float, floa
         return 0.0, most, room * model.hysteresis_sigma
     if math.isfinite(state.fade_soc):
         return 0.0, min(most_moved / state.fade_soc, 1.0), state.sigma
-    decay = -math.expm1(-c.config.dt_s / state.fade_time_s)
+    decay = -math.expm1(-c.config.filter_dt_s / state.fade_time_s)
     # A sigma that follows the model's error mostly stays near its least, and needs its bits there.
     by_error = model.life.resistance_sigma_per_v * span("model_error_v")[0]
     return decay, room * decay, state.sigma or by_error or state.max_sigma / 1.5

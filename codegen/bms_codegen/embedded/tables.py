@@ -3,6 +3,8 @@
 A column is stored over only the axes that it varies along, or is folded to a constant.
 """
 
+from itertools import product
+
 import numpy as np
 
 from bms_codegen.program.builder import Builder
@@ -15,17 +17,8 @@ from bms_core.support.numeric import Floats
 
 TEMPERATURE_RANGE_MDEGC = -100_000, 200_000  # no table reaches further
 _UNITS = {"v": "V", "ohm": "ohm", "s": "s", "a": "A"}
-_GRIDS: tuple[str, ...] = (
-    "ocv",
-    "inverse_ocv",
-    "energy",
-    "impedance",
-    "hysteresis",
-    "error",
-    "noise",
-    "start",
-)
-_GRIDS += ("gauge", "current_limits")
+_GRIDS = ["ocv", "inverse_ocv", "energy", "impedance", "hysteresis", "error", "noise", "start"]
+_GRIDS += ["gauge", "current_limits"]
 
 _Axes = dict[str, Floats]  # by "soc", "voltage" or "load", then by "temperature"
 
@@ -135,6 +128,7 @@ class Tables:
                 values = values[: None if "temperature" in axes else 1]
                 values = values[:, : 1 if list(axes) == ["temperature"] else None]
                 stored = self._column(stored_as, column, values, self.span(column))
+                stored.labels = _labels(axes, self.middle_v)
                 if self._calibrated:
                     stored.axes = {name: points.tolist() for name, points in axes.items()}
                 found[column] = b.blend(
@@ -176,6 +170,21 @@ class Tables:
         note = "The table's row at or below a point, and the weight of each corner around it."
         body = on_one_axis if len(axes) == 1 else on_two_axes
         return b.function(name, note, [self._formats[axis] for axis in axes], body)
+
+
+def _labels(axes: _Axes, middle_v: float) -> list[str]:
+    """In the rows' order, in which the first axis varies fastest."""
+    formats = {
+        "soc": "SOC {:.3g}",
+        "voltage": "{:.4g} V",
+        "load": "{:.3g} C",
+        "temperature": "{:g} degC",
+    }
+    each = [
+        [formats[axis].format(point + middle_v * (axis == "voltage")) for point in points]
+        for axis, points in axes.items()
+    ]
+    return [", ".join(labels) for labels in product(*reversed(each))]
 
 
 def _corners(axes: _Axes) -> list[int]:

@@ -24,6 +24,7 @@ from bms_codegen.program.ir import (
     Place,
     Stage,
     Write,
+    described,
 )
 from bms_codegen.program.memory import Memory
 from bms_codegen.program.scaling import Scaler
@@ -256,7 +257,8 @@ class Builder(ABC):
 
     def _named(self, name: str, unit: str, node: Node, frac: int = 0, whole: bool = False) -> Expr:
         if name and not node.name and node.op not in _NEED_NO_NAME:
-            scaling = "" if whole or node.kind is Kind.REAL else f"Q{frac}"
+            plain = whole or node.kind is Kind.REAL
+            scaling = "" if plain else described(node.low, node.high, node.kind, frac)
             node.name, node.note = name, ", ".join(filter(None, (unit, scaling)))
         return self._expr(node, frac, whole)
 

@@ -96,6 +96,14 @@ class Node:
                 yield from arg.operands()
 
 
+def described(low: Any, high: Any, kind: Kind, frac: int | None) -> str:
+    """A value's scaling and range, for a comment."""
+    if kind is Kind.REAL or not frac:
+        whole = kind is not Kind.REAL and max(-low, high) < 10**7
+        return f"{low} to {high}" if whole else f"{low:.3g} to {high:.3g}"
+    return f"Q{frac}, {low / 2**frac:.3g} to {high / 2**frac:.3g}"
+
+
 class Place(Enum):
     INPUT = auto()
     ARGUMENT = auto()  # an optional array beside the input; -1 where it is not given
@@ -168,6 +176,7 @@ class Column:
     high: Any
     unit: str
     axes: dict[str, list[float]] | None = None  # set if it is calibration data
+    labels: list[str] = field(default_factory=list)  # of the rows
 
 
 @dataclass(eq=False)
@@ -240,7 +249,7 @@ class Call:
     name: str
     guard: Field | None = None
     rare: bool = False  # compiled for size
-    hot: bool = False  # compiled for speed, with every shared function inlined
+    hot: bool = False  # a function of its own, with every shared function inlined
 
 
 @dataclass
@@ -249,6 +258,7 @@ class Procedure:
     note: str
     calls: list[Call]
     per_cell: bool = False
+    hot: bool = False  # as for a call
 
 
 @dataclass

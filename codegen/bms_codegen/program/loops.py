@@ -15,7 +15,6 @@ from bms_codegen.program.expr import Expr
 from bms_codegen.program.ir import Column, Field, Kind, Loop, Node, Op, Pick, Place
 
 Item = Field | Expr | float  # in a loop, fields must be of one array and the rest constants
-_PASSES_PER_STAGE = 12  # of unrolled code, which keeps each C function short
 
 
 class UnrolledPass:
@@ -105,8 +104,8 @@ class Loops:
         """A pass for each label."""
         if self.unrolled or len(labels) < 2:
             for number, label in enumerate(labels):
-                if number % _PASSES_PER_STAGE == 0:
-                    self._b.stage(f"{stage}_from_{label}" if number else stage, note)
+                if not number:
+                    self._b.stage(stage, note)
                 yield UnrolledPass(self._b, number, label)
             return
         loop = Loop(counter, len(labels))

@@ -1,10 +1,13 @@
 """From the writes of each routine to its statements, without anything that nothing reads."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bms_codegen.program.ir import Field, Function, Node, Op, Place, Routine, Stage, Write
+
+_LINES_PER_STAGE = 48
 
 
 @dataclass
@@ -59,7 +62,29 @@ def schedule(draft: Draft) -> Routine:
         draft.stages[statement.stage].statements.append(statement)
     stages = [stage for stage in draft.stages if stage.statements]
     _name_stages_between(stages, draft.name)
+    stages = [part for stage in stages for part in _in_parts(stage)]
     return Routine(draft.name, draft.note, draft.per_cell, stages)
+
+
+def _characters(statement: Node | Write) -> int:
+    """Roughly, in C."""
+    own = statement.field.name if isinstance(statement, Write) else statement.name
+    fields = (n.detail[0].name for n in statement.operands() if n.op is Op.LOAD and not n.name)
+    return len(own) + sum(10 + len(n.name) for n in statement.operands()) + sum(map(len, fields))
+
+
+def _in_parts(stage: Stage) -> list[Stage]:
+    """A long stage is cut after a write, so that its C functions each fit a page."""
+    lines = [1 + _characters(statement) / 75 for statement in stage.statements]
+    count = 1 if stage.loop else math.ceil(sum(lines) / _LINES_PER_STAGE)
+    parts, done = [replace(stage, statements=[])], 0.0
+    for statement, length in zip(stage.statements, lines, strict=True):
+        due = done - len(parts) * sum(lines) / count
+        if due > 0 and (isinstance(parts[-1].statements[-1], Write) or due > 5):
+            parts.append(Stage(f"{stage.name}_{len(parts) + 1}", f"{stage.name}, continued."))
+        parts[-1].statements.append(statement)
+        done += length
+    return parts
 
 
 def _name_stages_between(stages: list[Stage], routine: str) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bms_codegen.embedded.assemble import build
 from bms_codegen.layout import WordLayout, Words
 from bms_codegen.program.ir import Place
-from bms_codegen.record import RecordFormat
+from bms_codegen.record import RecordFormat, Restored
 from bms_codegen.twin.machine import Machine, seed_words
 from bms_core.estimator.base import BaseEstimator, Outputs
 from bms_core.estimator.config import Config
@@ -53,13 +53,26 @@ class Twin(BaseEstimator):
 
     def save(self) -> bytes:
         """The bytes that `bms_save` would write."""
-        if not self._started:
-            raise BmsError("there is nothing to save before the first step")
-        return self._record.encode(self._machine.read_state())
+        return self._record.encode(self._state())
+
+    def save_short(self) -> bytes:
+        """The bytes that `bms_save_short` would write."""
+        return self._record.encode_short(self._state())
 
     def restore(self, record: bytes) -> bool:
         """As `bms_restore`: False, with the state untouched, if the record cannot be used."""
-        restored = self._record.decode(record)
+        return self._take(self._record.decode(record))
+
+    def restore_short(self, record: bytes) -> bool:
+        """As `bms_restore_short`."""
+        return self._take(self._record.decode_short(record))
+
+    def _state(self) -> Words:
+        if not self._started:
+            raise BmsError("there is nothing to save before the first step")
+        return self._machine.read_state()
+
+    def _take(self, restored: Restored | None) -> bool:
         if restored:
             self._machine.write_state(restored.words)
             if restored.foreign:
