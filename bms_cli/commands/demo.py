@@ -1,5 +1,7 @@
 """`bms demo`."""
 
+import subprocess
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -34,7 +36,7 @@ def demo(
     target.compile_command(config.arith)  # report a missing compiler before simulating
     _claim(output)
     log_path, estimate_path, report_path = (output / name for name in _FILES)
-    with progress() as show:
+    with progress() as show, _compiling_the_reference() as compiler:
         show("Simulating six unequal cells", 0.0)
         log = simulate(load_simulation(Path(__file__).parent.parent / "demo.toml"))
         write_log(log, log_path, cell_temperatures=True)
@@ -43,6 +45,7 @@ def demo(
         show("Generating C", 0.4)
         generate(config, output / "firmware")
         code = output / "firmware"
+        compiler.wait()
         result = run_sil(
             config, *samples(log), soc0=_WRONG_START_SOC, target=target, code=code, progress=show
         )
@@ -57,6 +60,12 @@ def demo(
     say(f"The C is in {code}. Open {report_path}")
     if not result.passed:
         raise Exit(1)
+
+
+def _compiling_the_reference() -> "subprocess.Popen[bytes]":
+    """Numba compiles on one core, so a second process fills the cache meanwhile."""
+    code = "import bms_core as bms; bms.Estimator(bms.load_config()).step(0, 3.7)"
+    return subprocess.Popen([sys.executable, "-P", "-c", code], stderr=subprocess.DEVNULL)
 
 
 def _claim(folder: Path) -> None:

@@ -95,7 +95,8 @@ class Comparison:
         per_cell, states = self._filter.per_cell, self._model.states
         sigmas = np.ascontiguousarray(history.sigma.transpose(2, 0, 1))
         for at, state in enumerate(states):
-            tolerance = self._soc * state.high + self._sigma * sigmas[at] if at else self._soc
+            scale = max(state.high, self._model.limit_v / 4 * (state.unit == "V"))
+            tolerance = self._soc * scale + self._sigma * sigmas[at] if at else self._soc
             field, expected_x = self._filter.x.fields[state.name], history.x[:, :, at]
             value = np.broadcast_to(self._value(words, field), expected_x.shape)
             yield Pair(
