@@ -275,7 +275,8 @@ class Functions:
     def _stage(
         self, name: str, note: str, stage: Stage, crossing: set[Node], work_type: str
     ) -> CFunction:
-        text, lines, writes = self.text, [], set()
+        text, writes = self.text, set()
+        lines: list[str] = []
         text.context, self._indent = set(), 8 if stage.loop else 4
         for before, statement in pairwise([None, *stage.statements]):
             assert statement
