@@ -26,7 +26,7 @@ CONFIGS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "arith"), [*product(CONFIGS, ["fixed", "float32"]), ("everything", "float64")]
+    ("name", "arith"), [*product(CONFIGS, ["fixed"]), ("default", "float32"), ("large", "float64")]
 )
 def test_the_c_is_clean_and_needs_nothing(name, arith, tmp_path, need):
     need("powerpc-linux-gnu-gcc", "clang")

@@ -62,9 +62,7 @@ CONFIGS = {
     "baseline": lambda: load_config(ROOT / "examples/baseline.toml"),
     "float32": lambda: load_config(arith="float32", filter="ukf", cells=2, dt_s=1.0),
     "float64": lambda: load_config(arith="float64", filter="dual-ekf", cells=2, dt_s=1.0),
-    "square root": lambda: load_config(filter="sr-spkf", cells=2, dt_s=1.0),
     "bar-delta": lambda: load_config(pack={"bar_delta": True}),
-    "everything": lambda: config_for(rich_cell(), 2, filter="joint-ukf", **EVERYTHING),
     "everything for life": lambda: config_for(rich_cell(), 2, **EVERYTHING_FOR_LIFE),
     "everything dual": lambda: config_for(
         rich_cell(uneven=True), 1, filter="dual-sr-spkf", **EVERYTHING

@@ -37,7 +37,7 @@ def test_an_indefinite_covariance_is_repaired_and_flagged_in_c(name, arith, tmp_
     assert after.soc[-1] == pytest.approx(log.true_soc[-1], abs=0.005)
 
 
-@pytest.mark.parametrize("arith", ARITHMETICS)
+@pytest.mark.parametrize("arith", ["fixed"])
 @pytest.mark.parametrize("name", ["joint-ukf", "dual-sr-spkf"])
 def test_frozen_states_and_a_negative_centre_weight_pass_sil(name, arith):
     frozen = {

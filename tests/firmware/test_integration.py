@@ -109,7 +109,7 @@ def test_the_self_test_passes_and_can_fail(arith, tmp_path):
     "config",
     [
         load_config(),
-        config_for(filter="dual-ukf", **EVERYTHING),
+        config_for(filter="dual-ekf", **EVERYTHING | {"adapt": {}}),
         config_for(arith="float32", filter="sr-spkf", pack={"bar_delta": True}),
         config_for(arith="float64"),
         load_config(ROOT / "examples/baseline.toml"),

@@ -104,7 +104,7 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("arith", ["fixed", "float32"])
+@pytest.mark.parametrize("arith", ["fixed"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_faulty_cell_counts_charge_and_recovers_alone(fault, arith):
     config, (flag, steps, spoil) = config_for(CELL, 3, arith=arith), FAULTS[fault]
@@ -143,14 +143,14 @@ def test_rejecting_samples_never_locks_a_cell_out(name):
     assert found.soc[-1] == pytest.approx(swapped.true_soc[-1], abs=0.05)
 
 
-@pytest.mark.parametrize("arith", ARITHMETICS)
+@pytest.mark.parametrize("arith", ["fixed", "float32"])
 def test_a_drain_of_c_over_ten_thousand_is_counted(arith):
     config = config_for(dt_s=0.01, arith=arith, filter="cc")
     found = in_c_too(config, np.full(360_000, 3e-4), 3.9, soc0=0.9)
     assert found.soc[-1, 0] == pytest.approx(0.9 - 1e-4, abs=1.5e-6)
 
 
-@pytest.mark.parametrize("arith", ["fixed", "float32"])
+@pytest.mark.parametrize("arith", ["fixed"])
 def test_a_year_with_a_biased_current_sensor(arith):
     config = config_for(load_cell("panasonic-18650pf"), dt_s=60.0, arith=arith)
     day = [

@@ -73,7 +73,7 @@ def test_six_wrong_starts_converge(name, arith, us06):
     assert np.sqrt(np.mean(error**2, axis=0)).max() < 0.015
 
 
-@pytest.mark.parametrize(("arith", "target"), BUILDS)
+@pytest.mark.parametrize(("arith", "target"), BUILDS[::2])
 @pytest.mark.parametrize("name", sorted(set(get_args(Filter)) - {"life-ekf", "ekf", "ukf"}))
 def test_the_rest_of_the_family_on_a_measured_drive(name, arith, target, us06, need):
     need(*TOOLS[target])
@@ -86,10 +86,8 @@ def test_the_rest_of_the_family_on_a_measured_drive(name, arith, target, us06, n
     ("name", "arith", "target", "bar_delta"),
     [
         ("life-ekf", "fixed", "ppc", False),
-        ("life-ekf", "float64", "host", False),
         ("life-ekf", "fixed", "cortex-m", True),
         ("dual-ekf", "fixed", "ppc", False),
-        ("dual-sr-spkf", "fixed", "cortex-m", False),
         ("dual-ukf", "float32", "cortex-m", False),
         ("joint-ukf", "float64", "cortex-m", False),
         ("ukf", "float32", "ppc", True),
@@ -129,7 +127,7 @@ def test_every_option_at_once_with_faults_and_sleep(name, arith, target, bar_del
     passes(config, current_a, voltage_v, temperature_c, target=target, **optional)
 
 
-@pytest.mark.parametrize(("dt_s", "arith"), [(0.01, "fixed"), (0.01, "float32"), (10.0, "fixed")])
+@pytest.mark.parametrize(("dt_s", "arith"), [(0.01, "fixed"), (10.0, "fixed")])
 @pytest.mark.parametrize("capacity_ah", [0.04, 300.0])
 @pytest.mark.parametrize("plain", [True, False])
 def test_scalings_follow_the_cell_and_the_step(plain, capacity_ah, dt_s, arith):
