@@ -64,19 +64,15 @@ enum {
     EXPONENT_VOLTAGE_BIAS, EXPONENT_ERROR, EXPONENT_RESISTANCE, EXPONENT_POLARISATION,
 };
 enum {
-    VARIANCE_SOC, COVARIANCE_SOC_CURRENT_BIAS, VARIANCE_CURRENT_BIAS, COVARIANCE_SOC_CAPACITY,
-    COVARIANCE_CURRENT_BIAS_CAPACITY, VARIANCE_CAPACITY, COVARIANCE_SOC_IMPEDANCE,
-    COVARIANCE_CURRENT_BIAS_IMPEDANCE, COVARIANCE_CAPACITY_IMPEDANCE, VARIANCE_IMPEDANCE,
-    COVARIANCE_SOC_VOLTAGE_BIAS, COVARIANCE_CURRENT_BIAS_VOLTAGE_BIAS,
-    COVARIANCE_CAPACITY_VOLTAGE_BIAS, COVARIANCE_IMPEDANCE_VOLTAGE_BIAS, VARIANCE_VOLTAGE_BIAS,
-    COVARIANCE_SOC_ERROR, COVARIANCE_CURRENT_BIAS_ERROR, COVARIANCE_CAPACITY_ERROR,
-    COVARIANCE_IMPEDANCE_ERROR, COVARIANCE_VOLTAGE_BIAS_ERROR, VARIANCE_ERROR,
-    COVARIANCE_SOC_RESISTANCE, COVARIANCE_CURRENT_BIAS_RESISTANCE, COVARIANCE_CAPACITY_RESISTANCE,
-    COVARIANCE_IMPEDANCE_RESISTANCE, COVARIANCE_VOLTAGE_BIAS_RESISTANCE,
-    COVARIANCE_ERROR_RESISTANCE, VARIANCE_RESISTANCE, COVARIANCE_SOC_POLARISATION,
-    COVARIANCE_CURRENT_BIAS_POLARISATION, COVARIANCE_CAPACITY_POLARISATION,
-    COVARIANCE_IMPEDANCE_POLARISATION, COVARIANCE_VOLTAGE_BIAS_POLARISATION,
-    COVARIANCE_ERROR_POLARISATION, COVARIANCE_RESISTANCE_POLARISATION, VARIANCE_POLARISATION,
+    P_SOC, P_SOC_CURRENT_BIAS, P_CURRENT_BIAS, P_SOC_CAPACITY, P_CURRENT_BIAS_CAPACITY, P_CAPACITY,
+    P_SOC_IMPEDANCE, P_CURRENT_BIAS_IMPEDANCE, P_CAPACITY_IMPEDANCE, P_IMPEDANCE,
+    P_SOC_VOLTAGE_BIAS, P_CURRENT_BIAS_VOLTAGE_BIAS, P_CAPACITY_VOLTAGE_BIAS,
+    P_IMPEDANCE_VOLTAGE_BIAS, P_VOLTAGE_BIAS, P_SOC_ERROR, P_CURRENT_BIAS_ERROR, P_CAPACITY_ERROR,
+    P_IMPEDANCE_ERROR, P_VOLTAGE_BIAS_ERROR, P_ERROR, P_SOC_RESISTANCE, P_CURRENT_BIAS_RESISTANCE,
+    P_CAPACITY_RESISTANCE, P_IMPEDANCE_RESISTANCE, P_VOLTAGE_BIAS_RESISTANCE, P_ERROR_RESISTANCE,
+    P_RESISTANCE, P_SOC_POLARISATION, P_CURRENT_BIAS_POLARISATION, P_CAPACITY_POLARISATION,
+    P_IMPEDANCE_POLARISATION, P_VOLTAGE_BIAS_POLARISATION, P_ERROR_POLARISATION,
+    P_RESISTANCE_POLARISATION, P_POLARISATION,
 };
 enum {
     INFLOW_SOC, INFLOW_CURRENT_BIAS, INFLOW_CAPACITY, INFLOW_IMPEDANCE, INFLOW_VOLTAGE_BIAS,
@@ -100,17 +96,14 @@ enum {
     DECAY_RESISTANCE, DECAY_POLARISATION,
 };
 enum {
-    VARIANCE_CURRENT_BIAS_REMAINDER, COVARIANCE_CURRENT_BIAS_CAPACITY_REMAINDER,
-    VARIANCE_CAPACITY_REMAINDER, COVARIANCE_CURRENT_BIAS_IMPEDANCE_REMAINDER,
-    COVARIANCE_CAPACITY_IMPEDANCE_REMAINDER, VARIANCE_IMPEDANCE_REMAINDER,
-    COVARIANCE_CURRENT_BIAS_VOLTAGE_BIAS_REMAINDER, COVARIANCE_CAPACITY_VOLTAGE_BIAS_REMAINDER,
-    COVARIANCE_IMPEDANCE_VOLTAGE_BIAS_REMAINDER, VARIANCE_VOLTAGE_BIAS_REMAINDER,
-    COVARIANCE_CURRENT_BIAS_ERROR_REMAINDER, COVARIANCE_CAPACITY_ERROR_REMAINDER,
-    COVARIANCE_IMPEDANCE_ERROR_REMAINDER, COVARIANCE_VOLTAGE_BIAS_ERROR_REMAINDER,
-    VARIANCE_ERROR_REMAINDER, COVARIANCE_CURRENT_BIAS_POLARISATION_REMAINDER,
-    COVARIANCE_CAPACITY_POLARISATION_REMAINDER, COVARIANCE_IMPEDANCE_POLARISATION_REMAINDER,
-    COVARIANCE_VOLTAGE_BIAS_POLARISATION_REMAINDER, COVARIANCE_ERROR_POLARISATION_REMAINDER,
-    VARIANCE_POLARISATION_REMAINDER,
+    P_CURRENT_BIAS_REMAINDER, P_CURRENT_BIAS_CAPACITY_REMAINDER, P_CAPACITY_REMAINDER,
+    P_CURRENT_BIAS_IMPEDANCE_REMAINDER, P_CAPACITY_IMPEDANCE_REMAINDER, P_IMPEDANCE_REMAINDER,
+    P_CURRENT_BIAS_VOLTAGE_BIAS_REMAINDER, P_CAPACITY_VOLTAGE_BIAS_REMAINDER,
+    P_IMPEDANCE_VOLTAGE_BIAS_REMAINDER, P_VOLTAGE_BIAS_REMAINDER, P_CURRENT_BIAS_ERROR_REMAINDER,
+    P_CAPACITY_ERROR_REMAINDER, P_IMPEDANCE_ERROR_REMAINDER, P_VOLTAGE_BIAS_ERROR_REMAINDER,
+    P_ERROR_REMAINDER, P_CURRENT_BIAS_POLARISATION_REMAINDER, P_CAPACITY_POLARISATION_REMAINDER,
+    P_IMPEDANCE_POLARISATION_REMAINDER, P_VOLTAGE_BIAS_POLARISATION_REMAINDER,
+    P_ERROR_POLARISATION_REMAINDER, P_POLARISATION_REMAINDER,
 };
 enum {
     PH_SOC, PH_CURRENT_BIAS, PH_CAPACITY, PH_IMPEDANCE, PH_VOLTAGE_BIAS, PH_ERROR, PH_RESISTANCE,
@@ -163,6 +156,15 @@ static inline int64_t join(int32_t high, uint32_t low)
     const uint64_t bits = ((uint64_t)high_bits << 32u) | low;
 
     return (int64_t)bits;
+}
+
+/* Adds to a value that has 32 more bits in a remainder. The change has those bits too. */
+static inline void accumulate(int32_t *value, uint32_t *remainder, int64_t change)
+{
+    const int64_t sum = join(*value, *remainder) + change;
+
+    *remainder = low_word(sum);
+    *value = high_word(sum);
 }
 
 /* a * b / 2^32, rounded down: Qm times Qn gives Q(m + n - 32). */
@@ -374,44 +376,44 @@ static inline int32_t given(const int32_t *values, int32_t cell_index)
     return (values != NULL) ? values[cell_index] : -1;
 }
 
-static const int32_t column_0_of_row[8] = { /* 0 to 28 */
+static const int8_t column_0_of_row[8] = { /* 0 to 28 */
     0, 1, 3, 6, 10, 15, 21, 28,
 };
 
-static const int32_t column_of_entry[36] = { /* 0 to 7 */
+static const int8_t column_of_entry[36] = { /* 0 to 7 */
     0, 0, 1, 0, 1, 2, 0, 1, 2, 3, 0, 1, 2, 3, 4, 0, 1, 2, 3, 4, 5, 0, 1, 2, 3, 4, 5, 6, 0, 1, 2, 3,
     4, 5, 6, 7,
 };
 
-static const int32_t column_of_entry_2[6] = { /* 1 to 6 */
+static const int8_t column_of_entry_2[6] = { /* 1 to 6 */
     1, 2, 3, 4, 5, 6,
 };
 
-static const int32_t column_of_entry_3[12] = { /* 1 to 5 */
+static const int8_t column_of_entry_3[12] = { /* 1 to 5 */
     1, 2, 3, 1, 2, 3, 4, 1, 2, 3, 4, 5,
 };
 
-static const int32_t column_of_entry_4[15] = { /* 0 to 6 */
+static const int8_t column_of_entry_4[15] = { /* 0 to 6 */
     0, 0, 0, 0, 0, 0, 0, 1, 2, 3, 4, 5, 6, 0, 6,
 };
 
-static const int32_t column_of_entry_5[21] = { /* 1 to 7 */
+static const int8_t column_of_entry_5[21] = { /* 1 to 7 */
     1, 1, 2, 1, 2, 3, 1, 2, 3, 4, 1, 2, 3, 4, 5, 1, 2, 3, 4, 5, 7,
 };
 
-static const int32_t diagonal_of_row[2] = { /* 0 to 27 */
+static const int8_t diagonal_of_row[2] = { /* 0 to 27 */
     0, 27,
 };
 
-static const int32_t diagonal_of_row_2[6] = { /* 2 to 35 */
+static const int8_t diagonal_of_row_2[6] = { /* 2 to 35 */
     2, 5, 9, 14, 20, 35,
 };
 
-static const int32_t diagonal_of_row_3[8] = { /* 0 to 35 */
+static const int8_t diagonal_of_row_3[8] = { /* 0 to 35 */
     0, 2, 5, 9, 14, 20, 27, 35,
 };
 
-static const int32_t diagonal_remainder_of_row[6] = { /* 0 to 20 */
+static const int8_t diagonal_remainder_of_row[6] = { /* 0 to 20 */
     0, 2, 5, 9, 14, 20,
 };
 
@@ -707,23 +709,23 @@ static const struct {
     {225399884, -687195, 7322060, 266391052, 1350901, 181419419}, /* 30 degC, SOC 1 */
 };
 
-static const int32_t index_of_entry[15] = { /* 0 to 34 */
+static const int8_t index_of_entry[15] = { /* 0 to 34 */
     0, 1, 3, 6, 10, 15, 21, 22, 23, 24, 25, 26, 27, 28, 34,
 };
 
-static const int32_t index_of_entry_2[21] = { /* 2 to 35 */
+static const int8_t index_of_entry_2[21] = { /* 2 to 35 */
     2, 4, 5, 7, 8, 9, 11, 12, 13, 14, 16, 17, 18, 19, 20, 29, 30, 31, 32, 33, 35,
 };
 
-static const int32_t index_of_entry_3[6] = { /* 22 to 34 */
+static const int8_t index_of_entry_3[6] = { /* 22 to 34 */
     22, 23, 24, 25, 26, 34,
 };
 
-static const int32_t index_of_entry_4[12] = { /* 11 to 33 */
+static const int8_t index_of_entry_4[12] = { /* 11 to 33 */
     11, 12, 13, 16, 17, 18, 19, 29, 30, 31, 32, 33,
 };
 
-static const int32_t index_remainder_of_entry[12] = { /* 6 to 19 */
+static const int8_t index_remainder_of_entry[12] = { /* 6 to 19 */
     6, 7, 8, 10, 11, 12, 13, 15, 16, 17, 18, 19,
 };
 
@@ -783,15 +785,15 @@ static const int32_t load_axis_inverse_width[10] = { /* Q27, 0 to 9.52 */
     67108863, 26843545,
 };
 
-static const int32_t max_exponent_of_row_2[6] = { /* 1 to 12 */
+static const int8_t max_exponent_of_row_2[6] = { /* 1 to 12 */
     11, 5, 8, 10, 1, 12,
 };
 
-static const int32_t max_exponent_of_row_3[8] = { /* 1 to 13 */
+static const int8_t max_exponent_of_row_3[8] = { /* 1 to 13 */
     13, 11, 5, 8, 10, 1, 6, 12,
 };
 
-static const int32_t noise_shift_of_row[6] = { /* 0 to 14 */
+static const int8_t noise_shift_of_row[6] = { /* 0 to 14 */
     14, 5, 11, 1, 0, 0,
 };
 
@@ -1047,40 +1049,40 @@ static const struct {
     {1162003402, 532575945}, /* 30 degC, SOC 1 */
 };
 
-static const int32_t row_of_entry[36] = { /* 0 to 7 */
+static const int8_t row_of_entry[36] = { /* 0 to 7 */
     0, 1, 1, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4, 4, 5, 5, 5, 5, 5, 5, 6, 6, 6, 6, 6, 6, 6, 7, 7, 7, 7,
     7, 7, 7, 7,
 };
 
-static const int32_t row_of_entry_2[6] = { /* 6 to 7 */
+static const int8_t row_of_entry_2[6] = { /* 6 to 7 */
     6, 6, 6, 6, 6, 7,
 };
 
-static const int32_t row_of_entry_3[12] = { /* 4 to 7 */
+static const int8_t row_of_entry_3[12] = { /* 4 to 7 */
     4, 4, 4, 5, 5, 5, 5, 7, 7, 7, 7, 7,
 };
 
-static const int32_t row_of_entry_4[15] = { /* 0 to 7 */
+static const int8_t row_of_entry_4[15] = { /* 0 to 7 */
     0, 1, 2, 3, 4, 5, 6, 6, 6, 6, 6, 6, 6, 7, 7,
 };
 
-static const int32_t row_of_entry_5[21] = { /* 1 to 7 */
+static const int8_t row_of_entry_5[21] = { /* 1 to 7 */
     1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 5, 5, 5, 5, 5, 7, 7, 7, 7, 7, 7,
 };
 
-static const int32_t row_of_row[2] = { /* 0 to 6 */
+static const int8_t row_of_row[2] = { /* 0 to 6 */
     0, 6,
 };
 
-static const int32_t row_of_row_2[6] = { /* 1 to 7 */
+static const int8_t row_of_row_2[6] = { /* 1 to 7 */
     1, 2, 3, 4, 5, 7,
 };
 
-static const int32_t sigma_of_row[2] = { /* 0 to 6 */
+static const int8_t sigma_of_row[2] = { /* 0 to 6 */
     0, 6,
 };
 
-static const int32_t sigma_of_row_2[6] = { /* 1 to 7 */
+static const int8_t sigma_of_row_2[6] = { /* 1 to 7 */
     1, 2, 3, 4, 5, 7,
 };
 
@@ -1148,9 +1150,11 @@ typedef struct {
     int32_t  held;                /* until a cell is empty, Q29, -2 to 2 */
     int32_t  room;                /* until a cell is full, Q29, -2 to 2 */
     bool     is_full;             /* a charge has ended */
+    bool     filling;             /* the mean current is a charge that goes on */
     int32_t  drawn_now;           /* for the gauge, Q36, -0.00889 to 0.00889 */
     int32_t  knee;                /* for the gauge, Q24, 0 to 1 */
     int32_t  empty_soc;           /* for the gauge, Q30, 0 to 1 */
+    int32_t  free_room;           /* Q29, 0 to 2 */
 } shared_t;
 
 typedef struct {
@@ -1442,6 +1446,24 @@ static int32_t look_up_inverse_ocv(int32_t voltage)
         + mul_high((&inverse_ocv_by_voltage[point.row])[1].soc, point.upper); /* Q29, 0 to 1 */
 }
 
+/* top / bottom * 2^doublings, held to -1 to 1. top: Q30, -1 to 1. bottom: Q30, 0 to 1.
+ * doublings: -60 to 60. */
+static RARE int32_t divide(int32_t top, int32_t bottom, int32_t doublings)
+{
+    const int64_t divisor_square = mul_wide(bottom, bottom) * INT64_C(2); /* Q61, 0 to 1 */
+    const int64_t divisor_floored = greater_wide(divisor_square, INT64_C(1));
+    const int32_t divisor_exponent = (leading_zeros_wide(divisor_floored) - 1) >> 1;
+    const int32_t divisor_mantissa = top_word(divisor_floored, divisor_exponent *
+            2); /* Q31, 0.25 to 1 */
+    const int32_t divisor_inverse = inverse_root(divisor_mantissa); /* Q30, 1 to 2 */
+    const int32_t divisor_root = mul_high(divisor_mantissa, divisor_inverse); /* Q29, 0.5 to 1 */
+    const int32_t share_down = clamp(1 - divisor_exponent - doublings, 0, 31);
+    const int32_t share_up = clamp(divisor_exponent + doublings - 1, 0, 31);
+    const int32_t share_limit = (divisor_root * 2) >> share_up;
+    const int32_t share_dividend = clamp(top >> share_down, -share_limit, share_limit);
+    return mul_high(shift_left(share_dividend, share_up), divisor_inverse) * 4; /* Q30, -1 to 1 */
+}
+
 /* 1 - exp(-x). x: Q25, 0 to 32. */
 static int32_t decay_over(int32_t x)
 {
@@ -1472,6 +1494,18 @@ static int32_t decay_over(int32_t x)
         - mul_high(decay_part_2 * 8, decay_part_2 * 8); /* Q28, -1 to 2 */
     return clamp(decay_part_1 - mul_high(decay_part_1 * 2, decay_part_1 * 4), 0,
             134217728 /* 1 */); /* Q27, 0 to 1 */
+}
+
+/* sqrt(square). square: Q29, 0 to 2.25. */
+static int32_t square_root(int32_t square)
+{
+    const int32_t value_floored = greater(square, 1);
+    const int32_t value_exponent = (leading_zeros(as_bits(value_floored)) - 1) >> 1;
+    const int32_t value_mantissa = shift_left(value_floored, value_exponent *
+            2); /* Q31, 0.25 to 1 */
+    const int32_t value_inverse = inverse_root(value_mantissa); /* Q30, 1 to 2 */
+    const int32_t value_root = mul_high(value_mantissa, value_inverse); /* Q29, 0.5 to 1 */
+    return value_root >> value_exponent; /* Q28, 3.05e-05 to 2 */
 }
 
 typedef struct {
@@ -1619,7 +1653,7 @@ static void restart_clear_covariance(bms_cell_t *cell)
 {
     for (int32_t entry = 0; entry < 21; entry++) {
         cell->covariance[index_of_entry_2[entry]] = 0;
-        cell->covariance_remainder[entry] = 0u;
+        cell->remainder[entry] = 0u;
     }
 }
 
@@ -1641,10 +1675,10 @@ static void prepare_set_variances(scratch_t *scratch, const restart_t *work)
 static void set_variances(bms_cell_t *cell, const scratch_t *scratch)
 {
     for (int32_t row = 0; row < 2; row++) {
-        const int32_t scaled_sigma = scratch->start_sigma[sigma_of_row[row]] >>
+        const int32_t scaled_held = scratch->start_sigma[sigma_of_row[row]] >>
                 1; /* Q30, 0.0351 to 0.477 */
-        const int32_t scaled_doublings = leading_zeros(as_bits(scaled_sigma)) - 2;
-        const int32_t scaled = shift_left(scaled_sigma, scaled_doublings); /* Q30, 0 to 1 */
+        const int32_t scaled_doublings = leading_zeros(as_bits(scaled_held)) - 2;
+        const int32_t scaled = shift_left(scaled_held, scaled_doublings); /* Q30, 0 to 1 */
         cell->exponent[row_of_row[row]] = scaled_doublings;
         cell->covariance[diagonal_of_row[row]] = mul_high(scaled, scaled);
     }
@@ -1654,15 +1688,14 @@ static void set_variances(bms_cell_t *cell, const scratch_t *scratch)
 static void restart_set_variances(bms_cell_t *cell, const scratch_t *scratch)
 {
     for (int32_t row = 0; row < 6; row++) {
-        const int32_t scaled_sigma_v2 = scratch->start_sigma[sigma_of_row_2[row]] >>
+        const int32_t scaled_held_v2 = scratch->start_sigma[sigma_of_row_2[row]] >>
                 1; /* Q30, 0 to 0.5 */
-        const int32_t scaled_doublings_v2 = lesser(leading_zeros(as_bits(greater(scaled_sigma_v2,
-                1))) - 2, max_exponent_of_row_2[row]);
-        const int32_t scaled_v2 = shift_left(scaled_sigma_v2,
-                scaled_doublings_v2); /* Q30, 0 to 1 */
+        const int32_t scaled_doublings_v2 = lesser(leading_zeros(as_bits(greater(scaled_held_v2,
+                1))) - 2, (int32_t)max_exponent_of_row_2[row]);
+        const int32_t scaled_v2 = shift_left(scaled_held_v2, scaled_doublings_v2); /* Q30, 0 to 1 */
         cell->exponent[row_of_row_2[row]] = scaled_doublings_v2;
         cell->covariance[diagonal_of_row_2[row]] = mul_high(scaled_v2, scaled_v2);
-        cell->covariance_remainder[diagonal_remainder_of_row[row]] = 0u;
+        cell->remainder[diagonal_remainder_of_row[row]] = 0u;
     }
 }
 
@@ -1764,7 +1797,6 @@ static RARE void find_soc_refine(const bms_state_t *state, const bms_cell_t *cel
 
 typedef struct {
     bool     in_range;
-    int32_t  current_uA_v2;
 } read_current_t;
 
 /* What read_time needs. */
@@ -1776,10 +1808,9 @@ static void prepare_read_time(const bms_input_t *in, shared_t *shared, read_curr
     if (!work->in_range) {
         shared->status |= BMS_STATUS_CURRENT_RANGE;
     }
-    work->current_uA_v2 = (work->in_range) ? current_uA : 0;
-    shared->current_uA = work->current_uA_v2;
-    shared->current = greater(mul_shift(work->current_uA_v2, 1125899907 /* 1e-06 */, 24),
-            -1946157056 /* -29 */);
+    shared->current_uA = (work->in_range) ? current_uA : 0;
+    shared->current = greater(mul_shift((work->in_range) ? current_uA : 0, 1125899907 /* 1e-06 */,
+            24), -1946157056 /* -29 */);
 }
 
 /* The time outside the regular step. */
@@ -1806,14 +1837,14 @@ static void read_time(bms_state_t *state, const bms_input_t *in, shared_t *share
     shared->look_due = due;
     const int32_t choice_if_not = state->summed_steps + 1;
     state->summed_steps = lesser((due) ? 0 : choice_if_not, 4);
-    state->summed_uA = clamp(state->summed_uA + (work->current_uA_v2 >> 4), -14500005, 14500005);
+    state->summed_uA = clamp(state->summed_uA + (shared->current_uA >> 4), -14500005, 14500005);
     shared->least_rise_uV = 268435456;
     shared->most_rise_uV = -268435456;
     shared->above_knee = 0;
 }
 
 /* Hold the current to its range. */
-static void read_current(bms_state_t *state, const bms_input_t *in, shared_t *shared)
+static RARE void read_current(bms_state_t *state, const bms_input_t *in, shared_t *shared)
 {
     read_current_t work;
 
@@ -1829,16 +1860,11 @@ typedef struct {
     bool     alive;
 } check_cell_t;
 
-/* What check_ranges needs. */
-static void prepare_check_ranges(const bms_input_t *in, int32_t cell_index, check_cell_t *work)
-{
-    work->voltage_uV = clamp(in->voltage_uV[cell_index], 0, VOLTAGE_RANGE_UV);
-}
-
 /* Flag a voltage or a temperature that no cell can have. */
 static void check_ranges(bms_cell_t *cell, const bms_input_t *in, shared_t *shared,
     scratch_t *scratch, int32_t cell_index, check_cell_t *work)
 {
+    work->voltage_uV = clamp(in->voltage_uV[cell_index], 0, VOLTAGE_RANGE_UV);
     work->on = in->switched_off[cell_index] == 0;
     const bool missing = (in->temperature_mdegC[cell_index] < MIN_TEMPERATURE_MDEGC)
         || (MAX_TEMPERATURE_MDEGC < in->temperature_mdegC[cell_index]);
@@ -1934,7 +1960,6 @@ static void check_cell(bms_cell_t *cell, const bms_input_t *in, shared_t *shared
 {
     check_cell_t work;
 
-    prepare_check_ranges(in, cell_index, &work);
     check_ranges(cell, in, shared, scratch, cell_index, &work);
     check_held(cell, shared, &work);
     check_stuck(cell, shared, scratch, &work);
@@ -1963,9 +1988,7 @@ typedef struct {
     int32_t  rise_uV;
     int32_t  step;
     bool     shared;
-    int32_t  unanswered;
     int32_t  jump_uV;
-    int32_t  unasked_uV;
     int32_t  moved_uV;
 } check_current_t;
 
@@ -1998,9 +2021,8 @@ static void judge_step(bms_state_t *state, const shared_t *shared, check_current
     const int32_t total_if_so = state->unanswered + ((counts) ? state->last_step : 0);
     const int32_t total = (falls_short) ? total_if_so : 0;
     const bool judged = (!work->shared) && (magnitude(state->last_step) >= ANSWER_SWING);
-    work->unanswered = clamp((work->seen) ? ((judged) ? total : state->unanswered) : 0, -131072,
+    state->unanswered = clamp((work->seen) ? ((judged) ? total : state->unanswered) : 0, -131072,
             131072);
-    state->unanswered = work->unanswered;
     const bool idle = (shared->above_knee == 0) && (state->unasked_uV == 0);
     const int32_t jump_uV_if_not = greater(shared->least_rise_uV, 0)
         + lesser(shared->most_rise_uV, 0);
@@ -2019,10 +2041,9 @@ static void judge_jump(bms_state_t *state, check_current_t *work)
     const int32_t needed_uV = (state->unasked_uV == 0) ? needed_uV_if_so : (least_uV >> 1);
     const int32_t total_uV = clamp(state->unasked_uV + work->jump_uV, -268435456, 268435456);
     const int32_t apart_uV = (magnitude(total_uV) < least_uV) ? 0 : total_uV;
-    work->unasked_uV = (steady_looks == STEADY_LOOKS)
+    state->unasked_uV = (steady_looks == STEADY_LOOKS)
         ? ((magnitude(work->jump_uV) < needed_uV) ? state->unasked_uV : apart_uV)
         : 0;
-    state->unasked_uV = work->unasked_uV;
     work->moved_uV = magnitude(work->rise_uV);
 }
 
@@ -2040,7 +2061,7 @@ static void expect_rise(bms_state_t *state, const check_current_t *work)
 /* Doubt builds faster than it fades, as a fault shows only at times. */
 static void weigh_doubt(bms_state_t *state, const check_current_t *work)
 {
-    const bool suspect = (work->unasked_uV != 0) || (magnitude(work->unanswered) >= ANSWER_SWING);
+    const bool suspect = (state->unasked_uV != 0) || (magnitude(state->unanswered) >= ANSWER_SWING);
     state->current_doubt = clamp(state->current_doubt + ((suspect) ? (int32_t)2 : (int32_t)(-1)), 0,
             120);
     state->earlier_rise_uV = (work->seen)
@@ -2054,7 +2075,7 @@ static void weigh_doubt(bms_state_t *state, const check_current_t *work)
 }
 
 /* Hold the current against the voltages. */
-static void check_current(bms_state_t *state, const shared_t *shared)
+static RARE void check_current(bms_state_t *state, const shared_t *shared)
 {
     check_current_t work;
 
@@ -2066,7 +2087,7 @@ static void check_current(bms_state_t *state, const shared_t *shared)
 }
 
 /* A current that is not known is not counted. */
-static void judge_sensors(bms_state_t *state, shared_t *shared)
+static RARE void judge_sensors(bms_state_t *state, shared_t *shared)
 {
     if (state->current_doubt >= IMPLAUSIBLE_DOUBT) {
         shared->status |= BMS_STATUS_CURRENT_IMPLAUSIBLE;
@@ -2119,7 +2140,7 @@ static void read_cell(bms_cell_t *cell, const bms_input_t *in, const shared_t *s
 }
 
 /* Forget all that the pack's state held. */
-static void clear_pack(bms_state_t *state, shared_t *shared)
+static RARE void clear_pack(bms_state_t *state, shared_t *shared)
 {
     shared->status = 0u;
     state->summed_steps = 0;
@@ -2136,8 +2157,8 @@ static void clear_pack(bms_state_t *state, shared_t *shared)
     state->unknown_steps = 0;
 }
 
-/* The rest of clear_filter. */
-static void finish_clear_filter(bms_state_t *state, bms_cell_t *cell)
+/* The state vector, and the counts beside it. */
+static void clear_states(bms_state_t *state, bms_cell_t *cell)
 {
     cell->soc = 0;
     cell->soc_remainder = 0u;
@@ -2162,11 +2183,6 @@ static void finish_clear_filter(bms_state_t *state, bms_cell_t *cell)
     cell->rc3 = 0;
     cell->rc3_remainder = 0u;
     cell->misfit = 0;
-}
-
-/* finish_clear_filter, continued. */
-static void finish_clear_filter_2(bms_cell_t *cell, int32_t cell_index)
-{
     cell->misfit_remainder = 0u;
     cell->current_bias_change = 0;
     cell->current_bias_change_remainder = 0u;
@@ -2176,6 +2192,11 @@ static void finish_clear_filter_2(bms_cell_t *cell, int32_t cell_index)
     cell->last_overpotential = 0;
     cell->blind_steps = 0;
     cell->spike_allowance = 1073741824 /* 16 */;
+}
+
+/* What is kept from turn to turn. */
+static void clear_turn(bms_cell_t *cell, int32_t cell_index)
+{
     cell->steps_to_turn = cell_index;
     cell->summed_current = 0;
     cell->summed_voltage = 0;
@@ -2191,14 +2212,14 @@ static void finish_clear_filter_2(bms_cell_t *cell, int32_t cell_index)
 }
 
 /* A new cell, with true sensors. */
-static void clear_filter(bms_state_t *state, bms_cell_t *cell, int32_t cell_index)
+static RARE void clear_filter(bms_state_t *state, bms_cell_t *cell, int32_t cell_index)
 {
-    finish_clear_filter(state, cell);
-    finish_clear_filter_2(cell, cell_index);
+    clear_states(state, cell);
+    clear_turn(cell, cell_index);
 }
 
 /* Nothing has been read yet. */
-static void clear_sensors(bms_cell_t *cell, scratch_t *scratch)
+static RARE void clear_sensors(bms_cell_t *cell, scratch_t *scratch)
 {
     scratch->status = 0u;
     cell->last_voltage_uV = 0;
@@ -2289,106 +2310,44 @@ static void assume_rest(bms_state_t *state, shared_t *shared)
             1125899907 /* 1e-06 */, 20) : 1073741824 /* 1 */) >> 1;
 }
 
-/* The rest of take_carried. */
-static void finish_take_carried(const bms_cell_t *cell, scratch_t *scratch)
+/* The saved SOC and health, at room temperature. */
+static void take_carried(const bms_cell_t *cell, scratch_t *scratch)
 {
     scratch->temperature_mdegC = 25000;
     scratch->voltage_uV = 0;
     scratch->usable = true;
-    const int32_t soc = mul_shift(cell->carried_soc_ppm, 1125899907 /* 1e-06 */,
-            20); /* Q30, 0 to 1 */
-    scratch->seed_soc = soc;
+    scratch->seed_soc = mul_shift(cell->carried_soc_ppm, 1125899907 /* 1e-06 */, 20);
     const int32_t sigma = lesser(mul_shift(cell->carried_sigma_ppm, 1125899907 /* 1e-06 */, 20),
             536870912 /* 0.5 */); /* Q30, 0 to 0.5 */
     scratch->carried_soc_sigma = sigma >> 2;
     const int32_t capacity_factor_divisor = greater(mul_shift(cell->carried_capacity_ppm,
             1125899907 /* 1e-06 */, 22), 53687091 /* 0.2 */); /* Q28, 0.2 to 5 */
-    const int32_t capacity_factor_square = mul_shift(capacity_factor_divisor,
-            capacity_factor_divisor, 31); /* Q25, 0.04 to 25 */
-    const int32_t capacity_factor_exponent = (leading_zeros(as_bits(capacity_factor_square)) - 1) >>
-            1;
-    const int32_t capacity_factor_mantissa = shift_left(capacity_factor_square,
-            capacity_factor_exponent * 2); /* Q31, 0.25 to 1 */
-    const int32_t capacity_factor_inverse =
-            inverse_root(capacity_factor_mantissa); /* Q30, 1 to 2 */
-    const int32_t capacity_factor_root = mul_high(capacity_factor_mantissa,
-            capacity_factor_inverse); /* Q29, 0.5 to 1 */
-    const int32_t capacity_factor_down = 5 - capacity_factor_exponent;
-    const int32_t capacity_factor_limit = mul_shift(capacity_factor_root, 1344861635 /* 5.01 */,
-            29);
-    const int32_t capacity_factor_dividend = clamp(1073741824 /* 1 */ >> capacity_factor_down,
-            -capacity_factor_limit, capacity_factor_limit);
-    const int32_t capacity_factor = mul_high(capacity_factor_dividend, capacity_factor_inverse) *
-            4; /* Q28, 0 to 5.01 */
-    scratch->carried_capacity = capacity_factor - 268435456 /* 1 */;
-}
-
-/* finish_take_carried, continued. */
-static void finish_take_carried_2(const bms_cell_t *cell, scratch_t *scratch)
-{
+    const int32_t capacity_factor = clamp(divide(536870912 /* 0.5 */, capacity_factor_divisor >> 1,
+            -5), 0, 672430817 /* 5.01 */); /* Q27, 0 to 5.01 */
+    scratch->carried_capacity = (capacity_factor * 2) - 268435456 /* 1 */;
     const int32_t impedance_factor_divisor = greater(mul_shift(cell->carried_resistance_ppm,
             1125899907 /* 1e-06 */, 22), 53687091 /* 0.2 */); /* Q28, 0.2 to 5 */
-    const int32_t impedance_factor_square = mul_shift(impedance_factor_divisor,
-            impedance_factor_divisor, 31); /* Q25, 0.04 to 25 */
-    const int32_t impedance_factor_exponent = (leading_zeros(as_bits(impedance_factor_square)) - 1)
-            >> 1;
-    const int32_t impedance_factor_mantissa = shift_left(impedance_factor_square,
-            impedance_factor_exponent * 2); /* Q31, 0.25 to 1 */
-    const int32_t impedance_factor_inverse =
-            inverse_root(impedance_factor_mantissa); /* Q30, 1 to 2 */
-    const int32_t impedance_factor_root = mul_high(impedance_factor_mantissa,
-            impedance_factor_inverse); /* Q29, 0.5 to 1 */
-    const int32_t impedance_factor_down = 5 - impedance_factor_exponent;
-    const int32_t impedance_factor_limit = mul_shift(impedance_factor_root, 1344861635 /* 5.01 */,
-            29);
-    const int32_t impedance_factor_dividend = clamp(1073741824 /* 1 */ >> impedance_factor_down,
-            -impedance_factor_limit, impedance_factor_limit);
-    const int32_t impedance_factor = mul_high(impedance_factor_dividend, impedance_factor_inverse) *
-            4; /* Q28, 0 to 5.01 */
-    scratch->carried_impedance = impedance_factor - 268435456 /* 1 */;
-}
-
-/* The saved SOC and health, at room temperature. */
-static void take_carried(const bms_cell_t *cell, scratch_t *scratch)
-{
-    finish_take_carried(cell, scratch);
-    finish_take_carried_2(cell, scratch);
-}
-
-typedef struct {
-    int32_t  sigma; /* Q28, 0 to 0.5 */
-} apply_carried_t;
-
-/* What set_variances needs. */
-static void apply_carried_prepare_set_variances(const scratch_t *scratch, apply_carried_t *work)
-{
-    work->sigma = clamp(scratch->carried_soc_sigma, 0, 134217728 /* 0.5 */); /* Q28, 0 to 0.5 */
-}
-
-/* The diagonal, from each sigma. */
-static void apply_carried_set_variances(bms_cell_t *cell, const scratch_t *scratch,
-    const apply_carried_t *work)
-{
-    const int32_t scaled_soc_sigma = work->sigma * 4; /* Q30, 0 to 0.5 */
-    const int32_t scaled_soc_doublings = lesser(leading_zeros(as_bits(greater(scaled_soc_sigma, 1)))
-            - 2, 13);
-    const int32_t scaled_soc = shift_left(scaled_soc_sigma, scaled_soc_doublings); /* Q30, 0 to 1 */
-    cell->exponent[EXPONENT_SOC] = scaled_soc_doublings;
-    cell->covariance[VARIANCE_SOC] = mul_high(scaled_soc, scaled_soc);
-    cell->capacity = clamp(scratch->carried_capacity, -67108864 /* -0.25 */, 402653184 /* 1.5 */);
-    cell->capacity_remainder = 0u;
-    cell->impedance = clamp(scratch->carried_impedance >> 2, -50331648 /* -0.75 */,
-            201326592 /* 3 */);
-    cell->impedance_remainder = 0u;
+    const int32_t impedance_factor = clamp(divide(536870912 /* 0.5 */, impedance_factor_divisor >>
+            1, -5), 0, 672430817 /* 5.01 */); /* Q27, 0 to 5.01 */
+    scratch->carried_impedance = (impedance_factor * 2) - 268435456 /* 1 */;
 }
 
 /* Health is kept, but is as unsure as at first. */
 static void apply_carried(bms_cell_t *cell, const scratch_t *scratch)
 {
-    apply_carried_t work;
-
-    apply_carried_prepare_set_variances(scratch, &work);
-    apply_carried_set_variances(cell, scratch, &work);
+    const int32_t sigma = clamp(scratch->carried_soc_sigma, 0,
+            134217728 /* 0.5 */); /* Q28, 0 to 0.5 */
+    const int32_t scaled_soc_held = sigma * 4; /* Q30, 0 to 0.5 */
+    const int32_t scaled_soc_doublings = lesser(leading_zeros(as_bits(greater(scaled_soc_held, 1)))
+            - 2, 13);
+    const int32_t scaled_soc = shift_left(scaled_soc_held, scaled_soc_doublings); /* Q30, 0 to 1 */
+    cell->exponent[EXPONENT_SOC] = scaled_soc_doublings;
+    cell->covariance[P_SOC] = mul_high(scaled_soc, scaled_soc);
+    cell->capacity = clamp(scratch->carried_capacity, -67108864 /* -0.25 */, 402653184 /* 1.5 */);
+    cell->capacity_remainder = 0u;
+    cell->impedance = clamp(scratch->carried_impedance >> 2, -50331648 /* -0.75 */,
+            201326592 /* 3 */);
+    cell->impedance_remainder = 0u;
 }
 
 /* What is the same for every cell. */
@@ -2408,48 +2367,33 @@ typedef struct {
     bool     negative;
 } rescale_covariance_t;
 
-/* What check_signs needs. */
-static void prepare_check_signs(scratch_t *scratch)
-{
-    scratch->check_signs_bits = 0u;
-}
-
 /* A negative variance cannot be mended. */
 static void check_signs(const bms_cell_t *cell, scratch_t *scratch)
 {
+    scratch->check_signs_bits = 0u;
     for (int32_t row = 0; row < 8; row++) {
         scratch->check_signs_bits |= as_bits(cell->covariance[diagonal_of_row_3[row]]);
     }
 }
 
-/* What choose_exponents needs. */
-static void prepare_choose_exponents(const scratch_t *scratch, rescale_covariance_t *work)
+/* Each sigma is doubled, and then halved 0, 1 or 2 times. */
+static void choose_exponents(bms_cell_t *cell, scratch_t *scratch, rescale_covariance_t *work)
 {
     work->negative = 0x1FFFFFFFu < scratch->check_signs_bits;
-}
-
-/* Each sigma is doubled, and then halved 0, 1 or 2 times. */
-static void choose_exponents(bms_cell_t *cell, scratch_t *scratch)
-{
     for (int32_t row = 0; row < 8; row++) {
         const int32_t halvings = greater(2 -
                 (leading_zeros(as_bits(cell->covariance[diagonal_of_row_3[row]]) | 0x100000u) >> 2),
-                cell->exponent[row] - max_exponent_of_row_3[row] + 1);
+                cell->exponent[row] - (int32_t)max_exponent_of_row_3[row] + 1);
         const int32_t next_exponent = cell->exponent[row] - halvings + 1;
         cell->exponent[row] = greater(next_exponent, 0);
         scratch->halvings[row] = halvings;
     }
 }
 
-/* What rescale_entries needs. */
-static void prepare_rescale_entries(scratch_t *scratch)
-{
-    scratch->rescale_entries_bits = 0u;
-}
-
 /* Apply that to every entry, which must then be between -1 and 1. */
 static void rescale_entries(bms_cell_t *cell, scratch_t *scratch)
 {
+    scratch->rescale_entries_bits = 0u;
     for (int32_t entry = 0; entry < 36; entry++) {
         const int32_t rescaled = shift_left(cell->covariance[entry], 2) >>
                 (scratch->halvings[row_of_entry[entry]] +
@@ -2477,11 +2421,8 @@ static RARE void rescale_covariance(bms_cell_t *cell, scratch_t *scratch)
 {
     rescale_covariance_t work;
 
-    prepare_check_signs(scratch);
     check_signs(cell, scratch);
-    prepare_choose_exponents(scratch, &work);
-    choose_exponents(cell, scratch);
-    prepare_rescale_entries(scratch);
+    choose_exponents(cell, scratch, &work);
     rescale_entries(cell, scratch);
     report_damage(cell, scratch, &work);
 }
@@ -2503,12 +2444,8 @@ static void count_jitter(const bms_state_t *state, bms_cell_t *cell, const share
     const int32_t soc_per_tick = mul_high(drawn, 938249922 /* 8.33333e-07 */)
         + mul_high(mul_shift(cell->capacity, 1876499845 /* 8.33333e-07 */, 29),
             drawn); /* Q56, -7.64e-09 to 7.64e-09 */
-    const int64_t counted_soc_wide = join(cell->soc, cell->soc_remainder)
-        - mul_wide(jitter_us, soc_per_tick * 2); /* Q57, -0.25 to 1.25 */
-    cell->soc_remainder = low_word(counted_soc_wide);
-    const int32_t counted_soc = clamp(high_word(counted_soc_wide), -8388608 /* -0.25 */,
-            41943040 /* 1.25 */); /* Q25, -0.25 to 1.25 */
-    cell->soc = counted_soc;
+    accumulate(&cell->soc, &cell->soc_remainder, -mul_wide(jitter_us, soc_per_tick * 2));
+    cell->soc = clamp(cell->soc, -8388608 /* -0.25 */, 41943040 /* 1.25 */);
 }
 
 typedef struct {
@@ -2517,7 +2454,6 @@ typedef struct {
     int32_t  moved;                        /* SOC, Q38, 0 to 0.00367 */
     int32_t  prior_soc;                    /* Q25, -0.25 to 1.25 */
     int32_t  overdue;
-    int32_t  interval_moved;               /* Q30, 0 to 1 */
     int32_t  noise_soc;                    /* Q36, 0 to 0.0289 */
     int32_t  noise_current_bias;           /* Q52, 0 to 2.01e-07 */
     int32_t  noise_capacity;               /* Q40, 0 to 0.000318 */
@@ -2530,11 +2466,13 @@ typedef struct {
     int32_t  lost_error;                   /* Q28, -1 to 2 */
     int32_t  resistance_decay;             /* Q27, 0 to 1 */
     int32_t  resistance_gap;               /* Q25, -4 to 1 */
+    int32_t  model_error_v;                /* V, Q31, 0.0161 to 0.219 */
     int32_t  noise_resistance;             /* Q30, -0.228 to 0.456 */
     int32_t  polarisation_decay;           /* Q27, 0 to 1 */
     int32_t  polarisation_gap;             /* V, Q25, -4 to 4 */
     int32_t  noise_polarisation;           /* Q29, -0.25 to 0.5 */
     look_up_impedance_t impedance;
+    int32_t  rc1_decay_time_constants;     /* Q25, 0 to 32 */
     int32_t  rc1_decay;                    /* Q27, 0 to 1 */
     int32_t  rc1_gap;                      /* V, Q27, -5.8 to 5.8 */
     int32_t  rc2_decay;                    /* Q27, 0 to 1 */
@@ -2549,8 +2487,6 @@ typedef struct {
     int32_t  soc_from_capacity;            /* Q30, -0.82 to 0.82 */
     int32_t  coupling_soc_current_bias;    /* Q31, -0.5 to 0.5 */
     int32_t  coupling_soc_capacity;        /* Q31, -0.5 to 0.5 */
-    int32_t  gp_soc_current_bias;          /* Q29, -1 to 1 */
-    int32_t  gp_soc_capacity;              /* Q29, -1 to 1 */
 } elapse_t;
 
 /* After sleep, the next usable voltage must be checked. */
@@ -2565,7 +2501,7 @@ static void mark_unseen(bms_cell_t *cell, const shared_t *shared, scratch_t *scr
 }
 
 /* soc = soc - (1 + capacity) i t / Q. */
-static void count_charge(const bms_state_t *state, bms_cell_t *cell, const shared_t *shared,
+static void elapse_count_charge(const bms_state_t *state, bms_cell_t *cell, const shared_t *shared,
     elapse_t *work)
 {
     const int32_t current_if_not = shared->current - (state->current_bias >> 1);
@@ -2576,55 +2512,34 @@ static void count_charge(const bms_state_t *state, bms_cell_t *cell, const share
     const int32_t soc_per_tick = mul_high(work->drawn, 938249922 /* 8.33333e-07 */)
         + mul_high(mul_shift(cell->capacity, 1876499845 /* 8.33333e-07 */, 29),
             work->drawn); /* Q56, -7.64e-09 to 7.64e-09 */
-    const int64_t prior_soc_wide = join(cell->soc, cell->soc_remainder)
-        - mul_wide(shared->late_us, soc_per_tick * 2); /* Q57, -16.7 to 17.7 */
-    cell->soc_remainder = low_word(prior_soc_wide);
-    work->prior_soc = clamp(high_word(prior_soc_wide), -8388608 /* -0.25 */,
+    accumulate(&cell->soc, &cell->soc_remainder, -mul_wide(shared->late_us, soc_per_tick * 2));
+    work->prior_soc = clamp(cell->soc, -8388608 /* -0.25 */,
             41943040 /* 1.25 */); /* Q25, -0.25 to 1.25 */
     cell->soc = work->prior_soc;
 }
 
-/* How far soc moves, and its process noise. */
-static void model_soc(const shared_t *shared, elapse_t *work)
+/* f(x) - x = decay (target - x) for each lag, and Q. */
+static void elapse_model_states(const bms_cell_t *cell, const shared_t *shared,
+    const scratch_t *scratch, elapse_t *work)
 {
     work->overdue = greater(shared->late_us, 0);
     const int32_t moved_per_tick = mul_high(work->moved,
             1876499845 /* 8.33333e-07 */); /* Q57, 0 to 3.06e-09 */
-    work->interval_moved = narrow(lesser_wide(mul_wide(work->overdue, moved_per_tick) +
+    const int32_t interval_moved = narrow(lesser_wide(mul_wide(work->overdue, moved_per_tick) +
             INT64_C(67108864) /* 4.65661e-10 */, INT64_C(144115188075855872)) >>
             27); /* Q30, 0 to 1 */
-    work->noise_soc = mul_high(work->interval_moved, 67345 /* 2.45e-07 */)
+    work->noise_soc = mul_high(interval_moved, 67345 /* 2.45e-07 */)
         + mul_high(work->overdue, 29515 /* 1e-16 */)
         + mul_shift(shared->sleep_s, 1334399890 /* 2.89352e-10 */, 26); /* Q36, 0 to 0.0289 */
-}
-
-/* How far current_bias moves, and its process noise. */
-static void model_current_bias(elapse_t *work)
-{
     work->noise_current_bias = mul_high(work->overdue,
             1807478425 /* 9.34444e-17 */); /* Q52, 0 to 2.01e-07 */
-}
-
-/* How far capacity moves, and its process noise. */
-static void model_capacity(const bms_cell_t *cell, elapse_t *work)
-{
     const int32_t capacity_walk = mul_shift(clamp(cell->capacity, 0, 26843546 /* 0.1 */),
             1288490189 /* 0.15 */, 25)
         + 194368032 /* 0.00282843 */; /* Q36, 0.00283 to 0.0178 */
-    work->noise_capacity = mul_high(work->interval_moved, mul_high(capacity_walk, capacity_walk) *
+    work->noise_capacity = mul_high(interval_moved, mul_high(capacity_walk, capacity_walk) *
             4); /* Q40, 0 to 0.000318 */
-}
-
-/* How far impedance moves, and its process noise. */
-static void model_impedance(elapse_t *work)
-{
-    work->noise_impedance = mul_high(work->interval_moved,
+    work->noise_impedance = mul_high(interval_moved,
             1724034232 /* 9.8e-05 */); /* Q42, 0 to 9.8e-05 */
-}
-
-/* How far voltage_bias moves, and its process noise. */
-static void model_voltage_bias(const bms_cell_t *cell, const shared_t *shared, elapse_t *work)
-{
     const int32_t voltage_bias_elapsed = mul_high(work->overdue, 68719 /* 1e-06 */)
         + (lesser(shared->sleep_s, 82944000) * 16); /* s, Q4, 0 to 8.29e+07 */
     const int32_t voltage_bias_decay_time_constants = lesser(mul_high(voltage_bias_elapsed,
@@ -2635,32 +2550,27 @@ static void model_voltage_bias(const bms_cell_t *cell, const shared_t *shared, e
         - mul_high(work->voltage_bias_decay * 8, work->voltage_bias_decay * 8); /* Q28, -1 to 2 */
     work->noise_voltage_bias = mul_shift(lost_voltage_bias, 1569475760 /* 1.11518e-05 */,
             29); /* Q46, -1.12e-05 to 2.23e-05 */
-}
-
-/* How far error moves, and its process noise. */
-static void model_error(const bms_cell_t *cell, elapse_t *work)
-{
-    const int32_t error_decay_time_constants = mul_high(work->interval_moved,
+    const int32_t error_decay_time_constants = mul_high(interval_moved,
             1677721600 /* 12.5 */); /* Q25, 0 to 12.5 */
     work->error_decay = decay_over(error_decay_time_constants); /* Q27, 0 to 1 */
     work->error_gap = -cell->error; /* Q24, -4 to 4 */
     work->lost_error = (work->error_decay * 4)
         - mul_high(work->error_decay * 8, work->error_decay * 8); /* Q28, -1 to 2 */
-}
-
-/* How far resistance moves, and its process noise. */
-static void model_resistance(const bms_cell_t *cell, const shared_t *shared,
-    const scratch_t *scratch, elapse_t *work)
-{
     const int32_t resistance_elapsed = mul_high(work->overdue, 1125899907 /* 1e-06 */)
         + (lesser(shared->sleep_s, 4800) * 262144); /* s, Q18, 0 to 6.95e+03 */
     const int32_t resistance_decay_time_constants = lesser(mul_high(resistance_elapsed,
             1832519380 /* 0.00666667 */), 536870912 /* 32 */); /* Q24, 0 to 32 */
     work->resistance_decay = decay_over(resistance_decay_time_constants * 2); /* Q27, 0 to 1 */
     work->resistance_gap = -cell->resistance; /* Q25, -4 to 1 */
-    const int32_t model_error_v = look_up_error(clamp(work->prior_soc, 0, 33554432 /* 1 */),
+    work->model_error_v = look_up_error(clamp(work->prior_soc, 0, 33554432 /* 1 */),
             scratch->temperature_mdegC); /* V, Q31, 0.0161 to 0.219 */
-    const int32_t steady_sigma_resistance = mul_shift(model_error_v, 1169951942 /* 2.17921 */,
+}
+
+/* model_states, continued. */
+static void elapse_model_states_2(const bms_cell_t *cell, const shared_t *shared,
+    const scratch_t *scratch, elapse_t *work)
+{
+    const int32_t steady_sigma_resistance = mul_shift(work->model_error_v, 1169951942 /* 2.17921 */,
             28); /* Q32, 0.0351 to 0.477 */
     const int32_t lost_resistance = (work->resistance_decay * 4)
         - mul_high(work->resistance_decay * 8, work->resistance_decay * 8); /* Q28, -1 to 2 */
@@ -2668,11 +2578,6 @@ static void model_resistance(const bms_cell_t *cell, const shared_t *shared,
             steady_sigma_resistance); /* Q32, 0.00123 to 0.228 */
     work->noise_resistance = mul_high(lost_resistance * 2, steady_variance_resistance *
             2); /* Q30, -0.228 to 0.456 */
-}
-
-/* How far polarisation moves, and its process noise. */
-static void model_polarisation(const bms_cell_t *cell, const shared_t *shared, elapse_t *work)
-{
     const int32_t polarisation_elapsed = mul_high(work->overdue, 562949953 /* 1e-06 */)
         + (lesser(shared->sleep_s, 12480) * 131072); /* s, Q17, 0 to 1.46e+04 */
     const int32_t polarisation_decay_time_constants = lesser(mul_high(polarisation_elapsed,
@@ -2690,12 +2595,6 @@ static void model_polarisation(const bms_cell_t *cell, const shared_t *shared, e
             steady_sigma_polarisation * 16); /* Q30, 1.06e-06 to 0.25 */
     work->noise_polarisation = mul_high(lost_polarisation * 2, steady_variance_polarisation *
             4); /* Q29, -0.25 to 0.5 */
-}
-
-/* How far rc1 moves, and its process noise. */
-static void model_rc1(const bms_cell_t *cell, const shared_t *shared, const scratch_t *scratch,
-    elapse_t *work)
-{
     look_up_impedance(clamp(work->prior_soc, 0, 33554432 /* 1 */), scratch->temperature_mdegC,
             &work->impedance);
     const int32_t rc1_elapsed = mul_shift(lesser(work->overdue, 48000000), 1125899907 /* 1e-06 */,
@@ -2704,16 +2603,16 @@ static void model_rc1(const bms_cell_t *cell, const shared_t *shared, const scra
     const int64_t rc1_decay_time_constants_wide = (mul_wide(rc1_elapsed, 1431655765 /* 0.666667 */)
             * INT64_C(2))
         + INT64_C(1073741824) /* 1.49012e-08 */; /* Q56, 1.49e-08 to 64 */
-    const int32_t rc1_decay_time_constants = narrow(lesser_wide(rc1_decay_time_constants_wide,
+    work->rc1_decay_time_constants = narrow(lesser_wide(rc1_decay_time_constants_wide,
             INT64_C(2305843009213693952)) >> 31); /* Q25, 0 to 32 */
-    work->rc1_decay = decay_over(rc1_decay_time_constants); /* Q27, 0 to 1 */
-    work->rc1_gap = mul_high(work->current, work->impedance.r1_ohm)
-        - cell->rc1; /* V, Q27, -5.8 to 5.8 */
 }
 
-/* How far rc2 moves, and its process noise. */
-static void model_rc2(const bms_cell_t *cell, const shared_t *shared, elapse_t *work)
+/* model_states, continued. */
+static void model_states_3(const bms_cell_t *cell, const shared_t *shared, elapse_t *work)
 {
+    work->rc1_decay = decay_over(work->rc1_decay_time_constants); /* Q27, 0 to 1 */
+    work->rc1_gap = mul_high(work->current, work->impedance.r1_ohm)
+        - cell->rc1; /* V, Q27, -5.8 to 5.8 */
     const int32_t rc2_target = clamp(mul_high(work->current, work->impedance.r2_ohm * 4),
             -4194304 /* -4 */, 4194304 /* 4 */); /* V, Q20, -4 to 4 */
     const int32_t rc2_elapsed = mul_high(lesser(work->overdue, 1168000000), 1125899907 /* 1e-06 */)
@@ -2725,11 +2624,6 @@ static void model_rc2(const bms_cell_t *cell, const shared_t *shared, elapse_t *
             INT64_C(2305843009213693952)) >> 31); /* Q25, 0 to 32 */
     work->rc2_decay = decay_over(rc2_decay_time_constants); /* Q27, 0 to 1 */
     work->rc2_gap = (rc2_target * 128) - cell->rc2; /* V, Q27, -8 to 8 */
-}
-
-/* How far rc3 moves, and its process noise. */
-static void model_rc3(const bms_cell_t *cell, const shared_t *shared, elapse_t *work)
-{
     const int32_t rc3_target = clamp(mul_high(work->current, work->impedance.r3_ohm * 4),
             -536870912 /* -4 */, 536870912 /* 4 */); /* V, Q27, -4 to 4 */
     const int32_t rc3_elapsed = mul_high(work->overdue, 281474977 /* 1e-06 */)
@@ -2738,11 +2632,6 @@ static void model_rc3(const bms_cell_t *cell, const shared_t *shared, elapse_t *
             1221679586 /* 0.00222222 */), 268435456 /* 32 */); /* Q23, 0 to 32 */
     work->rc3_decay = decay_over(rc3_decay_time_constants * 4); /* Q27, 0 to 1 */
     work->rc3_gap = rc3_target - cell->rc3; /* V, Q27, -8 to 8 */
-}
-
-/* How far misfit moves, and its process noise. */
-static void model_misfit(const bms_cell_t *cell, const shared_t *shared, elapse_t *work)
-{
     const int32_t misfit_elapsed = mul_high(work->overdue, 562949953 /* 1e-06 */)
         + (lesser(shared->sleep_s, 9600) * 131072); /* s, Q17, 0 to 1.17e+04 */
     const int32_t misfit_decay_time_constants = lesser(mul_high(misfit_elapsed,
@@ -2752,7 +2641,7 @@ static void model_misfit(const bms_cell_t *cell, const shared_t *shared, elapse_
 }
 
 /* F = df/dx. */
-static void linearise_f(const bms_cell_t *cell, const shared_t *shared, elapse_t *work)
+static void elapse_linearise_f(const bms_cell_t *cell, const shared_t *shared, elapse_t *work)
 {
     const int32_t current_by_current_bias = (shared->woke) ? (int32_t)0 : (int32_t)(-1);
     const int32_t drawn_by_current_bias = current_by_current_bias *
@@ -2766,66 +2655,37 @@ static void linearise_f(const bms_cell_t *cell, const shared_t *shared, elapse_t
 }
 
 /* x = f(x). */
-static void predict_states(bms_cell_t *cell, const elapse_t *work)
+static void elapse_predict_states(bms_cell_t *cell, const elapse_t *work)
 {
-    const int64_t prior_voltage_bias_wide = join(cell->voltage_bias, cell->voltage_bias_remainder)
-        + mul_wide(work->voltage_bias_decay * 4, work->voltage_bias_gap *
-            8); /* Q64, -0.0401 to 0.0401 */
-    cell->voltage_bias_remainder = low_word(prior_voltage_bias_wide);
-    const int32_t prior_voltage_bias = clamp(high_word(prior_voltage_bias_wide),
-            -86056469 /* -0.0200366 */, 86056469 /* 0.0200366 */); /* Q32, -0.02 to 0.02 */
-    cell->voltage_bias = prior_voltage_bias;
-    const int64_t prior_error_wide = join(cell->error, cell->error_remainder)
-        + mul_wide(work->error_decay * 4, work->error_gap * 8); /* Q56, -8 to 8 */
-    cell->error_remainder = low_word(prior_error_wide);
-    const int32_t prior_error = clamp(high_word(prior_error_wide), -67108864 /* -4 */,
-            67108864 /* 4 */); /* Q24, -4 to 4 */
-    cell->error = prior_error;
-    const int64_t prior_resistance_wide = join(cell->resistance, cell->resistance_remainder)
-        + mul_wide(work->resistance_decay * 4, work->resistance_gap * 8); /* Q57, -5 to 5 */
-    cell->resistance_remainder = low_word(prior_resistance_wide);
-    const int32_t prior_resistance = clamp(high_word(prior_resistance_wide), -33554432 /* -1 */,
-            134217728 /* 4 */); /* Q25, -1 to 4 */
-    cell->resistance = prior_resistance;
-    const int64_t prior_polarisation_wide = join(cell->polarisation, cell->polarisation_remainder)
-        + mul_wide(work->polarisation_decay * 4, work->polarisation_gap * 8); /* Q57, -8 to 8 */
-    cell->polarisation_remainder = low_word(prior_polarisation_wide);
-    const int32_t prior_polarisation = clamp(high_word(prior_polarisation_wide),
-            -134217728 /* -4 */, 134217728 /* 4 */); /* Q25, -4 to 4 */
-    cell->polarisation = prior_polarisation;
-}
-
-/* predict_states, continued. */
-static void predict_states_2(bms_cell_t *cell, const elapse_t *work)
-{
-    const int64_t prior_rc1_wide = join(cell->rc1, cell->rc1_remainder)
-        + (mul_wide(work->rc1_decay, work->rc1_gap) * INT64_C(32)); /* Q59, -9.8 to 9.8 */
-    cell->rc1_remainder = low_word(prior_rc1_wide);
-    const int32_t prior_rc1 = clamp(high_word(prior_rc1_wide), -536870912 /* -4 */,
-            536870912 /* 4 */); /* Q27, -4 to 4 */
-    cell->rc1 = prior_rc1;
-    const int64_t prior_rc2_wide = join(cell->rc2, cell->rc2_remainder)
-        + (mul_wide(work->rc2_decay, work->rc2_gap) * INT64_C(32)); /* Q59, -12 to 12 */
-    cell->rc2_remainder = low_word(prior_rc2_wide);
-    const int32_t prior_rc2 = clamp(high_word(prior_rc2_wide), -536870912 /* -4 */,
-            536870912 /* 4 */); /* Q27, -4 to 4 */
-    cell->rc2 = prior_rc2;
-    const int64_t prior_rc3_wide = join(cell->rc3, cell->rc3_remainder)
-        + (mul_wide(work->rc3_decay, work->rc3_gap) * INT64_C(32)); /* Q59, -12 to 12 */
-    cell->rc3_remainder = low_word(prior_rc3_wide);
-    const int32_t prior_rc3 = clamp(high_word(prior_rc3_wide), -536870912 /* -4 */,
-            536870912 /* 4 */); /* Q27, -4 to 4 */
-    cell->rc3 = prior_rc3;
-    const int64_t prior_misfit_wide = join(cell->misfit, cell->misfit_remainder)
-        + (mul_wide(work->misfit_decay, work->misfit_gap) * INT64_C(32)); /* Q59, -8 to 8 */
-    cell->misfit_remainder = low_word(prior_misfit_wide);
-    const int32_t prior_misfit = clamp(high_word(prior_misfit_wide), -536870912 /* -4 */,
-            536870912 /* 4 */); /* Q27, -4 to 4 */
-    cell->misfit = prior_misfit;
+    accumulate(&cell->voltage_bias, &cell->voltage_bias_remainder, mul_wide(work->voltage_bias_decay
+            * 4, work->voltage_bias_gap * 8));
+    cell->voltage_bias = clamp(cell->voltage_bias, -86056469 /* -0.0200366 */,
+            86056469 /* 0.0200366 */);
+    accumulate(&cell->error, &cell->error_remainder, mul_wide(work->error_decay * 4, work->error_gap
+            * 8));
+    cell->error = clamp(cell->error, -67108864 /* -4 */, 67108864 /* 4 */);
+    accumulate(&cell->resistance, &cell->resistance_remainder, mul_wide(work->resistance_decay * 4,
+            work->resistance_gap * 8));
+    cell->resistance = clamp(cell->resistance, -33554432 /* -1 */, 134217728 /* 4 */);
+    accumulate(&cell->polarisation, &cell->polarisation_remainder, mul_wide(work->polarisation_decay
+            * 4, work->polarisation_gap * 8));
+    cell->polarisation = clamp(cell->polarisation, -134217728 /* -4 */, 134217728 /* 4 */);
+    accumulate(&cell->rc1, &cell->rc1_remainder, mul_wide(work->rc1_decay, work->rc1_gap) *
+            INT64_C(32));
+    cell->rc1 = clamp(cell->rc1, -536870912 /* -4 */, 536870912 /* 4 */);
+    accumulate(&cell->rc2, &cell->rc2_remainder, mul_wide(work->rc2_decay, work->rc2_gap) *
+            INT64_C(32));
+    cell->rc2 = clamp(cell->rc2, -536870912 /* -4 */, 536870912 /* 4 */);
+    accumulate(&cell->rc3, &cell->rc3_remainder, mul_wide(work->rc3_decay, work->rc3_gap) *
+            INT64_C(32));
+    cell->rc3 = clamp(cell->rc3, -536870912 /* -4 */, 536870912 /* 4 */);
+    accumulate(&cell->misfit, &cell->misfit_remainder, mul_wide(work->misfit_decay,
+            work->misfit_gap) * INT64_C(32));
+    cell->misfit = clamp(cell->misfit, -536870912 /* -4 */, 536870912 /* 4 */);
 }
 
 /* F and Q, in the covariance's coarsest units. */
-static void size_couplings(const bms_cell_t *cell, const shared_t *shared, elapse_t *work)
+static void elapse_size_couplings(const bms_cell_t *cell, const shared_t *shared, elapse_t *work)
 {
     work->soc_from_current_bias = (-mul_high(shared->late_us, work->soc_per_tick_by_current_bias))
             >> cell->exponent[EXPONENT_CURRENT_BIAS]; /* Q34, -0.00321 to 0.0321 */
@@ -2834,11 +2694,10 @@ static void size_couplings(const bms_cell_t *cell, const shared_t *shared, elaps
 }
 
 /* What the prediction adds to each sigma, at most. */
-static void size_prediction(scratch_t *scratch, const elapse_t *work)
+static void elapse_size_prediction(scratch_t *scratch, const elapse_t *work)
 {
-    const int32_t inflow_soc = (magnitude(work->soc_from_current_bias) >> 3)
-        + (magnitude(work->soc_from_capacity) * 2); /* Q31, 0 to 0.852 */
-    scratch->inflow[INFLOW_SOC] = inflow_soc;
+    scratch->inflow[INFLOW_SOC] = (magnitude(work->soc_from_current_bias) >> 3)
+        + (magnitude(work->soc_from_capacity) * 2);
     scratch->inflow[INFLOW_CURRENT_BIAS] = 0;
     scratch->inflow[INFLOW_CAPACITY] = 0;
     scratch->inflow[INFLOW_IMPEDANCE] = 0;
@@ -2857,7 +2716,7 @@ static void size_prediction(scratch_t *scratch, const elapse_t *work)
 }
 
 /* Coarsen the unit of any state that the prediction could carry out of range. */
-static void coarsen_units(bms_cell_t *cell, scratch_t *scratch)
+static void elapse_coarsen_units(bms_cell_t *cell, scratch_t *scratch)
 {
     for (int32_t row = 0; row < 8; row++) {
         const int32_t coupling_room = leading_zeros(as_bits(greater(scratch->inflow[row], 1))) - 3;
@@ -2872,18 +2731,17 @@ static void coarsen_units(bms_cell_t *cell, scratch_t *scratch)
 }
 
 /* The same entries, in the new units. */
-static void coarsen_entries(bms_cell_t *cell, const scratch_t *scratch)
+static void elapse_coarsen_entries(bms_cell_t *cell, const scratch_t *scratch)
 {
     for (int32_t entry = 0; entry < 36; entry++) {
-        const int32_t coarser = cell->covariance[entry] >>
+        cell->covariance[entry] = cell->covariance[entry] >>
                 ((-scratch->exponent_change[row_of_entry[entry]]) -
-                scratch->exponent_change[column_of_entry[entry]]); /* Q28, -1 to 1 */
-        cell->covariance[entry] = coarser;
+                scratch->exponent_change[column_of_entry[entry]]);
     }
 }
 
 /* F and Q, in the covariance's present units. */
-static void scale_f_and_q(const bms_cell_t *cell, scratch_t *scratch, elapse_t *work)
+static void elapse_scale_f_and_q(const bms_cell_t *cell, scratch_t *scratch, elapse_t *work)
 {
     work->coupling_soc_current_bias = scale(work->soc_from_current_bias,
             cell->exponent[EXPONENT_SOC] - scratch->exponent_change[EXPONENT_CHANGE_CURRENT_BIAS] -
@@ -2893,141 +2751,80 @@ static void scale_f_and_q(const bms_cell_t *cell, scratch_t *scratch, elapse_t *
             &scratch->status); /* Q31, -0.5 to 0.5 */
 }
 
-/* P = F P F' + Q, in the row of soc. */
-static void predict_soc_row(bms_cell_t *cell, scratch_t *scratch, elapse_t *work)
+/* P = F P F' + Q, where F is more than its diagonal. */
+static void elapse_predict_couplings(bms_cell_t *cell, scratch_t *scratch, const elapse_t *work)
 {
     const int32_t gp_soc_soc = mul_high(work->coupling_soc_current_bias,
-            cell->covariance[COVARIANCE_SOC_CURRENT_BIAS] * 4)
-        + mul_high(work->coupling_soc_capacity, cell->covariance[COVARIANCE_SOC_CAPACITY] *
+            cell->covariance[P_SOC_CURRENT_BIAS] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_SOC_CAPACITY] *
             4); /* Q29, -1 to 1 */
-    work->gp_soc_current_bias = mul_high(work->coupling_soc_current_bias,
-            cell->covariance[VARIANCE_CURRENT_BIAS] * 4)
-        + mul_high(work->coupling_soc_capacity, cell->covariance[COVARIANCE_CURRENT_BIAS_CAPACITY] *
+    const int32_t gp_soc_current_bias = mul_high(work->coupling_soc_current_bias,
+            cell->covariance[P_CURRENT_BIAS] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CURRENT_BIAS_CAPACITY] *
             4); /* Q29, -1 to 1 */
-    work->gp_soc_capacity = mul_high(work->coupling_soc_current_bias,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_CAPACITY] * 4)
-        + mul_high(work->coupling_soc_capacity, cell->covariance[VARIANCE_CAPACITY] *
+    const int32_t gp_soc_capacity = mul_high(work->coupling_soc_current_bias,
+            cell->covariance[P_CURRENT_BIAS_CAPACITY] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY] *
             4); /* Q29, -1 to 1 */
     const int32_t added_soc = scale(work->noise_soc, (cell->exponent[EXPONENT_SOC] * 2) - 6,
             1073741824, &scratch->status); /* Q30, 0 to 1 */
-    const int32_t prior_variance_soc = cell->covariance[VARIANCE_SOC]
+    cell->covariance[P_SOC] = cell->covariance[P_SOC]
         + gp_soc_soc
-        + mul_high(work->coupling_soc_current_bias, work->gp_soc_current_bias)
-        + mul_high(work->coupling_soc_capacity, work->gp_soc_capacity)
-        + (added_soc >> 2); /* Q28, -4 to 5 */
-    cell->covariance[VARIANCE_SOC] = prior_variance_soc;
-}
-
-/* P = F P F' + Q, in the row of current_bias. */
-static void predict_current_bias_row(bms_cell_t *cell, const elapse_t *work)
-{
-    const int32_t prior_covariance_soc_current_bias = cell->covariance[COVARIANCE_SOC_CURRENT_BIAS]
-        + (work->gp_soc_current_bias >> 1); /* Q28, -2 to 2 */
-    cell->covariance[COVARIANCE_SOC_CURRENT_BIAS] = prior_covariance_soc_current_bias;
-}
-
-/* P = F P F' + Q, in the row of capacity. */
-static void predict_capacity_row(bms_cell_t *cell, const elapse_t *work)
-{
-    const int32_t prior_covariance_soc_capacity = cell->covariance[COVARIANCE_SOC_CAPACITY]
-        + (work->gp_soc_capacity >> 1); /* Q28, -2 to 2 */
-    cell->covariance[COVARIANCE_SOC_CAPACITY] = prior_covariance_soc_capacity;
-}
-
-/* P = F P F' + Q, in the row of impedance. */
-static void predict_impedance_row(bms_cell_t *cell, const elapse_t *work)
-{
+        + mul_high(work->coupling_soc_current_bias, gp_soc_current_bias)
+        + mul_high(work->coupling_soc_capacity, gp_soc_capacity)
+        + (added_soc >> 2);
+    cell->covariance[P_SOC_CURRENT_BIAS] += gp_soc_current_bias >> 1;
+    cell->covariance[P_SOC_CAPACITY] += gp_soc_capacity >> 1;
     const int32_t gp_soc_impedance = mul_high(work->coupling_soc_current_bias,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_IMPEDANCE] * 4)
-        + mul_high(work->coupling_soc_capacity, cell->covariance[COVARIANCE_CAPACITY_IMPEDANCE] *
+            cell->covariance[P_CURRENT_BIAS_IMPEDANCE] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY_IMPEDANCE] *
             4); /* Q29, -1 to 1 */
-    const int32_t prior_covariance_soc_impedance = cell->covariance[COVARIANCE_SOC_IMPEDANCE]
-        + (gp_soc_impedance >> 1); /* Q28, -2 to 2 */
-    cell->covariance[COVARIANCE_SOC_IMPEDANCE] = prior_covariance_soc_impedance;
-}
-
-/* P = F P F' + Q, in the row of voltage_bias. */
-static void predict_voltage_bias_row(bms_cell_t *cell, const elapse_t *work)
-{
+    cell->covariance[P_SOC_IMPEDANCE] += gp_soc_impedance >> 1;
     const int32_t gp_voltage_bias_soc = -mul_high(work->voltage_bias_decay * 8,
-            cell->covariance[COVARIANCE_SOC_VOLTAGE_BIAS] * 4); /* Q28, -1 to 1 */
+            cell->covariance[P_SOC_VOLTAGE_BIAS] * 4); /* Q28, -1 to 1 */
     const int32_t gp_soc_voltage_bias = mul_high(work->coupling_soc_current_bias,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_VOLTAGE_BIAS] * 4)
-        + mul_high(work->coupling_soc_capacity, cell->covariance[COVARIANCE_CAPACITY_VOLTAGE_BIAS] *
+            cell->covariance[P_CURRENT_BIAS_VOLTAGE_BIAS] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY_VOLTAGE_BIAS] *
             4); /* Q29, -1 to 1 */
-    const int32_t gp_voltage_bias_current_bias = -mul_high(work->voltage_bias_decay * 8,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_VOLTAGE_BIAS] * 4); /* Q28, -1 to 1 */
-    const int32_t gp_voltage_bias_capacity = -mul_high(work->voltage_bias_decay * 8,
-            cell->covariance[COVARIANCE_CAPACITY_VOLTAGE_BIAS] * 4); /* Q28, -1 to 1 */
-    const int32_t prior_covariance_soc_voltage_bias = cell->covariance[COVARIANCE_SOC_VOLTAGE_BIAS]
+    cell->covariance[P_SOC_VOLTAGE_BIAS] = cell->covariance[P_SOC_VOLTAGE_BIAS]
         + gp_voltage_bias_soc
         + (gp_soc_voltage_bias >> 1)
-        + mul_high(work->coupling_soc_current_bias, gp_voltage_bias_current_bias * 2)
-        + mul_high(work->coupling_soc_capacity, gp_voltage_bias_capacity * 2); /* Q28, -4 to 4 */
-    cell->covariance[COVARIANCE_SOC_VOLTAGE_BIAS] = prior_covariance_soc_voltage_bias;
-}
-
-/* P = F P F' + Q, in the row of error. */
-static void predict_error_row(bms_cell_t *cell, const elapse_t *work)
-{
-    const int32_t gp_error_soc = -mul_high(work->error_decay * 8,
-            cell->covariance[COVARIANCE_SOC_ERROR] * 4); /* Q28, -1 to 1 */
+        - mul_high(work->voltage_bias_decay * 8, gp_soc_voltage_bias * 2);
+    const int32_t gp_error_soc = -mul_high(work->error_decay * 8, cell->covariance[P_SOC_ERROR] *
+            4); /* Q28, -1 to 1 */
     const int32_t gp_soc_error = mul_high(work->coupling_soc_current_bias,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_ERROR] * 4)
-        + mul_high(work->coupling_soc_capacity, cell->covariance[COVARIANCE_CAPACITY_ERROR] *
+            cell->covariance[P_CURRENT_BIAS_ERROR] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY_ERROR] *
             4); /* Q29, -1 to 1 */
-    const int32_t gp_error_current_bias = -mul_high(work->error_decay * 8,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_ERROR] * 4); /* Q28, -1 to 1 */
-    const int32_t gp_error_capacity = -mul_high(work->error_decay * 8,
-            cell->covariance[COVARIANCE_CAPACITY_ERROR] * 4); /* Q28, -1 to 1 */
-    const int32_t prior_covariance_soc_error = cell->covariance[COVARIANCE_SOC_ERROR]
+    cell->covariance[P_SOC_ERROR] = cell->covariance[P_SOC_ERROR]
         + gp_error_soc
         + (gp_soc_error >> 1)
-        + mul_high(work->coupling_soc_current_bias, gp_error_current_bias * 2)
-        + mul_high(work->coupling_soc_capacity, gp_error_capacity * 2); /* Q28, -4 to 4 */
-    cell->covariance[COVARIANCE_SOC_ERROR] = prior_covariance_soc_error;
+        - mul_high(work->error_decay * 8, gp_soc_error * 2);
 }
 
-/* P = F P F' + Q, in the row of resistance. */
-static void predict_resistance_row(bms_cell_t *cell, const elapse_t *work)
+/* predict_couplings, continued. */
+static void elapse_predict_couplings_2(bms_cell_t *cell, scratch_t *scratch, const elapse_t *work)
 {
     const int32_t gp_resistance_soc = -mul_high(work->resistance_decay * 8,
-            cell->covariance[COVARIANCE_SOC_RESISTANCE] * 4); /* Q28, -1 to 1 */
+            cell->covariance[P_SOC_RESISTANCE] * 4); /* Q28, -1 to 1 */
     const int32_t gp_soc_resistance = mul_high(work->coupling_soc_current_bias,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_RESISTANCE] * 4)
-        + mul_high(work->coupling_soc_capacity, cell->covariance[COVARIANCE_CAPACITY_RESISTANCE] *
+            cell->covariance[P_CURRENT_BIAS_RESISTANCE] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY_RESISTANCE] *
             4); /* Q29, -1 to 1 */
-    const int32_t gp_resistance_current_bias = -mul_high(work->resistance_decay * 8,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_RESISTANCE] * 4); /* Q28, -1 to 1 */
-    const int32_t gp_resistance_capacity = -mul_high(work->resistance_decay * 8,
-            cell->covariance[COVARIANCE_CAPACITY_RESISTANCE] * 4); /* Q28, -1 to 1 */
-    const int32_t prior_covariance_soc_resistance = cell->covariance[COVARIANCE_SOC_RESISTANCE]
+    cell->covariance[P_SOC_RESISTANCE] = cell->covariance[P_SOC_RESISTANCE]
         + gp_resistance_soc
         + (gp_soc_resistance >> 1)
-        + mul_high(work->coupling_soc_current_bias, gp_resistance_current_bias * 2)
-        + mul_high(work->coupling_soc_capacity, gp_resistance_capacity * 2); /* Q28, -4 to 4 */
-    cell->covariance[COVARIANCE_SOC_RESISTANCE] = prior_covariance_soc_resistance;
-}
-
-/* P = F P F' + Q, in the row of polarisation. */
-static void predict_polarisation_row(bms_cell_t *cell, scratch_t *scratch, const elapse_t *work)
-{
+        - mul_high(work->resistance_decay * 8, gp_soc_resistance * 2);
     const int32_t gp_polarisation_soc = -mul_high(work->polarisation_decay * 8,
-            cell->covariance[COVARIANCE_SOC_POLARISATION] * 4); /* Q28, -1 to 1 */
+            cell->covariance[P_SOC_POLARISATION] * 4); /* Q28, -1 to 1 */
     const int32_t gp_soc_polarisation = mul_high(work->coupling_soc_current_bias,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_POLARISATION] * 4)
-        + mul_high(work->coupling_soc_capacity, cell->covariance[COVARIANCE_CAPACITY_POLARISATION] *
+            cell->covariance[P_CURRENT_BIAS_POLARISATION] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY_POLARISATION] *
             4); /* Q29, -1 to 1 */
-    const int32_t gp_polarisation_current_bias = -mul_high(work->polarisation_decay * 8,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_POLARISATION] * 4); /* Q28, -1 to 1 */
-    const int32_t gp_polarisation_capacity = -mul_high(work->polarisation_decay * 8,
-            cell->covariance[COVARIANCE_CAPACITY_POLARISATION] * 4); /* Q28, -1 to 1 */
-    const int32_t prior_covariance_soc_polarisation = cell->covariance[COVARIANCE_SOC_POLARISATION]
+    cell->covariance[P_SOC_POLARISATION] = cell->covariance[P_SOC_POLARISATION]
         + gp_polarisation_soc
         + (gp_soc_polarisation >> 1)
-        + mul_high(work->coupling_soc_current_bias, gp_polarisation_current_bias * 2)
-        + mul_high(work->coupling_soc_capacity, gp_polarisation_capacity * 2); /* Q28, -4 to 4 */
-    cell->covariance[COVARIANCE_SOC_POLARISATION] = prior_covariance_soc_polarisation;
+        - mul_high(work->polarisation_decay * 8, gp_soc_polarisation * 2);
     scratch->noise[NOISE_CURRENT_BIAS] = work->noise_current_bias * 2;
     scratch->noise[NOISE_CAPACITY] = work->noise_capacity * 4;
     scratch->noise[NOISE_IMPEDANCE] = work->noise_impedance * 4;
@@ -3045,39 +2842,34 @@ static void predict_polarisation_row(bms_cell_t *cell, scratch_t *scratch, const
 }
 
 /* P_ij = F_ii P_ij F_jj. */
-static void predict_covariances(bms_cell_t *cell, const scratch_t *scratch)
+static void elapse_predict_covariances(bms_cell_t *cell, const scratch_t *scratch)
 {
     for (int32_t entry = 0; entry < 6; entry++) {
         const int32_t lost = (scratch->decay[row_of_entry_2[entry]] >> 2)
             + (scratch->decay[column_of_entry_2[entry]] >> 2)
             - mul_high(scratch->decay[row_of_entry_2[entry]],
                 scratch->decay[column_of_entry_2[entry]]); /* Q28, -1 to 2 */
-        const int32_t prior = cell->covariance[index_of_entry_3[entry]]
-            - mul_high(lost * 4, cell->covariance[index_of_entry_3[entry]] * 4); /* Q28, -2 to 2 */
-        cell->covariance[index_of_entry_3[entry]] = prior;
+        cell->covariance[index_of_entry_3[entry]] -= mul_high(lost * 4,
+                cell->covariance[index_of_entry_3[entry]] * 4);
     }
 }
 
 /* P_ij = F_ii P_ij F_jj. */
-static void elapse_predict_covariances(bms_cell_t *cell, const scratch_t *scratch)
+static void elapse_predict_covariances_again(bms_cell_t *cell, const scratch_t *scratch)
 {
     for (int32_t entry = 0; entry < 12; entry++) {
         const int32_t lost_v2 = (scratch->decay[row_of_entry_3[entry]] >> 2)
             + (scratch->decay[column_of_entry_3[entry]] >> 2)
             - mul_high(scratch->decay[row_of_entry_3[entry]],
                 scratch->decay[column_of_entry_3[entry]]); /* Q28, -1 to 2 */
-        const int64_t prior_wide = join(cell->covariance[index_of_entry_4[entry]],
-                cell->covariance_remainder[index_remainder_of_entry[entry]])
-            - mul_wide(lost_v2 * 4, cell->covariance[index_of_entry_4[entry]] *
-                4); /* Q60, -2 to 2 */
-        cell->covariance_remainder[index_remainder_of_entry[entry]] = low_word(prior_wide);
-        const int32_t prior_v2 = high_word(prior_wide); /* Q28, -2 to 2 */
-        cell->covariance[index_of_entry_4[entry]] = prior_v2;
+        accumulate(&cell->covariance[index_of_entry_4[entry]],
+                &cell->remainder[index_remainder_of_entry[entry]], -mul_wide(lost_v2 * 4,
+                cell->covariance[index_of_entry_4[entry]] * 4));
     }
 }
 
 /* P_ii = F_ii P_ii F_ii + Q_ii. */
-static void predict_variances(bms_cell_t *cell, scratch_t *scratch)
+static void elapse_predict_variances(bms_cell_t *cell, scratch_t *scratch)
 {
     const int32_t lost_resistance_resistance = (scratch->decay[DECAY_RESISTANCE] >> 1)
         - mul_high(scratch->decay[DECAY_RESISTANCE],
@@ -3085,31 +2877,25 @@ static void predict_variances(bms_cell_t *cell, scratch_t *scratch)
     const int32_t added_resistance_resistance = scale(scratch->noise[NOISE_RESISTANCE],
             (cell->exponent[EXPONENT_RESISTANCE] * 2) - 2, 1073741824,
             &scratch->status); /* Q30, -1 to 1 */
-    const int32_t prior_resistance_resistance = cell->covariance[VARIANCE_RESISTANCE]
+    cell->covariance[P_RESISTANCE] = cell->covariance[P_RESISTANCE]
         + (added_resistance_resistance >> 2)
-        - mul_high(lost_resistance_resistance * 4, cell->covariance[VARIANCE_RESISTANCE] *
-            4); /* Q28, -3 to 3 */
-    cell->covariance[VARIANCE_RESISTANCE] = prior_resistance_resistance;
+        - mul_high(lost_resistance_resistance * 4, cell->covariance[P_RESISTANCE] * 4);
 }
 
 /* P_ii = F_ii P_ii F_ii + Q_ii. */
-static void elapse_predict_variances(bms_cell_t *cell, scratch_t *scratch)
+static void elapse_predict_variances_again(bms_cell_t *cell, scratch_t *scratch)
 {
     for (int32_t row = 0; row < 6; row++) {
         const int32_t lost_v3 = (scratch->decay[row_of_row_2[row]] >> 1)
             - mul_high(scratch->decay[row_of_row_2[row]],
                 scratch->decay[row_of_row_2[row]]); /* Q28, -1 to 2 */
         const int32_t added = scale(scratch->noise[row_of_row_2[row]],
-                (cell->exponent[row_of_row_2[row]] * 2) - noise_shift_of_row[row] - 1, 1073741824,
-                &scratch->status); /* Q30, -1 to 1 */
-        const int64_t prior_wide_v2 = join(cell->covariance[diagonal_of_row_2[row]],
-                cell->covariance_remainder[diagonal_remainder_of_row[row]])
-            + (widen(added) * INT64_C(1073741824))
-            - mul_wide(lost_v3 * 4, cell->covariance[diagonal_of_row_2[row]] *
-                4); /* Q60, -3 to 3 */
-        cell->covariance_remainder[diagonal_remainder_of_row[row]] = low_word(prior_wide_v2);
-        const int32_t prior_v3 = high_word(prior_wide_v2); /* Q28, -3 to 3 */
-        cell->covariance[diagonal_of_row_2[row]] = prior_v3;
+                (cell->exponent[row_of_row_2[row]] * 2) - (int32_t)noise_shift_of_row[row] - 1,
+                1073741824, &scratch->status); /* Q30, -1 to 1 */
+        accumulate(&cell->covariance[diagonal_of_row_2[row]],
+                &cell->remainder[diagonal_remainder_of_row[row]], (widen(added) *
+                INT64_C(1073741824)) - mul_wide(lost_v3 * 4,
+                cell->covariance[diagonal_of_row_2[row]] * 4));
     }
 }
 
@@ -3120,39 +2906,23 @@ static void elapse(const bms_state_t *state, bms_cell_t *cell, const shared_t *s
     elapse_t work;
 
     mark_unseen(cell, shared, scratch);
-    count_charge(state, cell, shared, &work);
-    model_soc(shared, &work);
-    model_current_bias(&work);
-    model_capacity(cell, &work);
-    model_impedance(&work);
-    model_voltage_bias(cell, shared, &work);
-    model_error(cell, &work);
-    model_resistance(cell, shared, scratch, &work);
-    model_polarisation(cell, shared, &work);
-    model_rc1(cell, shared, scratch, &work);
-    model_rc2(cell, shared, &work);
-    model_rc3(cell, shared, &work);
-    model_misfit(cell, shared, &work);
-    linearise_f(cell, shared, &work);
-    predict_states(cell, &work);
-    predict_states_2(cell, &work);
-    size_couplings(cell, shared, &work);
-    size_prediction(scratch, &work);
-    coarsen_units(cell, scratch);
-    coarsen_entries(cell, scratch);
-    scale_f_and_q(cell, scratch, &work);
-    predict_soc_row(cell, scratch, &work);
-    predict_current_bias_row(cell, &work);
-    predict_capacity_row(cell, &work);
-    predict_impedance_row(cell, &work);
-    predict_voltage_bias_row(cell, &work);
-    predict_error_row(cell, &work);
-    predict_resistance_row(cell, &work);
-    predict_polarisation_row(cell, scratch, &work);
-    predict_covariances(cell, scratch);
+    elapse_count_charge(state, cell, shared, &work);
+    elapse_model_states(cell, shared, scratch, &work);
+    elapse_model_states_2(cell, shared, scratch, &work);
+    model_states_3(cell, shared, &work);
+    elapse_linearise_f(cell, shared, &work);
+    elapse_predict_states(cell, &work);
+    elapse_size_couplings(cell, shared, &work);
+    elapse_size_prediction(scratch, &work);
+    elapse_coarsen_units(cell, scratch);
+    elapse_coarsen_entries(cell, scratch);
+    elapse_scale_f_and_q(cell, scratch, &work);
+    elapse_predict_couplings(cell, scratch, &work);
+    elapse_predict_couplings_2(cell, scratch, &work);
     elapse_predict_covariances(cell, scratch);
-    predict_variances(cell, scratch);
+    elapse_predict_covariances_again(cell, scratch);
     elapse_predict_variances(cell, scratch);
+    elapse_predict_variances_again(cell, scratch);
 }
 
 typedef struct {
@@ -3218,16 +2988,8 @@ static void expect_voltage_2(const bms_cell_t *cell, const scratch_t *scratch, c
 /* The cell has changed if even a SOC three sigma nearer falls short. */
 static void judge_wake(const bms_cell_t *cell, const scratch_t *scratch, check_wake_t *work)
 {
-    const int32_t soc_sigma_square = cell->covariance[VARIANCE_SOC] * 2; /* Q29, 0 to 1 */
-    const int32_t soc_sigma_floored = greater(soc_sigma_square, 1);
-    const int32_t soc_sigma_exponent = (leading_zeros(as_bits(soc_sigma_floored)) - 1) >> 1;
-    const int32_t soc_sigma_mantissa = shift_left(soc_sigma_floored, soc_sigma_exponent *
-            2); /* Q31, 0.25 to 1 */
-    const int32_t soc_sigma_inverse = inverse_root(soc_sigma_mantissa); /* Q30, 1 to 2 */
-    const int32_t soc_sigma_root = mul_high(soc_sigma_mantissa,
-            soc_sigma_inverse); /* Q29, 0.5 to 1 */
-    const int32_t soc_sigma = soc_sigma_root >> (soc_sigma_exponent +
-            cell->exponent[EXPONENT_SOC]); /* Q28, 0 to 2 */
+    const int32_t soc_sigma = square_root(cell->covariance[P_SOC] * 2) >>
+            cell->exponent[EXPONENT_SOC]; /* Q28, 0 to 2 */
     const int32_t reach = soc_sigma * 3; /* Q28, 0 to 6 */
     look_up_ocv_t ocv_v2;
     look_up_ocv(clamp(cell->soc + (((work->above) ? reach : (-reach)) >> 3), 0, 33554432 /* 1 */),
@@ -3310,266 +3072,123 @@ static void end_wake(bms_cell_t *cell)
 }
 
 typedef struct {
-    int32_t  last_soc_sigma;                                 /* Q28, 0 to 2 */
-    int32_t  current;                                        /* A, Q26, -31.9 to 31.9 */
-    int32_t  charging;                                       /* A, Q26, -31.9 to 0 */
+    int32_t  last_soc_sigma;                /* Q28, 0 to 2 */
+    int32_t  current;                       /* A, Q26, -31.9 to 31.9 */
+    int32_t  charging;                      /* A, Q26, -31.9 to 0 */
     int32_t  kinetic_exponent;
-    int32_t  kinetic_inverse;                                /* Q30, 1 to 2 */
-    int32_t  kinetic_root;                                   /* Q29, 0.5 to 1 */
-    int32_t  kinetic;                                        /* Q30, -1.77 to 1.77 */
-    int32_t  drawn;                                          /* SOC, Q38, -0.00367 to 0.00367 */
-    int32_t  moved;                                          /* SOC, Q38, 0 to 0.00367 */
-    uint32_t soc_remainder;
-    int32_t  prior_soc;                                      /* Q25, -0.25 to 1.25 */
-    int32_t  misfit_size;                                    /* V, Q27, 0 to 4 */
-    int32_t  model_error_v;                                  /* V, Q31, 0.0161 to 0.219 */
-    int32_t  noise_soc;                                      /* Q42, 1.2e-10 to 0.000236 */
-    int32_t  noise_capacity;                                 /* Q48, 0 to 1.17e-06 */
-    int32_t  noise_impedance;                                /* Q50, 0 to 3.6e-07 */
-    int32_t  voltage_bias_gap;                               /* V, Q32, -0.02 to 0.02 */
-    int32_t  error_decay;                                    /* Q33, 0 to 0.0459 */
-    int32_t  error_gap;                                      /* Q24, -4 to 4 */
-    int32_t  lost_error;                                     /* Q34, -0.0021 to 0.0918 */
-    int32_t  resistance_gap;                                 /* Q25, -4 to 1 */
-    int32_t  noise_resistance;                               /* Q39, 1.95e-05 to 0.00362 */
-    int32_t  polarisation_gap;                               /* V, Q25, -4 to 4 */
-    int32_t  noise_polarisation;                             /* Q40, 6.48e-09 to 0.00153 */
+    int32_t  kinetic_inverse;               /* Q30, 1 to 2 */
+    int32_t  kinetic_root;                  /* Q29, 0.5 to 1 */
+    int32_t  kinetic;                       /* Q30, -1.77 to 1.77 */
+    int32_t  drawn;                         /* SOC, Q38, -0.00367 to 0.00367 */
+    int32_t  moved;                         /* SOC, Q38, 0 to 0.00367 */
+    int32_t  prior_soc;                     /* Q25, -0.25 to 1.25 */
+    int32_t  misfit_size;                   /* V, Q27, 0 to 4 */
+    int32_t  model_error_v;                 /* V, Q31, 0.0161 to 0.219 */
+    int32_t  noise_soc;                     /* Q42, 1.2e-10 to 0.000236 */
+    int32_t  noise_capacity;                /* Q48, 0 to 1.17e-06 */
+    int32_t  noise_impedance;               /* Q50, 0 to 3.6e-07 */
+    int32_t  voltage_bias_gap;              /* V, Q32, -0.02 to 0.02 */
+    int32_t  error_decay;                   /* Q33, 0 to 0.0459 */
+    int32_t  error_gap;                     /* Q24, -4 to 4 */
+    int32_t  lost_error;                    /* Q34, -0.0021 to 0.0918 */
+    int32_t  resistance_gap;                /* Q25, -4 to 1 */
+    int32_t  steady_sigma_resistance;       /* Q32, 0.0351 to 0.477 */
+    int32_t  noise_resistance;              /* Q39, 1.95e-05 to 0.00362 */
+    int32_t  polarisation_gap;              /* V, Q25, -4 to 4 */
+    int32_t  noise_polarisation;            /* Q40, 6.48e-09 to 0.00153 */
     look_up_impedance_t impedance;
-    int32_t  rc1_gap;                                        /* V, Q27, -5.81 to 5.81 */
-    int32_t  rc2_gap;                                        /* V, Q27, -8 to 8 */
-    int32_t  rc3_gap;                                        /* V, Q27, -8 to 8 */
-    int32_t  misfit_gap;                                     /* V, Q27, -4 to 4 */
+    int32_t  rc1_gap;                       /* V, Q27, -5.81 to 5.81 */
+    int32_t  rc2_gap;                       /* V, Q27, -8 to 8 */
+    int32_t  rc3_gap;                       /* V, Q27, -8 to 8 */
+    int32_t  misfit_gap;                    /* V, Q27, -4 to 4 */
     int32_t  is_charging;
-    int32_t  kinetic_share;                                  /* Q30, 0 to 1 */
-    uint32_t voltage_bias_remainder;
-    int32_t  prior_voltage_bias;                             /* Q32, -0.02 to 0.02 */
-    uint32_t error_remainder;
-    int32_t  prior_error;                                    /* Q24, -4.18 to 4.18 */
-    uint32_t resistance_remainder;
-    int32_t  prior_resistance;                               /* Q25, -1.03 to 4.01 */
-    uint32_t polarisation_remainder;
-    int32_t  prior_polarisation;                             /* Q25, -4.01 to 4.01 */
-    int64_t  prior_rc1_wide;                                 /* Q59, -7.2 to 7.2 */
-    int32_t  prior_rc1;                                      /* Q27, -4 to 4 */
-    int32_t  prior_rc2;                                      /* Q27, -4 to 4 */
-    int32_t  prior_rc3;                                      /* Q27, -4 to 4 */
-    uint32_t misfit_remainder;
-    int32_t  prior_misfit;                                   /* Q27, -4 to 4 */
-    int32_t  soc_from_current_bias;                          /* Q44, 2.63e-09 to 1.8e-05 */
-    int32_t  soc_from_capacity;                              /* Q41, -0.000459 to 0.000459 */
-    int32_t  inflow_soc;                                     /* Q42, 2.63e-09 to 0.000477 */
-    int32_t  new_exponent_soc;
+    int32_t  kinetic_share;                 /* Q30, 0 to 1 */
+    int32_t  soc_from_current_bias;         /* Q44, 2.63e-09 to 1.8e-05 */
+    int32_t  soc_from_capacity;             /* Q41, -0.000459 to 0.000459 */
+    int32_t  inflow_soc;                    /* Q42, 2.63e-09 to 0.000477 */
     int32_t  exponent_change_soc;
-    int32_t  new_exponent_resistance;
     int32_t  exponent_change_resistance;
-    int32_t  new_exponent_polarisation;
     int32_t  exponent_change_polarisation;
-    int32_t  coarser_soc_soc;                                /* Q28, 0 to 1 */
-    int32_t  coarser_soc_current_bias;                       /* Q28, -1 to 1 */
-    int32_t  coarser_soc_capacity;                           /* Q28, -1 to 1 */
-    int32_t  coarser_soc_impedance;                          /* Q28, -1 to 1 */
-    int32_t  coarser_soc_voltage_bias;                       /* Q28, -1 to 1 */
-    int32_t  coarser_soc_error;                              /* Q28, -1 to 1 */
-    int32_t  coarser_soc_resistance;                         /* Q28, -1 to 1 */
-    int32_t  coarser_current_bias_resistance;                /* Q28, -1 to 1 */
-    int32_t  coarser_capacity_resistance;                    /* Q28, -1 to 1 */
-    int32_t  coarser_impedance_resistance;                   /* Q28, -1 to 1 */
-    int32_t  coarser_voltage_bias_resistance;                /* Q28, -1 to 1 */
-    int32_t  coarser_error_resistance;                       /* Q28, -1 to 1 */
-    int32_t  coarser_resistance_resistance;                  /* Q28, 0 to 1 */
-    int32_t  coarser_soc_polarisation;                       /* Q28, -1 to 1 */
-    int32_t  coarser_current_bias_polarisation;              /* Q28, -1 to 1 */
-    int32_t  coarser_capacity_polarisation;                  /* Q28, -1 to 1 */
-    int32_t  coarser_impedance_polarisation;                 /* Q28, -1 to 1 */
-    int32_t  coarser_voltage_bias_polarisation;              /* Q28, -1 to 1 */
-    int32_t  coarser_error_polarisation;                     /* Q28, -1 to 1 */
-    int32_t  coarser_resistance_polarisation;                /* Q28, -1 to 1 */
-    int32_t  coarser_polarisation_polarisation;              /* Q28, 0 to 1 */
-    int32_t  coupling_soc_current_bias;                      /* Q31, 2.33e-09 to 0.147 */
-    int32_t  coupling_soc_capacity;                          /* Q31, -0.5 to 0.5 */
-    int32_t  gp_soc_current_bias;                            /* Q29, -0.501 to 0.648 */
-    int32_t  gp_soc_capacity;                                /* Q29, -0.648 to 0.648 */
-    int32_t  prior_variance_soc;                             /* Q28, -1.69 to 3.72 */
-    int32_t  prior_covariance_soc_current_bias;              /* Q28, -1.5 to 1.65 */
-    int32_t  prior_covariance_soc_capacity;                  /* Q28, -1.65 to 1.65 */
-    int32_t  prior_covariance_soc_impedance;                 /* Q28, -1.65 to 1.65 */
-    int32_t  prior_covariance_soc_voltage_bias;              /* Q28, -1.65 to 1.65 */
-    int32_t  prior_covariance_soc_error;                     /* Q28, -1.72 to 1.72 */
-    int32_t  prior_covariance_soc_resistance;                /* Q28, -1.66 to 1.66 */
-    int32_t  prior_covariance_soc_polarisation;              /* Q28, -1.65 to 1.65 */
-    uint32_t covariance_current_bias_voltage_bias_remainder;
-    int32_t  prior_current_bias_voltage_bias;                /* Q28, -1 to 1 */
-    uint32_t covariance_capacity_voltage_bias_remainder;
-    int32_t  prior_capacity_voltage_bias;                    /* Q28, -1 to 1 */
-    uint32_t covariance_impedance_voltage_bias_remainder;
-    int32_t  prior_impedance_voltage_bias;                   /* Q28, -1 to 1 */
-    uint32_t covariance_current_bias_error_remainder;
-    int32_t  prior_current_bias_error;                       /* Q28, -1.05 to 1.05 */
-    uint32_t covariance_capacity_error_remainder;
-    int32_t  prior_capacity_error;                           /* Q28, -1.05 to 1.05 */
-    int64_t  prior_impedance_error_wide;                     /* Q60, -1.05 to 1.05 */
-    uint32_t covariance_impedance_error_remainder;
-    int32_t  prior_impedance_error;                          /* Q28, -1.05 to 1.05 */
-    uint32_t covariance_voltage_bias_error_remainder;
-    int32_t  prior_voltage_bias_error;                       /* Q28, -1.05 to 1.05 */
-    int32_t  prior_current_bias_resistance;                  /* Q28, -0.993 to 0.993 */
-    int32_t  prior_capacity_resistance;                      /* Q28, -0.993 to 0.993 */
-    int32_t  prior_impedance_resistance;                     /* Q28, -0.993 to 0.993 */
-    int32_t  prior_voltage_bias_resistance;                  /* Q28, -0.993 to 0.993 */
-    int32_t  prior_error_resistance;                         /* Q28, -1.05 to 1.05 */
-    uint32_t covariance_current_bias_polarisation_remainder;
-    int32_t  prior_current_bias_polarisation;                /* Q28, -1 to 1 */
-    int64_t  prior_capacity_polarisation_wide;               /* Q60, -1 to 1 */
-    uint32_t covariance_capacity_polarisation_remainder;
-    int32_t  prior_capacity_polarisation;                    /* Q28, -1 to 1 */
-    uint32_t covariance_impedance_polarisation_remainder;
-    int32_t  prior_impedance_polarisation;                   /* Q28, -1 to 1 */
-    uint32_t covariance_voltage_bias_polarisation_remainder;
-    int32_t  prior_voltage_bias_polarisation;                /* Q28, -1 to 1 */
-    uint32_t covariance_error_polarisation_remainder;
-    int32_t  prior_error_polarisation;                       /* Q28, -1.05 to 1.05 */
-    int32_t  prior_resistance_polarisation;                  /* Q28, -0.99 to 0.99 */
-    uint32_t variance_current_bias_remainder;
-    int32_t  prior_current_bias_current_bias;                /* Q28, 2.61e-08 to 1.12 */
-    uint32_t variance_capacity_remainder;
-    int32_t  prior_capacity_capacity;                        /* Q28, 0 to 1.08 */
-    uint32_t variance_impedance_remainder;
-    int32_t  prior_impedance_impedance;                      /* Q28, 0 to 1.1 */
-    uint32_t variance_voltage_bias_remainder;
-    int32_t  prior_voltage_bias_voltage_bias;                /* Q28, -7.6e-07 to 1.18 */
-    uint32_t variance_error_remainder;
-    int32_t  prior_error_error;                              /* Q28, -0.0918 to 1.09 */
-    int32_t  prior_resistance_resistance;                    /* Q28, 0 to 1.99 */
-    uint32_t variance_polarisation_remainder;
-    int32_t  prior_polarisation_polarisation;                /* Q28, -0.00614 to 2 */
+    int32_t  coupling_soc_current_bias;     /* Q31, 2.33e-09 to 0.147 */
+    int32_t  coupling_soc_capacity;         /* Q31, -0.5 to 0.5 */
     look_up_ocv_t ocv;
-    int32_t  drop;                                           /* V, Q27, -4 to 4 */
-    int32_t  new_overpotential;                              /* V, Q26, -16 to 16 */
-    int32_t  overpotential;                                  /* V, Q23, -64 to 64 */
-    int32_t  error_size;                                     /* V, Q35, 0.00386 to 0.0461 */
-    int32_t  rise;                                           /* V, Q29, 0 to 1.08 */
-    int32_t  chord_exponent;
-    int32_t  chord_mantissa;                                 /* Q31, 0.25 to 1 */
-    int32_t  flatter_slope;                                  /* V, Q29, 0 to 3 */
-    int32_t  held_overpotential;                             /* V, Q23, -4 to 4 */
-    int32_t  white_model_error;                              /* V, Q31, 0.0485 to 0.66 */
-    int32_t  white_load_error;                               /* V, Q31, -0.69 to 0.69 */
-    int32_t  slope_error_h_soc;                              /* Q29, 0 to 2.19 */
-    int32_t  slope_error_ph_soc;                             /* Q25, -3.71 to 8.15 */
-    int32_t  overpotential_by_current_bias;                  /* Q30, -1.14 to 0.253 */
-    int32_t  overpotential_by_rc1;                           /* Q26, 0.25 to 4 */
-    int32_t  predicted;                                      /* V, Q20, -3.64 to 2.66 */
-    int32_t  innovation;                                     /* V, Q28, -6.3 to 6.3 */
+    int32_t  drop;                          /* V, Q27, -4 to 4 */
+    int32_t  new_overpotential;             /* V, Q26, -16 to 16 */
+    int32_t  overpotential;                 /* V, Q23, -64 to 64 */
+    int32_t  error_size;                    /* V, Q35, 0.00386 to 0.0461 */
+    int32_t  reach;                         /* Q27, 0 to 4.92 */
+    look_up_ocv_t ocv_above;
+    look_up_ocv_t ocv_below;
+    int32_t  flatter_slope;                 /* V, Q28, 0 to 3 */
+    int32_t  held_overpotential;            /* V, Q23, -4 to 4 */
+    int32_t  white_model_error;             /* V, Q31, 0.0485 to 0.66 */
+    int32_t  white_load_error;              /* V, Q31, -0.69 to 0.69 */
+    int32_t  slope_error_h_soc;             /* Q29, 0 to 2.19 */
+    int32_t  slope_error_ph_soc;            /* Q25, -3.71 to 8.15 */
+    int32_t  overpotential_by_current_bias; /* Q30, -1.14 to 0.253 */
+    int32_t  overpotential_by_rc1;          /* Q26, 0.25 to 4 */
+    int32_t  predicted;                     /* V, Q20, -3.64 to 2.66 */
+    int32_t  innovation;                    /* V, Q28, -6.3 to 6.3 */
     int32_t  old_least_trust;
-    int32_t  h_soc;                                          /* Q24, 0 to 3 */
-    int32_t  h_current_bias;                                 /* Q24, -0.0897 to 0.358 */
-    int32_t  h_impedance;                                    /* Q24, -40.1 to 40.1 */
-    int32_t  h_voltage_bias;                                 /* Q24, 0 to 0.00781 */
-    int32_t  h_error;                                        /* Q24, 0 to 0.0922 */
-    int32_t  h_resistance;                                   /* Q24, -64 to 64 */
-    int32_t  h_polarisation;                                 /* Q24, 0 to 1 */
+    int32_t  h_soc;                         /* Q24, 0 to 3 */
+    int32_t  h_current_bias;                /* Q24, -0.0897 to 0.358 */
+    int32_t  h_impedance;                   /* Q24, -40.1 to 40.1 */
+    int32_t  h_voltage_bias;                /* Q24, 0 to 0.00781 */
+    int32_t  h_error;                       /* Q24, 0 to 0.0922 */
+    int32_t  h_resistance;                  /* Q24, -64 to 64 */
+    int32_t  h_polarisation;                /* Q24, 0 to 1 */
     int32_t  boost;
-    int32_t  boosted_h_soc;                                  /* Q24, -64 to 64 */
-    int32_t  boosted_h_current_bias;                         /* Q24, -64 to 64 */
-    int32_t  boosted_h_impedance;                            /* Q24, -64 to 64 */
-    int32_t  boosted_h_voltage_bias;                         /* Q24, -2 to 2 */
-    int32_t  boosted_h_error;                                /* Q24, -23.6 to 23.6 */
-    int32_t  boosted_h_resistance;                           /* Q24, -64 to 64 */
-    int32_t  boosted_h_polarisation;                         /* Q24, -64 to 64 */
-    int32_t  ph_soc;                                         /* Q20, -705 to 705 */
-    int32_t  ph_current_bias;                                /* Q20, -396 to 396 */
-    int32_t  ph_capacity;                                    /* Q20, -388 to 388 */
-    int32_t  ph_impedance;                                   /* Q20, -394 to 394 */
-    int32_t  ph_voltage_bias;                                /* Q20, -389 to 389 */
-    int32_t  ph_error;                                       /* Q20, -407 to 407 */
-    int32_t  ph_resistance;                                  /* Q20, -451 to 451 */
-    int32_t  ph_polarisation;                                /* Q20, -453 to 453 */
+    int32_t  boosted_h_soc;                 /* Q24, -64 to 64 */
+    int32_t  boosted_h_current_bias;        /* Q24, -64 to 64 */
+    int32_t  boosted_h_impedance;           /* Q24, -64 to 64 */
+    int32_t  boosted_h_voltage_bias;        /* Q24, -2 to 2 */
+    int32_t  boosted_h_error;               /* Q24, -23.6 to 23.6 */
+    int32_t  boosted_h_resistance;          /* Q24, -64 to 64 */
+    int32_t  boosted_h_polarisation;        /* Q24, -64 to 64 */
+    int32_t  ph_soc;                        /* Q20, -704 to 704 */
+    int32_t  ph_current_bias;               /* Q20, -396 to 396 */
+    int32_t  ph_capacity;                   /* Q20, -388 to 388 */
+    int32_t  ph_impedance;                  /* Q20, -394 to 394 */
+    int32_t  ph_voltage_bias;               /* Q20, -389 to 389 */
+    int32_t  ph_error;                      /* Q20, -407 to 407 */
+    int32_t  ph_resistance;                 /* Q20, -450 to 450 */
+    int32_t  ph_polarisation;               /* Q20, -452 to 452 */
     bool     broken;
     int32_t  innovation_variance_exponent;
-    int32_t  innovation_variance_inverse;                    /* Q30, 1 to 2 */
-    int32_t  innovation_variance_root;                       /* Q29, 0.5 to 1 */
+    int32_t  innovation_variance_inverse;   /* Q30, 1 to 2 */
+    int32_t  innovation_variance_root;      /* Q29, 0.5 to 1 */
     int32_t  w_soc_down;
     int32_t  w_soc_up;
     int32_t  w_soc_limit;
-    int32_t  w_soc;                                          /* Q30, -1.5 to 1.5 */
-    int32_t  w_current_bias;                                 /* Q30, -1.5 to 1.5 */
-    int32_t  w_capacity;                                     /* Q30, -1.5 to 1.5 */
-    int32_t  w_impedance;                                    /* Q30, -1.5 to 1.5 */
+    int32_t  w_soc;                         /* Q30, -1.5 to 1.5 */
+    int32_t  w_current_bias;                /* Q30, -1.5 to 1.5 */
+    int32_t  w_capacity;                    /* Q30, -1.5 to 1.5 */
+    int32_t  w_impedance;                   /* Q30, -1.5 to 1.5 */
     int32_t  w_voltage_bias_dividend;
-    int32_t  w_voltage_bias;                                 /* Q30, -1.5 to 1.5 */
-    int32_t  w_error;                                        /* Q30, -1.5 to 1.5 */
-    int32_t  w_resistance;                                   /* Q30, -1.5 to 1.5 */
-    int32_t  w_polarisation;                                 /* Q30, -1.5 to 1.5 */
-    int32_t  posterior_soc_soc;                              /* Q28, -3.94 to 3.72 */
-    int32_t  posterior_soc_current_bias;                     /* Q28, -3.75 to 3.9 */
-    int32_t  posterior_current_bias_current_bias;            /* Q28, -2.25 to 1.12 */
-    int32_t  posterior_soc_capacity;                         /* Q28, -3.9 to 3.9 */
-    int32_t  posterior_current_bias_capacity;                /* Q28, -3.25 to 3.25 */
-    int32_t  posterior_capacity_capacity;                    /* Q28, -2.25 to 1.08 */
-    int32_t  posterior_soc_impedance;                        /* Q28, -3.9 to 3.9 */
-    int32_t  posterior_current_bias_impedance;               /* Q28, -3.25 to 3.25 */
-    int32_t  posterior_capacity_impedance;                   /* Q28, -3.25 to 3.25 */
-    int32_t  posterior_impedance_impedance;                  /* Q28, -2.25 to 1.1 */
-    int32_t  posterior_soc_voltage_bias;                     /* Q28, -3.9 to 3.9 */
-    int32_t  posterior_current_bias_voltage_bias;            /* Q28, -3.25 to 3.25 */
-    int64_t  posterior_capacity_voltage_bias_wide;           /* Q60, -3.25 to 3.25 */
-    int32_t  posterior_capacity_voltage_bias;                /* Q28, -3.25 to 3.25 */
-    int32_t  posterior_impedance_voltage_bias;               /* Q28, -3.25 to 3.25 */
-    int32_t  posterior_voltage_bias_voltage_bias;            /* Q28, -2.25 to 1.18 */
-    int32_t  posterior_soc_error;                            /* Q28, -3.97 to 3.97 */
-    int32_t  posterior_current_bias_error;                   /* Q28, -3.3 to 3.3 */
-    int64_t  posterior_capacity_error_wide;                  /* Q60, -3.3 to 3.3 */
-    int32_t  posterior_capacity_error;                       /* Q28, -3.3 to 3.3 */
-    int32_t  posterior_impedance_error;                      /* Q28, -3.3 to 3.3 */
-    int32_t  posterior_voltage_bias_error;                   /* Q28, -3.3 to 3.3 */
-    int32_t  posterior_error_error;                          /* Q28, -2.34 to 1.09 */
-    int32_t  posterior_soc_resistance;                       /* Q28, -3.91 to 3.91 */
-    int32_t  posterior_current_bias_resistance;              /* Q28, -3.24 to 3.24 */
-    int32_t  posterior_capacity_resistance;                  /* Q28, -3.24 to 3.24 */
-    int32_t  posterior_impedance_resistance;                 /* Q28, -3.24 to 3.24 */
-    int32_t  posterior_voltage_bias_resistance;              /* Q28, -3.24 to 3.24 */
-    int32_t  posterior_error_resistance;                     /* Q28, -3.3 to 3.3 */
-    int32_t  posterior_resistance_resistance;                /* Q28, -2.25 to 1.99 */
-    int32_t  posterior_soc_polarisation;                     /* Q28, -3.9 to 3.9 */
-    int32_t  posterior_current_bias_polarisation;            /* Q28, -3.25 to 3.25 */
-    int32_t  posterior_capacity_polarisation;                /* Q28, -3.25 to 3.25 */
-    int32_t  posterior_impedance_polarisation;               /* Q28, -3.25 to 3.25 */
-    int32_t  posterior_voltage_bias_polarisation;            /* Q28, -3.25 to 3.25 */
-    int32_t  posterior_error_polarisation;                   /* Q28, -3.3 to 3.3 */
-    int32_t  posterior_resistance_polarisation;              /* Q28, -3.24 to 3.24 */
-    int32_t  posterior_polarisation_polarisation;            /* Q28, -2.26 to 2 */
-    int32_t  gain_soc;                                       /* Q30, -1.5 to 1.5 */
-    int32_t  gain_current_bias;                              /* Q34, -0.0938 to 0.0938 */
-    int32_t  gain_capacity;                                  /* Q33, -0.188 to 0.188 */
-    int32_t  gain_impedance;                                 /* Q31, -0.75 to 0.75 */
-    int32_t  gain_voltage_bias;                              /* Q37, -0.0117 to 0.0117 */
-    int32_t  gain_error;                                     /* Q29, -3 to 3 */
-    int32_t  gain_resistance;                                /* Q30, -1.5 to 1.5 */
-    int32_t  gain_polarisation;                              /* Q30, -1.5 to 1.5 */
-    int32_t  normalised_innovation;                          /* Q27, -15 to 15 */
-    int64_t  posterior_impedance_wide;                       /* Q58, -12 to 14.3 */
+    int32_t  w_voltage_bias;                /* Q30, -1.5 to 1.5 */
+    int32_t  w_error;                       /* Q30, -1.5 to 1.5 */
+    int32_t  w_resistance;                  /* Q30, -1.5 to 1.5 */
+    int32_t  w_polarisation;                /* Q30, -1.5 to 1.5 */
+    int32_t  gain_soc;                      /* Q30, -1.5 to 1.5 */
+    int32_t  gain_current_bias;             /* Q34, -0.0938 to 0.0938 */
+    int32_t  gain_capacity;                 /* Q33, -0.188 to 0.188 */
+    int32_t  gain_impedance;                /* Q31, -0.75 to 0.75 */
+    int32_t  gain_voltage_bias;             /* Q37, -0.0117 to 0.0117 */
+    int32_t  gain_error;                    /* Q29, -3 to 3 */
+    int32_t  gain_resistance;               /* Q30, -1.5 to 1.5 */
+    int32_t  gain_polarisation;             /* Q30, -1.5 to 1.5 */
     bool     out_of_band;
 } run_filter_t;
 
 /* It sets how far the OCV's slope must hold. */
 static void find_soc_sigma(const bms_cell_t *cell, run_filter_t *work)
 {
-    const int32_t last_soc_sigma_square = cell->covariance[VARIANCE_SOC] * 2; /* Q29, 0 to 1 */
-    const int32_t last_soc_sigma_floored = greater(last_soc_sigma_square, 1);
-    const int32_t last_soc_sigma_exponent = (leading_zeros(as_bits(last_soc_sigma_floored)) - 1) >>
-            1;
-    const int32_t last_soc_sigma_mantissa = shift_left(last_soc_sigma_floored,
-            last_soc_sigma_exponent * 2); /* Q31, 0.25 to 1 */
-    const int32_t last_soc_sigma_inverse = inverse_root(last_soc_sigma_mantissa); /* Q30, 1 to 2 */
-    const int32_t last_soc_sigma_root = mul_high(last_soc_sigma_mantissa,
-            last_soc_sigma_inverse); /* Q29, 0.5 to 1 */
-    work->last_soc_sigma = last_soc_sigma_root >> (last_soc_sigma_exponent +
-            cell->exponent[EXPONENT_SOC]); /* Q28, 0 to 2 */
+    work->last_soc_sigma = square_root(cell->covariance[P_SOC] * 2) >>
+            cell->exponent[EXPONENT_SOC]; /* Q28, 0 to 2 */
 }
 
 /* soc = soc - (1 + capacity) i t / Q. */
-static void run_filter_count_charge(const bms_state_t *state, const bms_cell_t *cell,
-    run_filter_t *work)
+static void count_charge(const bms_state_t *state, bms_cell_t *cell, run_filter_t *work)
 {
     work->current = cell->summed_current - (state->current_bias >> 1); /* A, Q26, -31.9 to 31.9 */
     work->charging = lesser(work->current, 0); /* A, Q26, -31.9 to 0 */
@@ -3593,17 +3212,16 @@ static void run_filter_count_charge(const bms_state_t *state, const bms_cell_t *
     work->drawn = mul_high(work->current,
             2022090350 /* 0.000114943 */); /* SOC, Q38, -0.00367 to 0.00367 */
     work->moved = magnitude(work->drawn); /* SOC, Q38, 0 to 0.00367 */
-    const int64_t prior_soc_wide = join(cell->soc, cell->soc_remainder)
-        - (widen(work->drawn) * INT64_C(524288))
-        - (mul_wide(cell->capacity, work->drawn) >> 9); /* Q57, -0.259 to 1.26 */
-    work->soc_remainder = low_word(prior_soc_wide);
-    work->prior_soc = clamp(high_word(prior_soc_wide), -8388608 /* -0.25 */,
+    accumulate(&cell->soc, &cell->soc_remainder, (widen(-work->drawn) * INT64_C(524288)) -
+            (mul_wide(cell->capacity, work->drawn) >> 9));
+    work->prior_soc = clamp(cell->soc, -8388608 /* -0.25 */,
             41943040 /* 1.25 */); /* Q25, -0.25 to 1.25 */
+    cell->soc = work->prior_soc;
 }
 
-/* How far soc moves, and its process noise. */
-static void run_filter_model_soc(const bms_cell_t *cell, const shared_t *shared,
-    const scratch_t *scratch, run_filter_t *work)
+/* f(x) - x = decay (target - x) for each lag, and Q. */
+static void model_states(const bms_cell_t *cell, const shared_t *shared, const scratch_t *scratch,
+    run_filter_t *work)
 {
     work->misfit_size = magnitude(cell->misfit); /* V, Q27, 0 to 4 */
     work->model_error_v = look_up_error(clamp(work->prior_soc, 0, 33554432 /* 1 */),
@@ -3616,33 +3234,13 @@ static void run_filter_model_soc(const bms_cell_t *cell, const shared_t *shared,
         + mul_high(doubt, doubt)
         + (shared->unknown_variance >> 2)
         + 528 /* 1.2e-10 */; /* Q42, 1.2e-10 to 0.000236 */
-}
-
-/* How far capacity moves, and its process noise. */
-static void run_filter_model_capacity(const bms_cell_t *cell, run_filter_t *work)
-{
     const int32_t capacity_walk = mul_shift(clamp(cell->capacity, 0, 26843546 /* 0.1 */),
             1288490189 /* 0.15 */, 25)
         + 194368032 /* 0.00282843 */; /* Q36, 0.00283 to 0.0178 */
     work->noise_capacity = mul_high(work->moved, mul_high(capacity_walk, capacity_walk) *
             4); /* Q48, 0 to 1.17e-06 */
-}
-
-/* How far impedance moves, and its process noise. */
-static void run_filter_model_impedance(run_filter_t *work)
-{
     work->noise_impedance = mul_high(work->moved, 1724034232 /* 9.8e-05 */); /* Q50, 0 to 3.6e-07 */
-}
-
-/* How far voltage_bias moves, and its process noise. */
-static void run_filter_model_voltage_bias(const bms_cell_t *cell, run_filter_t *work)
-{
     work->voltage_bias_gap = -cell->voltage_bias; /* V, Q32, -0.02 to 0.02 */
-}
-
-/* How far error moves, and its process noise. */
-static void run_filter_model_error(const bms_cell_t *cell, run_filter_t *work)
-{
     const int32_t error_decay_time_constants = mul_high(work->moved,
             1677721600 /* 12.5 */); /* Q33, 0 to 0.0459 */
     const int32_t error_decay_series_4 = 1431655765 /* 0.0416667 */
@@ -3660,23 +3258,18 @@ static void run_filter_model_error(const bms_cell_t *cell, run_filter_t *work)
     work->error_gap = -cell->error; /* Q24, -4 to 4 */
     work->lost_error = (work->error_decay * 4)
         - mul_high(work->error_decay, work->error_decay); /* Q34, -0.0021 to 0.0918 */
+    work->resistance_gap = -cell->resistance; /* Q25, -4 to 1 */
+    work->steady_sigma_resistance = mul_shift(work->model_error_v, 1169951942 /* 2.17921 */,
+            28); /* Q32, 0.0351 to 0.477 */
 }
 
-/* How far resistance moves, and its process noise. */
-static void run_filter_model_resistance(const bms_cell_t *cell, run_filter_t *work)
+/* model_states, continued. */
+static void model_states_2(const bms_cell_t *cell, const scratch_t *scratch, run_filter_t *work)
 {
-    work->resistance_gap = -cell->resistance; /* Q25, -4 to 1 */
-    const int32_t steady_sigma_resistance = mul_shift(work->model_error_v, 1169951942 /* 2.17921 */,
-            28); /* Q32, 0.0351 to 0.477 */
-    const int32_t steady_variance_resistance = mul_high(steady_sigma_resistance,
-            steady_sigma_resistance); /* Q32, 0.00123 to 0.228 */
+    const int32_t steady_variance_resistance = mul_high(work->steady_sigma_resistance,
+            work->steady_sigma_resistance); /* Q32, 0.00123 to 0.228 */
     work->noise_resistance = mul_shift(steady_variance_resistance, 1090762260 /* 0.0158727 */,
             29); /* Q39, 1.95e-05 to 0.00362 */
-}
-
-/* How far polarisation moves, and its process noise. */
-static void run_filter_model_polarisation(const bms_cell_t *cell, run_filter_t *work)
-{
     work->polarisation_gap = -cell->polarisation; /* V, Q25, -4 to 4 */
     const int32_t rc_size = magnitude(cell->rc1 + cell->rc2 + cell->rc3); /* V, Q27, 0 to 12 */
     const int32_t steady_sigma_polarisation = lesser(mul_high(work->misfit_size,
@@ -3686,42 +3279,21 @@ static void run_filter_model_polarisation(const bms_cell_t *cell, run_filter_t *
             steady_sigma_polarisation * 16); /* Q30, 1.06e-06 to 0.25 */
     work->noise_polarisation = mul_shift(steady_variance_polarisation, 1686362222 /* 0.00613495 */,
             28); /* Q40, 6.48e-09 to 0.00153 */
-}
-
-/* How far rc1 moves, and its process noise. */
-static void run_filter_model_rc1(const bms_cell_t *cell, const scratch_t *scratch,
-    run_filter_t *work)
-{
     look_up_impedance(clamp(work->prior_soc, 0, 33554432 /* 1 */), scratch->temperature_mdegC,
             &work->impedance);
     work->rc1_gap = mul_high(work->current, work->impedance.r1_ohm)
         - cell->rc1; /* V, Q27, -5.81 to 5.81 */
-}
-
-/* How far rc2 moves, and its process noise. */
-static void run_filter_model_rc2(const bms_cell_t *cell, run_filter_t *work)
-{
     const int32_t rc2_target = clamp(mul_high(work->current, work->impedance.r2_ohm * 4),
             -4194304 /* -4 */, 4194304 /* 4 */); /* V, Q20, -4 to 4 */
     work->rc2_gap = (rc2_target * 128) - cell->rc2; /* V, Q27, -8 to 8 */
-}
-
-/* How far rc3 moves, and its process noise. */
-static void run_filter_model_rc3(const bms_cell_t *cell, run_filter_t *work)
-{
     const int32_t rc3_target = clamp(mul_high(work->current, work->impedance.r3_ohm * 4),
             -536870912 /* -4 */, 536870912 /* 4 */); /* V, Q27, -4 to 4 */
     work->rc3_gap = rc3_target - cell->rc3; /* V, Q27, -8 to 8 */
-}
-
-/* How far misfit moves, and its process noise. */
-static void run_filter_model_misfit(const bms_cell_t *cell, run_filter_t *work)
-{
     work->misfit_gap = -cell->misfit; /* V, Q27, -4 to 4 */
 }
 
 /* F = df/dx. */
-static void run_filter_linearise_f(run_filter_t *work)
+static void linearise_f(run_filter_t *work)
 {
     work->is_charging = (work->current < 0) ? (int32_t)1 : (int32_t)0;
     const int32_t kinetic_share_down = 5 - work->kinetic_exponent;
@@ -3733,57 +3305,32 @@ static void run_filter_linearise_f(run_filter_t *work)
 }
 
 /* x = f(x). */
-static void run_filter_predict_states(bms_cell_t *cell, run_filter_t *work)
+static void predict_states(bms_cell_t *cell, const run_filter_t *work)
 {
-    const int64_t prior_voltage_bias_wide = join(cell->voltage_bias, cell->voltage_bias_remainder)
-        + (mul_wide(work->voltage_bias_gap, 2084999345 /* 4.62963e-07 */) >>
-            20); /* Q64, -0.02 to 0.02 */
-    work->voltage_bias_remainder = low_word(prior_voltage_bias_wide);
-    work->prior_voltage_bias = high_word(prior_voltage_bias_wide); /* Q32, -0.02 to 0.02 */
-    const int64_t prior_error_wide = join(cell->error, cell->error_remainder)
-        + mul_wide(work->error_decay >> 1, work->error_gap); /* Q56, -4.18 to 4.18 */
-    work->error_remainder = low_word(prior_error_wide);
-    work->prior_error = high_word(prior_error_wide); /* Q24, -4.18 to 4.18 */
-    const int64_t prior_resistance_wide = join(cell->resistance, cell->resistance_remainder)
-        + mul_wide(work->resistance_gap, 34222665 /* 0.00796809 */); /* Q57, -1.03 to 4.01 */
-    work->resistance_remainder = low_word(prior_resistance_wide);
-    work->prior_resistance = high_word(prior_resistance_wide); /* Q25, -1.03 to 4.01 */
-    const int64_t prior_polarisation_wide = join(cell->polarisation, cell->polarisation_remainder)
-        + mul_wide(work->polarisation_gap, 13194974 /* 0.00307219 */); /* Q57, -4.01 to 4.01 */
-    work->polarisation_remainder = low_word(prior_polarisation_wide);
-    work->prior_polarisation = high_word(prior_polarisation_wide); /* Q25, -4.01 to 4.01 */
-    work->prior_rc1_wide = join(cell->rc1, cell->rc1_remainder)
-        + mul_wide(work->rc1_gap * 2, 1182557045 /* 0.550671 */); /* Q59, -7.2 to 7.2 */
-    cell->rc1_remainder = low_word(work->prior_rc1_wide);
-}
-
-/* predict_states, continued. */
-static void run_filter_predict_states_2(bms_cell_t *cell, run_filter_t *work)
-{
-    work->prior_rc1 = clamp(high_word(work->prior_rc1_wide), -536870912 /* -4 */,
-            536870912 /* 4 */); /* Q27, -4 to 4 */
-    cell->rc1 = work->prior_rc1;
-    const int64_t prior_rc2_wide = join(cell->rc2, cell->rc2_remainder)
-        + mul_wide(work->rc2_gap, 138908466 /* 0.0323421 */); /* Q59, -4.26 to 4.26 */
-    cell->rc2_remainder = low_word(prior_rc2_wide);
-    work->prior_rc2 = clamp(high_word(prior_rc2_wide), -536870912 /* -4 */,
-            536870912 /* 4 */); /* Q27, -4 to 4 */
-    cell->rc2 = work->prior_rc2;
-    const int64_t prior_rc3_wide = join(cell->rc3, cell->rc3_remainder)
-        + mul_wide(work->rc3_gap, 11437989 /* 0.00266311 */); /* Q59, -4.02 to 4.02 */
-    cell->rc3_remainder = low_word(prior_rc3_wide);
-    work->prior_rc3 = clamp(high_word(prior_rc3_wide), -536870912 /* -4 */,
-            536870912 /* 4 */); /* Q27, -4 to 4 */
-    cell->rc3 = work->prior_rc3;
-    const int64_t prior_misfit_wide = join(cell->misfit, cell->misfit_remainder)
-        + mul_wide(work->misfit_gap, 17145555 /* 0.00399201 */); /* Q59, -4.02 to 4.02 */
-    work->misfit_remainder = low_word(prior_misfit_wide);
-    work->prior_misfit = clamp(high_word(prior_misfit_wide), -536870912 /* -4 */,
-            536870912 /* 4 */); /* Q27, -4 to 4 */
+    accumulate(&cell->voltage_bias, &cell->voltage_bias_remainder, mul_wide(work->voltage_bias_gap,
+            2084999345 /* 4.62963e-07 */) >> 20);
+    accumulate(&cell->error, &cell->error_remainder, mul_wide(work->error_decay >> 1,
+            work->error_gap));
+    accumulate(&cell->resistance, &cell->resistance_remainder, mul_wide(work->resistance_gap,
+            34222665 /* 0.00796809 */));
+    accumulate(&cell->polarisation, &cell->polarisation_remainder, mul_wide(work->polarisation_gap,
+            13194974 /* 0.00307219 */));
+    accumulate(&cell->rc1, &cell->rc1_remainder, mul_wide(work->rc1_gap * 2,
+            1182557045 /* 0.550671 */));
+    cell->rc1 = clamp(cell->rc1, -536870912 /* -4 */, 536870912 /* 4 */);
+    accumulate(&cell->rc2, &cell->rc2_remainder, mul_wide(work->rc2_gap,
+            138908466 /* 0.0323421 */));
+    cell->rc2 = clamp(cell->rc2, -536870912 /* -4 */, 536870912 /* 4 */);
+    accumulate(&cell->rc3, &cell->rc3_remainder, mul_wide(work->rc3_gap,
+            11437989 /* 0.00266311 */));
+    cell->rc3 = clamp(cell->rc3, -536870912 /* -4 */, 536870912 /* 4 */);
+    accumulate(&cell->misfit, &cell->misfit_remainder, mul_wide(work->misfit_gap,
+            17145555 /* 0.00399201 */));
+    cell->misfit = clamp(cell->misfit, -536870912 /* -4 */, 536870912 /* 4 */);
 }
 
 /* F and Q, in the covariance's coarsest units. */
-static void run_filter_size_couplings(const bms_cell_t *cell, run_filter_t *work)
+static void size_couplings(const bms_cell_t *cell, run_filter_t *work)
 {
     work->soc_from_current_bias = (mul_high(cell->capacity, 2022090350 /* 7.18391e-06 */) +
             126380647 /* 7.18391e-06 */) >>
@@ -3793,496 +3340,323 @@ static void run_filter_size_couplings(const bms_cell_t *cell, run_filter_t *work
 }
 
 /* What the prediction adds to each sigma, at most. */
-static void run_filter_size_prediction(run_filter_t *work)
+static void size_prediction(run_filter_t *work)
 {
     work->inflow_soc = (work->soc_from_current_bias >> 2)
         + (magnitude(work->soc_from_capacity) * 2); /* Q42, 2.63e-09 to 0.000477 */
 }
 
 /* Coarsen the unit of any state that the prediction could carry out of range. */
-static void run_filter_coarsen_units(bms_cell_t *cell, run_filter_t *work)
+static void coarsen_units(bms_cell_t *cell, run_filter_t *work)
 {
     const int32_t coupling_room_soc = leading_zeros(as_bits(work->inflow_soc)) + 8;
     const int32_t noise_room_soc = (leading_zeros(as_bits(work->noise_soc)) + 8) >> 1;
-    work->new_exponent_soc = lesser(lesser(cell->exponent[EXPONENT_SOC], coupling_room_soc),
+    const int32_t new_exponent_soc = lesser(lesser(cell->exponent[EXPONENT_SOC], coupling_room_soc),
             noise_room_soc);
-    work->exponent_change_soc = lesser(work->new_exponent_soc - cell->exponent[EXPONENT_SOC], 0);
-    cell->exponent[EXPONENT_SOC] = work->new_exponent_soc;
+    work->exponent_change_soc = lesser(new_exponent_soc - cell->exponent[EXPONENT_SOC], 0);
+    cell->exponent[EXPONENT_SOC] = new_exponent_soc;
     const int32_t noise_room_resistance = (leading_zeros(as_bits(work->noise_resistance)) + 5) >> 1;
-    work->new_exponent_resistance = lesser(cell->exponent[EXPONENT_RESISTANCE],
+    const int32_t new_exponent_resistance = lesser(cell->exponent[EXPONENT_RESISTANCE],
             noise_room_resistance);
-    work->exponent_change_resistance = lesser(work->new_exponent_resistance -
+    work->exponent_change_resistance = lesser(new_exponent_resistance -
             cell->exponent[EXPONENT_RESISTANCE], 0);
-    cell->exponent[EXPONENT_RESISTANCE] = work->new_exponent_resistance;
+    cell->exponent[EXPONENT_RESISTANCE] = new_exponent_resistance;
     const int32_t noise_room_polarisation = (leading_zeros(as_bits(work->noise_polarisation)) + 6)
             >> 1;
-    work->new_exponent_polarisation = lesser(cell->exponent[EXPONENT_POLARISATION],
+    const int32_t new_exponent_polarisation = lesser(cell->exponent[EXPONENT_POLARISATION],
             noise_room_polarisation);
-    work->exponent_change_polarisation = lesser(work->new_exponent_polarisation -
+    work->exponent_change_polarisation = lesser(new_exponent_polarisation -
             cell->exponent[EXPONENT_POLARISATION], 0);
-    cell->exponent[EXPONENT_POLARISATION] = work->new_exponent_polarisation;
+    cell->exponent[EXPONENT_POLARISATION] = new_exponent_polarisation;
 }
 
 /* The same entries, in the new units. */
-static void run_filter_coarsen_entries(const bms_cell_t *cell, run_filter_t *work)
+static void coarsen_entries(bms_cell_t *cell, const run_filter_t *work)
 {
-    work->coarser_soc_soc = cell->covariance[VARIANCE_SOC] >> (-(work->exponent_change_soc *
-            2)); /* Q28, 0 to 1 */
-    work->coarser_soc_current_bias = cell->covariance[COVARIANCE_SOC_CURRENT_BIAS] >>
-            (-work->exponent_change_soc); /* Q28, -1 to 1 */
-    work->coarser_soc_capacity = cell->covariance[COVARIANCE_SOC_CAPACITY] >>
-            (-work->exponent_change_soc); /* Q28, -1 to 1 */
-    work->coarser_soc_impedance = cell->covariance[COVARIANCE_SOC_IMPEDANCE] >>
-            (-work->exponent_change_soc); /* Q28, -1 to 1 */
-    work->coarser_soc_voltage_bias = cell->covariance[COVARIANCE_SOC_VOLTAGE_BIAS] >>
-            (-work->exponent_change_soc); /* Q28, -1 to 1 */
-    work->coarser_soc_error = cell->covariance[COVARIANCE_SOC_ERROR] >>
-            (-work->exponent_change_soc); /* Q28, -1 to 1 */
-    work->coarser_soc_resistance = cell->covariance[COVARIANCE_SOC_RESISTANCE] >>
-            ((-work->exponent_change_resistance) - work->exponent_change_soc); /* Q28, -1 to 1 */
-    work->coarser_current_bias_resistance = cell->covariance[COVARIANCE_CURRENT_BIAS_RESISTANCE] >>
-            (-work->exponent_change_resistance); /* Q28, -1 to 1 */
-    work->coarser_capacity_resistance = cell->covariance[COVARIANCE_CAPACITY_RESISTANCE] >>
-            (-work->exponent_change_resistance); /* Q28, -1 to 1 */
-    work->coarser_impedance_resistance = cell->covariance[COVARIANCE_IMPEDANCE_RESISTANCE] >>
-            (-work->exponent_change_resistance); /* Q28, -1 to 1 */
-    work->coarser_voltage_bias_resistance = cell->covariance[COVARIANCE_VOLTAGE_BIAS_RESISTANCE] >>
-            (-work->exponent_change_resistance); /* Q28, -1 to 1 */
-    work->coarser_error_resistance = cell->covariance[COVARIANCE_ERROR_RESISTANCE] >>
-            (-work->exponent_change_resistance); /* Q28, -1 to 1 */
-    work->coarser_resistance_resistance = cell->covariance[VARIANCE_RESISTANCE] >>
-            (-(work->exponent_change_resistance * 2)); /* Q28, 0 to 1 */
-    work->coarser_soc_polarisation = cell->covariance[COVARIANCE_SOC_POLARISATION] >>
-            ((-work->exponent_change_polarisation) - work->exponent_change_soc); /* Q28, -1 to 1 */
+    cell->covariance[P_SOC] = cell->covariance[P_SOC] >> (-(work->exponent_change_soc * 2));
+    cell->covariance[P_SOC_CURRENT_BIAS] = cell->covariance[P_SOC_CURRENT_BIAS] >>
+            (-work->exponent_change_soc);
+    cell->covariance[P_SOC_CAPACITY] = cell->covariance[P_SOC_CAPACITY] >>
+            (-work->exponent_change_soc);
+    cell->covariance[P_SOC_IMPEDANCE] = cell->covariance[P_SOC_IMPEDANCE] >>
+            (-work->exponent_change_soc);
+    cell->covariance[P_SOC_VOLTAGE_BIAS] = cell->covariance[P_SOC_VOLTAGE_BIAS] >>
+            (-work->exponent_change_soc);
+    cell->covariance[P_SOC_ERROR] = cell->covariance[P_SOC_ERROR] >> (-work->exponent_change_soc);
+    cell->covariance[P_SOC_RESISTANCE] = cell->covariance[P_SOC_RESISTANCE] >>
+            ((-work->exponent_change_resistance) - work->exponent_change_soc);
+    cell->covariance[P_CURRENT_BIAS_RESISTANCE] = cell->covariance[P_CURRENT_BIAS_RESISTANCE] >>
+            (-work->exponent_change_resistance);
+    cell->covariance[P_CAPACITY_RESISTANCE] = cell->covariance[P_CAPACITY_RESISTANCE] >>
+            (-work->exponent_change_resistance);
+    cell->covariance[P_IMPEDANCE_RESISTANCE] = cell->covariance[P_IMPEDANCE_RESISTANCE] >>
+            (-work->exponent_change_resistance);
+    cell->covariance[P_VOLTAGE_BIAS_RESISTANCE] = cell->covariance[P_VOLTAGE_BIAS_RESISTANCE] >>
+            (-work->exponent_change_resistance);
+    cell->covariance[P_ERROR_RESISTANCE] = cell->covariance[P_ERROR_RESISTANCE] >>
+            (-work->exponent_change_resistance);
 }
 
 /* coarsen_entries, continued. */
-static void coarsen_entries_2(const bms_cell_t *cell, run_filter_t *work)
+static void coarsen_entries_2(bms_cell_t *cell, const run_filter_t *work)
 {
-    work->coarser_current_bias_polarisation = cell->covariance[COVARIANCE_CURRENT_BIAS_POLARISATION]
-            >> (-work->exponent_change_polarisation); /* Q28, -1 to 1 */
-    work->coarser_capacity_polarisation = cell->covariance[COVARIANCE_CAPACITY_POLARISATION] >>
-            (-work->exponent_change_polarisation); /* Q28, -1 to 1 */
-    work->coarser_impedance_polarisation = cell->covariance[COVARIANCE_IMPEDANCE_POLARISATION] >>
-            (-work->exponent_change_polarisation); /* Q28, -1 to 1 */
-    work->coarser_voltage_bias_polarisation = cell->covariance[COVARIANCE_VOLTAGE_BIAS_POLARISATION]
-            >> (-work->exponent_change_polarisation); /* Q28, -1 to 1 */
-    work->coarser_error_polarisation = cell->covariance[COVARIANCE_ERROR_POLARISATION] >>
-            (-work->exponent_change_polarisation); /* Q28, -1 to 1 */
-    work->coarser_resistance_polarisation = cell->covariance[COVARIANCE_RESISTANCE_POLARISATION] >>
-            ((-work->exponent_change_polarisation) -
-            work->exponent_change_resistance); /* Q28, -1 to 1 */
-    work->coarser_polarisation_polarisation = cell->covariance[VARIANCE_POLARISATION] >>
-            (-(work->exponent_change_polarisation * 2)); /* Q28, 0 to 1 */
+    cell->covariance[P_RESISTANCE] = cell->covariance[P_RESISTANCE] >>
+            (-(work->exponent_change_resistance * 2));
+    cell->covariance[P_SOC_POLARISATION] = cell->covariance[P_SOC_POLARISATION] >>
+            ((-work->exponent_change_polarisation) - work->exponent_change_soc);
+    cell->covariance[P_CURRENT_BIAS_POLARISATION] = cell->covariance[P_CURRENT_BIAS_POLARISATION] >>
+            (-work->exponent_change_polarisation);
+    cell->covariance[P_CAPACITY_POLARISATION] = cell->covariance[P_CAPACITY_POLARISATION] >>
+            (-work->exponent_change_polarisation);
+    cell->covariance[P_IMPEDANCE_POLARISATION] = cell->covariance[P_IMPEDANCE_POLARISATION] >>
+            (-work->exponent_change_polarisation);
+    cell->covariance[P_VOLTAGE_BIAS_POLARISATION] = cell->covariance[P_VOLTAGE_BIAS_POLARISATION] >>
+            (-work->exponent_change_polarisation);
+    cell->covariance[P_ERROR_POLARISATION] = cell->covariance[P_ERROR_POLARISATION] >>
+            (-work->exponent_change_polarisation);
+    cell->covariance[P_RESISTANCE_POLARISATION] = cell->covariance[P_RESISTANCE_POLARISATION] >>
+            ((-work->exponent_change_polarisation) - work->exponent_change_resistance);
+    cell->covariance[P_POLARISATION] = cell->covariance[P_POLARISATION] >>
+            (-(work->exponent_change_polarisation * 2));
 }
 
 /* F and Q, in the covariance's present units. */
-static void run_filter_scale_f_and_q(scratch_t *scratch, run_filter_t *work)
+static void scale_f_and_q(const bms_cell_t *cell, scratch_t *scratch, run_filter_t *work)
 {
     work->coupling_soc_current_bias = work->soc_from_current_bias >> (13 -
-            work->new_exponent_soc); /* Q31, 2.33e-09 to 0.147 */
-    work->coupling_soc_capacity = scale(work->soc_from_capacity, work->new_exponent_soc - 10,
+            cell->exponent[EXPONENT_SOC]); /* Q31, 2.33e-09 to 0.147 */
+    work->coupling_soc_capacity = scale(work->soc_from_capacity, cell->exponent[EXPONENT_SOC] - 10,
             1073741824, &scratch->status); /* Q31, -0.5 to 0.5 */
 }
 
-/* P = F P F' + Q, in the row of soc. */
-static void run_filter_predict_soc_row(const bms_cell_t *cell, scratch_t *scratch,
-    run_filter_t *work)
+/* P = F P F' + Q, where F is more than its diagonal. */
+static void predict_couplings(bms_cell_t *cell, scratch_t *scratch, const run_filter_t *work)
 {
-    const int32_t gp_soc_soc = mul_high(work->coarser_soc_current_bias,
-            work->coupling_soc_current_bias * 4)
-        + mul_high(work->coarser_soc_capacity * 4,
-            work->coupling_soc_capacity); /* Q29, -0.648 to 0.648 */
-    work->gp_soc_current_bias = mul_high(work->coupling_soc_current_bias * 4,
-            cell->covariance[VARIANCE_CURRENT_BIAS])
-        + mul_high(work->coupling_soc_capacity, cell->covariance[COVARIANCE_CURRENT_BIAS_CAPACITY] *
+    const int32_t gp_soc_soc = mul_high(work->coupling_soc_current_bias,
+            cell->covariance[P_SOC_CURRENT_BIAS] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_SOC_CAPACITY] *
+            4); /* Q29, -0.648 to 0.648 */
+    const int32_t gp_soc_current_bias = mul_high(work->coupling_soc_current_bias,
+            cell->covariance[P_CURRENT_BIAS] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CURRENT_BIAS_CAPACITY] *
             4); /* Q29, -0.501 to 0.648 */
-    work->gp_soc_capacity = mul_high(work->coupling_soc_current_bias,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_CAPACITY] * 4)
-        + mul_high(work->coupling_soc_capacity, cell->covariance[VARIANCE_CAPACITY] *
+    const int32_t gp_soc_capacity = mul_high(work->coupling_soc_current_bias,
+            cell->covariance[P_CURRENT_BIAS_CAPACITY] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY] *
             4); /* Q29, -0.648 to 0.648 */
-    const int32_t added_soc = scale(work->noise_soc, (work->new_exponent_soc * 2) - 12, 1073741824,
-            &scratch->status); /* Q30, 0 to 1 */
-    work->prior_variance_soc = work->coarser_soc_soc
+    const int32_t added_soc = scale(work->noise_soc, (cell->exponent[EXPONENT_SOC] * 2) - 12,
+            1073741824, &scratch->status); /* Q30, 0 to 1 */
+    cell->covariance[P_SOC] = cell->covariance[P_SOC]
         + gp_soc_soc
-        + mul_high(work->coupling_soc_current_bias, work->gp_soc_current_bias)
-        + mul_high(work->coupling_soc_capacity, work->gp_soc_capacity)
-        + (added_soc >> 2); /* Q28, -1.69 to 3.72 */
-}
-
-/* P = F P F' + Q, in the row of current_bias. */
-static void run_filter_predict_current_bias_row(run_filter_t *work)
-{
-    work->prior_covariance_soc_current_bias = work->coarser_soc_current_bias
-        + (work->gp_soc_current_bias >> 1); /* Q28, -1.5 to 1.65 */
-}
-
-/* P = F P F' + Q, in the row of capacity. */
-static void run_filter_predict_capacity_row(run_filter_t *work)
-{
-    work->prior_covariance_soc_capacity = work->coarser_soc_capacity
-        + (work->gp_soc_capacity >> 1); /* Q28, -1.65 to 1.65 */
-}
-
-/* P = F P F' + Q, in the row of impedance. */
-static void run_filter_predict_impedance_row(const bms_cell_t *cell, run_filter_t *work)
-{
-    const int32_t gp_soc_impedance = mul_high(work->coupling_soc_current_bias * 4,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_IMPEDANCE])
-        + mul_high(work->coupling_soc_capacity, cell->covariance[COVARIANCE_CAPACITY_IMPEDANCE] *
+        + mul_high(work->coupling_soc_current_bias, gp_soc_current_bias)
+        + mul_high(work->coupling_soc_capacity, gp_soc_capacity)
+        + (added_soc >> 2);
+    cell->covariance[P_SOC_CURRENT_BIAS] += gp_soc_current_bias >> 1;
+    cell->covariance[P_SOC_CAPACITY] += gp_soc_capacity >> 1;
+    const int32_t gp_soc_impedance = mul_high(work->coupling_soc_current_bias,
+            cell->covariance[P_CURRENT_BIAS_IMPEDANCE] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY_IMPEDANCE] *
             4); /* Q29, -0.648 to 0.648 */
-    work->prior_covariance_soc_impedance = work->coarser_soc_impedance
-        + (gp_soc_impedance >> 1); /* Q28, -1.65 to 1.65 */
-}
-
-/* P = F P F' + Q, in the row of voltage_bias. */
-static void run_filter_predict_voltage_bias_row(const bms_cell_t *cell, run_filter_t *work)
-{
-    const int32_t gp_voltage_bias_soc = -mul_shift(work->coarser_soc_voltage_bias,
+    cell->covariance[P_SOC_IMPEDANCE] += gp_soc_impedance >> 1;
+    const int32_t gp_voltage_bias_soc = -mul_shift(cell->covariance[P_SOC_VOLTAGE_BIAS],
             2084999345 /* 4.62963e-07 */, 28); /* Q52, -4.63e-07 to 4.63e-07 */
-    const int32_t gp_soc_voltage_bias = mul_high(work->coupling_soc_current_bias * 4,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_VOLTAGE_BIAS])
-        + mul_high(work->coupling_soc_capacity, cell->covariance[COVARIANCE_CAPACITY_VOLTAGE_BIAS] *
+    const int32_t gp_soc_voltage_bias = mul_high(work->coupling_soc_current_bias,
+            cell->covariance[P_CURRENT_BIAS_VOLTAGE_BIAS] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY_VOLTAGE_BIAS] *
             4); /* Q29, -0.648 to 0.648 */
-    const int32_t gp_voltage_bias_current_bias =
-            -mul_shift(cell->covariance[COVARIANCE_CURRENT_BIAS_VOLTAGE_BIAS],
-            2084999345 /* 4.62963e-07 */, 28); /* Q52, -4.63e-07 to 4.63e-07 */
-    const int32_t gp_voltage_bias_capacity =
-            -mul_shift(cell->covariance[COVARIANCE_CAPACITY_VOLTAGE_BIAS],
-            2084999345 /* 4.62963e-07 */, 28); /* Q52, -4.63e-07 to 4.63e-07 */
-    work->prior_covariance_soc_voltage_bias = work->coarser_soc_voltage_bias
+    cell->covariance[P_SOC_VOLTAGE_BIAS] = cell->covariance[P_SOC_VOLTAGE_BIAS]
         + (gp_voltage_bias_soc >> 24)
-        + (gp_soc_voltage_bias >> 1)
-        + (mul_high(work->coupling_soc_current_bias, gp_voltage_bias_current_bias) >> 23)
-        + (mul_high(work->coupling_soc_capacity, gp_voltage_bias_capacity) >>
-            23); /* Q28, -1.65 to 1.65 */
+        + mul_high(gp_soc_voltage_bias, 2147482654 /* 1 */);
 }
 
-/* P = F P F' + Q, in the row of error. */
-static void run_filter_predict_error_row(const bms_cell_t *cell, run_filter_t *work)
+/* predict_couplings, continued. */
+static void predict_couplings_2(bms_cell_t *cell, const run_filter_t *work)
 {
-    const int32_t gp_error_soc = -mul_high(work->error_decay * 4, work->coarser_soc_error *
+    const int32_t gp_error_soc = -mul_high(work->error_decay * 4, cell->covariance[P_SOC_ERROR] *
             4); /* Q33, -0.0459 to 0.0459 */
-    const int32_t gp_soc_error = mul_high(work->coupling_soc_current_bias * 4,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_ERROR])
-        + mul_high(work->coupling_soc_capacity, cell->covariance[COVARIANCE_CAPACITY_ERROR] *
+    const int32_t gp_soc_error = mul_high(work->coupling_soc_current_bias,
+            cell->covariance[P_CURRENT_BIAS_ERROR] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY_ERROR] *
             4); /* Q29, -0.648 to 0.648 */
-    const int32_t gp_error_current_bias = -mul_high(work->error_decay * 4,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_ERROR] * 4); /* Q33, -0.0459 to 0.0459 */
-    const int32_t gp_error_capacity = -mul_high(work->error_decay * 4,
-            cell->covariance[COVARIANCE_CAPACITY_ERROR] * 4); /* Q33, -0.0459 to 0.0459 */
-    work->prior_covariance_soc_error = work->coarser_soc_error
+    cell->covariance[P_SOC_ERROR] = cell->covariance[P_SOC_ERROR]
         + (gp_error_soc >> 5)
         + (gp_soc_error >> 1)
-        + (mul_high(work->coupling_soc_current_bias, gp_error_current_bias) >> 4)
-        + (mul_high(work->coupling_soc_capacity, gp_error_capacity) >> 4); /* Q28, -1.72 to 1.72 */
-}
-
-/* P = F P F' + Q, in the row of resistance. */
-static void run_filter_predict_resistance_row(run_filter_t *work)
-{
-    const int32_t gp_resistance_soc = -mul_shift(work->coarser_soc_resistance,
+        - (mul_high(work->error_decay, gp_soc_error) >> 2);
+    const int32_t gp_resistance_soc = -mul_shift(cell->covariance[P_SOC_RESISTANCE],
             1095125286 /* 0.00796809 */, 28); /* Q37, -0.00798 to 0.00798 */
-    const int32_t gp_soc_resistance = mul_high(work->coarser_current_bias_resistance,
-            work->coupling_soc_current_bias * 4)
-        + mul_high(work->coarser_capacity_resistance * 4,
-            work->coupling_soc_capacity); /* Q29, -0.648 to 0.648 */
-    const int32_t gp_resistance_current_bias = -mul_shift(work->coarser_current_bias_resistance,
-            1095125286 /* 0.00796809 */, 28); /* Q37, -0.00798 to 0.00798 */
-    const int32_t gp_resistance_capacity = -mul_shift(work->coarser_capacity_resistance,
-            1095125286 /* 0.00796809 */, 28); /* Q37, -0.00798 to 0.00798 */
-    work->prior_covariance_soc_resistance = work->coarser_soc_resistance
+    const int32_t gp_soc_resistance = mul_high(work->coupling_soc_current_bias,
+            cell->covariance[P_CURRENT_BIAS_RESISTANCE] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY_RESISTANCE] *
+            4); /* Q29, -0.648 to 0.648 */
+    cell->covariance[P_SOC_RESISTANCE] = cell->covariance[P_SOC_RESISTANCE]
         + (gp_resistance_soc >> 9)
-        + (gp_soc_resistance >> 1)
-        + (mul_high(work->coupling_soc_current_bias, gp_resistance_current_bias) >> 8)
-        + (mul_high(work->coupling_soc_capacity, gp_resistance_capacity) >>
-            8); /* Q28, -1.66 to 1.66 */
-}
-
-/* P = F P F' + Q, in the row of polarisation. */
-static void run_filter_predict_polarisation_row(run_filter_t *work)
-{
-    const int32_t gp_polarisation_soc = -mul_shift(work->coarser_soc_polarisation,
+        + mul_high(gp_soc_resistance, 2130372315 /* 0.992032 */);
+    const int32_t gp_polarisation_soc = -mul_shift(cell->covariance[P_SOC_POLARISATION],
             1688956623 /* 0.00307219 */, 28); /* Q39, -0.00308 to 0.00308 */
-    const int32_t gp_soc_polarisation = mul_high(work->coarser_current_bias_polarisation,
-            work->coupling_soc_current_bias * 4)
-        + mul_high(work->coarser_capacity_polarisation * 4,
-            work->coupling_soc_capacity); /* Q29, -0.648 to 0.648 */
-    const int32_t gp_polarisation_current_bias = -mul_shift(work->coarser_current_bias_polarisation,
-            1688956623 /* 0.00307219 */, 28); /* Q39, -0.00308 to 0.00308 */
-    const int32_t gp_polarisation_capacity = -mul_shift(work->coarser_capacity_polarisation,
-            1688956623 /* 0.00307219 */, 28); /* Q39, -0.00308 to 0.00308 */
-    work->prior_covariance_soc_polarisation = work->coarser_soc_polarisation
+    const int32_t gp_soc_polarisation = mul_high(work->coupling_soc_current_bias,
+            cell->covariance[P_CURRENT_BIAS_POLARISATION] * 4)
+        + mul_high(work->coupling_soc_capacity, cell->covariance[P_CAPACITY_POLARISATION] *
+            4); /* Q29, -0.648 to 0.648 */
+    cell->covariance[P_SOC_POLARISATION] = cell->covariance[P_SOC_POLARISATION]
         + (gp_polarisation_soc >> 11)
-        + (gp_soc_polarisation >> 1)
-        + (mul_high(work->coupling_soc_current_bias, gp_polarisation_current_bias) >> 10)
-        + (mul_high(work->coupling_soc_capacity, gp_polarisation_capacity) >>
-            10); /* Q28, -1.65 to 1.65 */
+        + mul_high(gp_soc_polarisation, 2140886161 /* 0.996928 */);
 }
 
 /* P_ij = F_ii P_ij F_jj. */
-static void run_filter_predict_covariances(const bms_cell_t *cell, run_filter_t *work)
+static void predict_covariances(bms_cell_t *cell, const run_filter_t *work)
 {
-    const int64_t prior_current_bias_voltage_bias_wide =
-            join(cell->covariance[COVARIANCE_CURRENT_BIAS_VOLTAGE_BIAS],
-            cell->covariance_remainder[COVARIANCE_CURRENT_BIAS_VOLTAGE_BIAS_REMAINDER])
-        - (mul_wide(cell->covariance[COVARIANCE_CURRENT_BIAS_VOLTAGE_BIAS],
-            2084999345 /* 4.62963e-07 */) >> 20); /* Q60, -1 to 1 */
-    work->covariance_current_bias_voltage_bias_remainder =
-            low_word(prior_current_bias_voltage_bias_wide);
-    work->prior_current_bias_voltage_bias =
-            high_word(prior_current_bias_voltage_bias_wide); /* Q28, -1 to 1 */
-    const int64_t prior_capacity_voltage_bias_wide =
-            join(cell->covariance[COVARIANCE_CAPACITY_VOLTAGE_BIAS],
-            cell->covariance_remainder[COVARIANCE_CAPACITY_VOLTAGE_BIAS_REMAINDER])
-        - (mul_wide(cell->covariance[COVARIANCE_CAPACITY_VOLTAGE_BIAS],
-            2084999345 /* 4.62963e-07 */) >> 20); /* Q60, -1 to 1 */
-    work->covariance_capacity_voltage_bias_remainder = low_word(prior_capacity_voltage_bias_wide);
-    work->prior_capacity_voltage_bias =
-            high_word(prior_capacity_voltage_bias_wide); /* Q28, -1 to 1 */
-    const int64_t prior_impedance_voltage_bias_wide =
-            join(cell->covariance[COVARIANCE_IMPEDANCE_VOLTAGE_BIAS],
-            cell->covariance_remainder[COVARIANCE_IMPEDANCE_VOLTAGE_BIAS_REMAINDER])
-        - (mul_wide(cell->covariance[COVARIANCE_IMPEDANCE_VOLTAGE_BIAS],
-            2084999345 /* 4.62963e-07 */) >> 20); /* Q60, -1 to 1 */
-    work->covariance_impedance_voltage_bias_remainder = low_word(prior_impedance_voltage_bias_wide);
-    work->prior_impedance_voltage_bias =
-            high_word(prior_impedance_voltage_bias_wide); /* Q28, -1 to 1 */
-    const int64_t prior_current_bias_error_wide =
-            join(cell->covariance[COVARIANCE_CURRENT_BIAS_ERROR],
-            cell->covariance_remainder[COVARIANCE_CURRENT_BIAS_ERROR_REMAINDER])
-        - mul_wide(work->error_decay >> 1,
-            cell->covariance[COVARIANCE_CURRENT_BIAS_ERROR]); /* Q60, -1.05 to 1.05 */
-    work->covariance_current_bias_error_remainder = low_word(prior_current_bias_error_wide);
-    work->prior_current_bias_error =
-            high_word(prior_current_bias_error_wide); /* Q28, -1.05 to 1.05 */
-    const int64_t prior_capacity_error_wide = join(cell->covariance[COVARIANCE_CAPACITY_ERROR],
-            cell->covariance_remainder[COVARIANCE_CAPACITY_ERROR_REMAINDER])
-        - mul_wide(work->error_decay >> 1,
-            cell->covariance[COVARIANCE_CAPACITY_ERROR]); /* Q60, -1.05 to 1.05 */
-    work->covariance_capacity_error_remainder = low_word(prior_capacity_error_wide);
-    work->prior_capacity_error = high_word(prior_capacity_error_wide); /* Q28, -1.05 to 1.05 */
-    work->prior_impedance_error_wide = join(cell->covariance[COVARIANCE_IMPEDANCE_ERROR],
-            cell->covariance_remainder[COVARIANCE_IMPEDANCE_ERROR_REMAINDER])
-        - mul_wide(work->error_decay >> 1,
-            cell->covariance[COVARIANCE_IMPEDANCE_ERROR]); /* Q60, -1.05 to 1.05 */
+    accumulate(&cell->covariance[P_CURRENT_BIAS_VOLTAGE_BIAS],
+            &cell->remainder[P_CURRENT_BIAS_VOLTAGE_BIAS_REMAINDER],
+            -(mul_wide(cell->covariance[P_CURRENT_BIAS_VOLTAGE_BIAS], 2084999345 /* 4.62963e-07 */)
+            >> 20));
+    accumulate(&cell->covariance[P_CAPACITY_VOLTAGE_BIAS],
+            &cell->remainder[P_CAPACITY_VOLTAGE_BIAS_REMAINDER],
+            -(mul_wide(cell->covariance[P_CAPACITY_VOLTAGE_BIAS], 2084999345 /* 4.62963e-07 */) >>
+            20));
+    accumulate(&cell->covariance[P_IMPEDANCE_VOLTAGE_BIAS],
+            &cell->remainder[P_IMPEDANCE_VOLTAGE_BIAS_REMAINDER],
+            -(mul_wide(cell->covariance[P_IMPEDANCE_VOLTAGE_BIAS], 2084999345 /* 4.62963e-07 */) >>
+            20));
+    accumulate(&cell->covariance[P_CURRENT_BIAS_ERROR],
+            &cell->remainder[P_CURRENT_BIAS_ERROR_REMAINDER], -mul_wide(work->error_decay >> 1,
+            cell->covariance[P_CURRENT_BIAS_ERROR]));
+    accumulate(&cell->covariance[P_CAPACITY_ERROR], &cell->remainder[P_CAPACITY_ERROR_REMAINDER],
+            -mul_wide(work->error_decay >> 1, cell->covariance[P_CAPACITY_ERROR]));
+    accumulate(&cell->covariance[P_IMPEDANCE_ERROR], &cell->remainder[P_IMPEDANCE_ERROR_REMAINDER],
+            -mul_wide(work->error_decay >> 1, cell->covariance[P_IMPEDANCE_ERROR]));
+    const int32_t lost_voltage_bias_error = mul_shift(work->error_decay, 2147482654 /* 1 */, 29)
+        + 15907 /* 4.62963e-07 */; /* Q35, 4.63e-07 to 0.0459 */
+    accumulate(&cell->covariance[P_VOLTAGE_BIAS_ERROR],
+            &cell->remainder[P_VOLTAGE_BIAS_ERROR_REMAINDER],
+            -(mul_wide(cell->covariance[P_VOLTAGE_BIAS_ERROR], lost_voltage_bias_error) >> 3));
+    cell->covariance[P_CURRENT_BIAS_RESISTANCE] =
+            mul_high(cell->covariance[P_CURRENT_BIAS_RESISTANCE] * 2, 2130372315 /* 0.992032 */);
+    cell->covariance[P_CAPACITY_RESISTANCE] = mul_high(cell->covariance[P_CAPACITY_RESISTANCE] * 2,
+            2130372315 /* 0.992032 */);
+    cell->covariance[P_IMPEDANCE_RESISTANCE] = mul_high(cell->covariance[P_IMPEDANCE_RESISTANCE] *
+            2, 2130372315 /* 0.992032 */);
 }
 
 /* predict_covariances, continued. */
-static void predict_covariances_2(const bms_cell_t *cell, run_filter_t *work)
+static void predict_covariances_2(bms_cell_t *cell, const run_filter_t *work)
 {
-    work->covariance_impedance_error_remainder = low_word(work->prior_impedance_error_wide);
-    work->prior_impedance_error =
-            high_word(work->prior_impedance_error_wide); /* Q28, -1.05 to 1.05 */
-    const int32_t lost_voltage_bias_error = mul_shift(work->error_decay, 2147482654 /* 1 */, 29)
-        + 15907 /* 4.62963e-07 */; /* Q35, 4.63e-07 to 0.0459 */
-    const int64_t prior_voltage_bias_error_wide =
-            join(cell->covariance[COVARIANCE_VOLTAGE_BIAS_ERROR],
-            cell->covariance_remainder[COVARIANCE_VOLTAGE_BIAS_ERROR_REMAINDER])
-        - (mul_wide(cell->covariance[COVARIANCE_VOLTAGE_BIAS_ERROR], lost_voltage_bias_error) >>
-            3); /* Q60, -1.05 to 1.05 */
-    work->covariance_voltage_bias_error_remainder = low_word(prior_voltage_bias_error_wide);
-    work->prior_voltage_bias_error =
-            high_word(prior_voltage_bias_error_wide); /* Q28, -1.05 to 1.05 */
-    work->prior_current_bias_resistance = mul_high(work->coarser_current_bias_resistance * 2,
-            2130372315 /* 0.992032 */); /* Q28, -0.993 to 0.993 */
-    work->prior_capacity_resistance = mul_high(work->coarser_capacity_resistance * 2,
-            2130372315 /* 0.992032 */); /* Q28, -0.993 to 0.993 */
-    work->prior_impedance_resistance = mul_high(work->coarser_impedance_resistance * 2,
-            2130372315 /* 0.992032 */); /* Q28, -0.993 to 0.993 */
-    work->prior_voltage_bias_resistance = mul_high(work->coarser_voltage_bias_resistance * 2,
-            2130371329 /* 0.992031 */); /* Q28, -0.993 to 0.993 */
+    cell->covariance[P_VOLTAGE_BIAS_RESISTANCE] =
+            mul_high(cell->covariance[P_VOLTAGE_BIAS_RESISTANCE] * 2, 2130371329 /* 0.992031 */);
     const int32_t lost_error_resistance = mul_shift(work->error_decay, 2130372315 /* 0.992032 */,
             29)
         + 273781321 /* 0.00796809 */; /* Q35, 0.00797 to 0.0535 */
-    work->prior_error_resistance = work->coarser_error_resistance
-        - (mul_high(work->coarser_error_resistance, lost_error_resistance) >>
-            3); /* Q28, -1.05 to 1.05 */
-    const int64_t prior_current_bias_polarisation_wide =
-            join(work->coarser_current_bias_polarisation,
-            cell->covariance_remainder[COVARIANCE_CURRENT_BIAS_POLARISATION_REMAINDER])
-        - mul_wide(work->coarser_current_bias_polarisation,
-            13194974 /* 0.00307219 */); /* Q60, -1 to 1 */
-    work->covariance_current_bias_polarisation_remainder =
-            low_word(prior_current_bias_polarisation_wide);
-    work->prior_current_bias_polarisation =
-            high_word(prior_current_bias_polarisation_wide); /* Q28, -1 to 1 */
-    work->prior_capacity_polarisation_wide = join(work->coarser_capacity_polarisation,
-            cell->covariance_remainder[COVARIANCE_CAPACITY_POLARISATION_REMAINDER])
-        - mul_wide(work->coarser_capacity_polarisation,
-            13194974 /* 0.00307219 */); /* Q60, -1 to 1 */
-}
-
-/* predict_covariances, continued. */
-static void predict_covariances_3(const bms_cell_t *cell, run_filter_t *work)
-{
-    work->covariance_capacity_polarisation_remainder =
-            low_word(work->prior_capacity_polarisation_wide);
-    work->prior_capacity_polarisation =
-            high_word(work->prior_capacity_polarisation_wide); /* Q28, -1 to 1 */
-    const int64_t prior_impedance_polarisation_wide = join(work->coarser_impedance_polarisation,
-            cell->covariance_remainder[COVARIANCE_IMPEDANCE_POLARISATION_REMAINDER])
-        - mul_wide(work->coarser_impedance_polarisation,
-            13194974 /* 0.00307219 */); /* Q60, -1 to 1 */
-    work->covariance_impedance_polarisation_remainder = low_word(prior_impedance_polarisation_wide);
-    work->prior_impedance_polarisation =
-            high_word(prior_impedance_polarisation_wide); /* Q28, -1 to 1 */
-    const int64_t prior_voltage_bias_polarisation_wide =
-            join(work->coarser_voltage_bias_polarisation,
-            cell->covariance_remainder[COVARIANCE_VOLTAGE_BIAS_POLARISATION_REMAINDER])
-        - mul_wide(work->coarser_voltage_bias_polarisation,
-            13196956 /* 0.00307266 */); /* Q60, -1 to 1 */
-    work->covariance_voltage_bias_polarisation_remainder =
-            low_word(prior_voltage_bias_polarisation_wide);
-    work->prior_voltage_bias_polarisation =
-            high_word(prior_voltage_bias_polarisation_wide); /* Q28, -1 to 1 */
+    cell->covariance[P_ERROR_RESISTANCE] -= mul_high(cell->covariance[P_ERROR_RESISTANCE],
+            lost_error_resistance) >> 3;
+    accumulate(&cell->covariance[P_CURRENT_BIAS_POLARISATION],
+            &cell->remainder[P_CURRENT_BIAS_POLARISATION_REMAINDER],
+            -mul_wide(cell->covariance[P_CURRENT_BIAS_POLARISATION], 13194974 /* 0.00307219 */));
+    accumulate(&cell->covariance[P_CAPACITY_POLARISATION],
+            &cell->remainder[P_CAPACITY_POLARISATION_REMAINDER],
+            -mul_wide(cell->covariance[P_CAPACITY_POLARISATION], 13194974 /* 0.00307219 */));
+    accumulate(&cell->covariance[P_IMPEDANCE_POLARISATION],
+            &cell->remainder[P_IMPEDANCE_POLARISATION_REMAINDER],
+            -mul_wide(cell->covariance[P_IMPEDANCE_POLARISATION], 13194974 /* 0.00307219 */));
+    accumulate(&cell->covariance[P_VOLTAGE_BIAS_POLARISATION],
+            &cell->remainder[P_VOLTAGE_BIAS_POLARISATION_REMAINDER],
+            -mul_wide(cell->covariance[P_VOLTAGE_BIAS_POLARISATION], 13196956 /* 0.00307266 */));
     const int32_t lost_error_polarisation = mul_shift(work->error_decay, 2140886161 /* 0.996928 */,
             29)
         + 105559789 /* 0.00307219 */; /* Q35, 0.00307 to 0.0488 */
-    const int64_t prior_error_polarisation_wide = join(work->coarser_error_polarisation,
-            cell->covariance_remainder[COVARIANCE_ERROR_POLARISATION_REMAINDER])
-        - (mul_wide(work->coarser_error_polarisation, lost_error_polarisation) >>
-            3); /* Q60, -1.05 to 1.05 */
-    work->covariance_error_polarisation_remainder = low_word(prior_error_polarisation_wide);
-    work->prior_error_polarisation =
-            high_word(prior_error_polarisation_wide); /* Q28, -1.05 to 1.05 */
-    work->prior_resistance_polarisation = mul_high(work->coarser_resistance_polarisation * 2,
-            2123827398 /* 0.988984 */); /* Q28, -0.99 to 0.99 */
+    accumulate(&cell->covariance[P_ERROR_POLARISATION],
+            &cell->remainder[P_ERROR_POLARISATION_REMAINDER],
+            -(mul_wide(cell->covariance[P_ERROR_POLARISATION], lost_error_polarisation) >> 3));
+    cell->covariance[P_RESISTANCE_POLARISATION] =
+            mul_high(cell->covariance[P_RESISTANCE_POLARISATION] * 2, 2123827398 /* 0.988984 */);
 }
 
 /* P_ii = F_ii P_ii F_ii + Q_ii. */
-static void run_filter_predict_variances(const bms_cell_t *cell, run_filter_t *work)
+static void predict_variances(bms_cell_t *cell, scratch_t *scratch, const run_filter_t *work)
 {
     const int32_t added_current_bias_current_bias = 2068494902 /* 2.87061e-08 */ >> (22 -
             (cell->exponent[EXPONENT_CURRENT_BIAS] * 2)); /* Q34, 2.87e-08 to 0.12 */
-    const int64_t prior_current_bias_current_bias_wide =
-            join(cell->covariance[VARIANCE_CURRENT_BIAS],
-            cell->covariance_remainder[VARIANCE_CURRENT_BIAS_REMAINDER])
-        + (widen(added_current_bias_current_bias) * INT64_C(67108864)); /* Q60, 2.87e-08 to 1.12 */
-    work->variance_current_bias_remainder = low_word(prior_current_bias_current_bias_wide);
-    work->prior_current_bias_current_bias =
-            high_word(prior_current_bias_current_bias_wide); /* Q28, 2.61e-08 to 1.12 */
+    accumulate(&cell->covariance[P_CURRENT_BIAS], &cell->remainder[P_CURRENT_BIAS_REMAINDER],
+            widen(added_current_bias_current_bias) * INT64_C(67108864));
     const int32_t added_capacity_capacity = work->noise_capacity >> (10 -
             (cell->exponent[EXPONENT_CAPACITY] * 2)); /* Q32, 0 to 0.0764 */
-    const int64_t prior_capacity_capacity_wide = join(cell->covariance[VARIANCE_CAPACITY],
-            cell->covariance_remainder[VARIANCE_CAPACITY_REMAINDER])
-        + (widen(added_capacity_capacity) * INT64_C(268435456)); /* Q60, 0 to 1.08 */
-    work->variance_capacity_remainder = low_word(prior_capacity_capacity_wide);
-    work->prior_capacity_capacity = high_word(prior_capacity_capacity_wide); /* Q28, 0 to 1.08 */
+    accumulate(&cell->covariance[P_CAPACITY], &cell->remainder[P_CAPACITY_REMAINDER],
+            widen(added_capacity_capacity) * INT64_C(268435456));
     const int32_t added_impedance_impedance = work->noise_impedance >> (16 -
             (cell->exponent[EXPONENT_IMPEDANCE] * 2)); /* Q32, 0 to 0.0943 */
-    const int64_t prior_impedance_impedance_wide = join(cell->covariance[VARIANCE_IMPEDANCE],
-            cell->covariance_remainder[VARIANCE_IMPEDANCE_REMAINDER])
-        + (widen(added_impedance_impedance) * INT64_C(268435456)); /* Q60, 0 to 1.1 */
-    work->variance_impedance_remainder = low_word(prior_impedance_impedance_wide);
-    work->prior_impedance_impedance = high_word(prior_impedance_impedance_wide); /* Q28, 0 to 1.1 */
+    accumulate(&cell->covariance[P_IMPEDANCE], &cell->remainder[P_IMPEDANCE_REMAINDER],
+            widen(added_impedance_impedance) * INT64_C(268435456));
     const int32_t added_voltage_bias_voltage_bias = 1523809122 /* 1.69177e-07 */ >> (20 -
             (cell->exponent[EXPONENT_VOLTAGE_BIAS] * 2)); /* Q33, 1.69e-07 to 0.177 */
-    const int64_t prior_voltage_bias_voltage_bias_wide =
-            join(cell->covariance[VARIANCE_VOLTAGE_BIAS],
-            cell->covariance_remainder[VARIANCE_VOLTAGE_BIAS_REMAINDER])
-        + (widen(added_voltage_bias_voltage_bias) * INT64_C(134217728))
-        - (mul_wide(cell->covariance[VARIANCE_VOLTAGE_BIAS], 2084998862 /* 9.25925e-07 */) >>
-            19); /* Q60, -7.58e-07 to 1.18 */
-    work->variance_voltage_bias_remainder = low_word(prior_voltage_bias_voltage_bias_wide);
-    work->prior_voltage_bias_voltage_bias =
-            high_word(prior_voltage_bias_voltage_bias_wide); /* Q28, -7.6e-07 to 1.18 */
-}
-
-/* predict_variances, continued. */
-static void predict_variances_2(const bms_cell_t *cell, scratch_t *scratch, run_filter_t *work)
-{
+    accumulate(&cell->covariance[P_VOLTAGE_BIAS], &cell->remainder[P_VOLTAGE_BIAS_REMAINDER],
+            (widen(added_voltage_bias_voltage_bias) * INT64_C(134217728)) -
+            (mul_wide(cell->covariance[P_VOLTAGE_BIAS], 2084998862 /* 9.25925e-07 */) >> 19));
     const int32_t added_error_error = work->lost_error >> (2 - (cell->exponent[EXPONENT_ERROR] *
             2)); /* Q34, -1e-06 to 0.0918 */
-    const int64_t prior_error_error_wide = join(cell->covariance[VARIANCE_ERROR],
-            cell->covariance_remainder[VARIANCE_ERROR_REMAINDER])
-        + (widen(added_error_error) * INT64_C(67108864))
-        - mul_wide(work->lost_error >> 2,
-            cell->covariance[VARIANCE_ERROR]); /* Q60, -0.0918 to 1.09 */
-    work->variance_error_remainder = low_word(prior_error_error_wide);
-    work->prior_error_error = high_word(prior_error_error_wide); /* Q28, -0.0918 to 1.09 */
+    accumulate(&cell->covariance[P_ERROR], &cell->remainder[P_ERROR_REMAINDER],
+            (widen(added_error_error) * INT64_C(67108864)) - mul_wide(work->lost_error >> 2,
+            cell->covariance[P_ERROR]));
     const int32_t added_resistance_resistance = scale(work->noise_resistance,
-            (work->new_exponent_resistance * 2) - 9, 1073741824,
+            (cell->exponent[EXPONENT_RESISTANCE] * 2) - 9, 1073741824,
             &scratch->status); /* Q30, 0 to 1 */
-    work->prior_resistance_resistance = mul_high(work->coarser_resistance_resistance * 2,
+    cell->covariance[P_RESISTANCE] = mul_high(cell->covariance[P_RESISTANCE] * 2,
             2113397327 /* 0.984127 */)
-        + (added_resistance_resistance >> 2); /* Q28, 0 to 1.99 */
+        + (added_resistance_resistance >> 2);
     const int32_t added_polarisation_polarisation = scale(work->noise_polarisation,
-            (work->new_exponent_polarisation * 2) - 10, 1073741824,
+            (cell->exponent[EXPONENT_POLARISATION] * 2) - 10, 1073741824,
             &scratch->status); /* Q30, 0 to 1 */
-    const int64_t prior_polarisation_polarisation_wide =
-            join(work->coarser_polarisation_polarisation,
-            cell->covariance_remainder[VARIANCE_POLARISATION_REMAINDER])
-        + (widen(added_polarisation_polarisation) * INT64_C(1073741824))
-        - mul_wide(work->coarser_polarisation_polarisation,
-            26349410 /* 0.00613495 */); /* Q60, -0.00614 to 2 */
-    work->variance_polarisation_remainder = low_word(prior_polarisation_polarisation_wide);
-    work->prior_polarisation_polarisation =
-            high_word(prior_polarisation_polarisation_wide); /* Q28, -0.00614 to 2 */
+    accumulate(&cell->covariance[P_POLARISATION], &cell->remainder[P_POLARISATION_REMAINDER],
+            (widen(added_polarisation_polarisation) * INT64_C(1073741824)) -
+            mul_wide(cell->covariance[P_POLARISATION], 26349410 /* 0.00613495 */));
 }
 
 /* y = h(x), relative to 3.644 V. */
 static void model_voltage(const bms_cell_t *cell, const scratch_t *scratch, run_filter_t *work)
 {
-    look_up_ocv(clamp(work->prior_soc, 0, 33554432 /* 1 */), scratch->temperature_mdegC,
-            &work->ocv);
+    look_up_ocv(clamp(cell->soc, 0, 33554432 /* 1 */), scratch->temperature_mdegC, &work->ocv);
     work->drop = clamp(mul_high(work->current, work->impedance.r0_ohm * 4) +
             mul_high(work->charging, work->impedance.r0_charge_extra_ohm) + (mul_high(work->kinetic,
             work->impedance.r_kinetic_ohm) >> 3), -536870912 /* -4 */,
             536870912 /* 4 */); /* V, Q27, -4 to 4 */
     work->new_overpotential = (work->drop >> 1)
-        + (work->prior_rc1 >> 1)
-        + (work->prior_rc2 >> 1)
-        + (work->prior_rc3 >> 1); /* V, Q26, -16 to 16 */
+        + (cell->rc1 >> 1)
+        + (cell->rc2 >> 1)
+        + (cell->rc3 >> 1); /* V, Q26, -16 to 16 */
     work->overpotential = (work->new_overpotential >> 3)
         + mul_high(cell->impedance * 8, work->new_overpotential); /* V, Q23, -64 to 64 */
+    look_up_ocv_t ocv_v2;
+    look_up_ocv(clamp(work->prior_soc, 0, 33554432 /* 1 */), scratch->temperature_mdegC, &ocv_v2);
     work->error_size = mul_shift(work->model_error_v, 1649267442 /* 0.192 */, 29)
-        + mul_high(work->ocv.slope_v, 1484340697 /* 0.00135 */); /* V, Q35, 0.00386 to 0.0461 */
-    const int32_t to_end = lesser((work->prior_soc * 32) - 32212255 /* 0.03 */, 966367642 /* 0.9 */
-            - (work->prior_soc * 32)); /* Q30, -0.35 to 1.15 */
+        + mul_high(ocv_v2.slope_v, 1484340697 /* 0.00135 */); /* V, Q35, 0.00386 to 0.0461 */
+    const int32_t to_end = lesser((cell->soc * 32) - 32212255 /* 0.03 */, 966367642 /* 0.9 */ -
+            (cell->soc * 32)); /* Q30, -0.35 to 1.15 */
     const int32_t inside = clamp(to_end, 0, 53687091 /* 0.05 */); /* Q30, 0 to 0.05 */
     const int32_t excess_sigma = greater(work->last_soc_sigma - 8053064 /* 0.03 */,
             0); /* Q28, 0 to 1.97 */
-    const int32_t reach = mul_high(excess_sigma * 4, inside * 25); /* Q27, 0 to 4.92 */
-    look_up_ocv_t ocv_above;
-    look_up_ocv(clamp((work->prior_soc * 4) + reach, 0, 134217728 /* 1 */) >> 2,
-            scratch->temperature_mdegC, &ocv_above);
-    look_up_ocv_t ocv_below;
-    look_up_ocv(clamp((work->prior_soc * 4) - reach, 0, 134217728 /* 1 */) >> 2,
-            scratch->temperature_mdegC, &ocv_below);
-    work->rise = greater(lesser(ocv_above.ocv_v - work->ocv.ocv_v, work->ocv.ocv_v -
-            ocv_below.ocv_v), 0); /* V, Q29, 0 to 1.08 */
-    const int32_t chord_divisor = reach + 1342177 /* 0.01 */; /* Q27, 0.01 to 4.93 */
-    const int64_t chord_square = mul_wide(chord_divisor, chord_divisor *
-            2); /* Q55, 0.0001 to 24.4 */
-    work->chord_exponent = (leading_zeros(as_bits(high_word(chord_square))) - 1) >> 1;
-    work->chord_mantissa = top_word(join(high_word(chord_square), low_word(chord_square)),
-            work->chord_exponent * 2); /* Q31, 0.25 to 1 */
+    work->reach = mul_high(excess_sigma * 4, inside * 25); /* Q27, 0 to 4.92 */
+    look_up_ocv(clamp((cell->soc * 4) + work->reach, 0, 134217728 /* 1 */) >> 2,
+            scratch->temperature_mdegC, &work->ocv_above);
+    look_up_ocv(clamp((cell->soc * 4) - work->reach, 0, 134217728 /* 1 */) >> 2,
+            scratch->temperature_mdegC, &work->ocv_below);
 }
 
 /* model_voltage, continued. */
-static void model_voltage_2(run_filter_t *work)
+static void model_voltage_2(const bms_cell_t *cell, run_filter_t *work)
 {
-    const int32_t chord_inverse = inverse_root(work->chord_mantissa); /* Q30, 1 to 2 */
-    const int32_t chord_root = mul_high(work->chord_mantissa, chord_inverse); /* Q29, 0.5 to 1 */
-    const int32_t chord_down = greater(4 - work->chord_exponent, 0);
-    const int32_t chord_up = greater(work->chord_exponent - 4, 0);
-    const int32_t chord_limit = mul_shift(chord_root, 1628887855 /* 3.03404 */, 29) >> chord_up;
-    const int32_t chord_dividend = clamp((work->rise + mul_high(work->ocv.slope_v,
-            171798692 /* 0.01 */)) >> chord_down, -chord_limit, chord_limit);
-    const int32_t chord = mul_high(shift_left(chord_dividend, chord_up), chord_inverse) *
-            4; /* Q29, 0 to 3.03 */
-    work->flatter_slope = lesser(work->ocv.slope_v * 4, chord); /* V, Q29, 0 to 3 */
+    const int32_t rise = greater(lesser(work->ocv_above.ocv_v - work->ocv.ocv_v, work->ocv.ocv_v -
+            work->ocv_below.ocv_v), 0); /* V, Q29, 0 to 1.08 */
+    const int32_t chord_divisor = work->reach + 1342177 /* 0.01 */; /* Q27, 0.01 to 4.93 */
+    const int32_t chord = clamp(divide(rise + mul_high(work->ocv.slope_v, 171798692 /* 0.01 */),
+            chord_divisor, -4), 0, 814443927 /* 3.03404 */); /* Q28, 0 to 3.03 */
+    work->flatter_slope = lesser(work->ocv.slope_v * 2, chord); /* V, Q28, 0 to 3 */
     work->held_overpotential = clamp(work->overpotential, -33554432 /* -4 */,
             33554432 /* 4 */); /* V, Q23, -4 to 4 */
     work->white_model_error = mul_shift(work->model_error_v, 1617309699 /* 3.01247 */,
             29); /* V, Q31, 0.0485 to 0.66 */
     work->white_load_error = mul_shift(work->held_overpotential, 1482043797 /* 0.172533 */,
             25); /* V, Q31, -0.69 to 0.69 */
-    work->slope_error_h_soc = mul_shift(work->flatter_slope, 1568300315 /* 0.730297 */, 31) >>
-            work->new_exponent_soc; /* Q29, 0 to 2.19 */
-    work->slope_error_ph_soc = mul_high(work->prior_variance_soc,
-            work->slope_error_h_soc); /* Q25, -3.71 to 8.15 */
+    work->slope_error_h_soc = mul_shift(work->flatter_slope, 1568300315 /* 0.730297 */, 30) >>
+            cell->exponent[EXPONENT_SOC]; /* Q29, 0 to 2.19 */
+    work->slope_error_ph_soc = mul_high(work->slope_error_h_soc,
+            cell->covariance[P_SOC]); /* Q25, -3.71 to 8.15 */
 }
 
 /* H = dh/dx. */
@@ -4303,10 +3677,10 @@ static void linearise_h(const bms_cell_t *cell, run_filter_t *work)
 /* The measured voltage less the predicted one. */
 static void find_innovation(const bms_cell_t *cell, run_filter_t *work)
 {
-    work->predicted = clamp((work->ocv.ocv_v >> 9) + (work->prior_voltage_bias >> 12) +
-            (mul_high(work->prior_error, work->error_size) >> 7) + (work->prior_polarisation >> 5) -
-            (work->overpotential >> 3) - mul_high(work->prior_resistance * 8, work->overpotential *
-            2), -3821011 /* -3.644 */, 2785018 /* 2.656 */); /* V, Q20, -3.64 to 2.66 */
+    work->predicted = clamp((work->ocv.ocv_v >> 9) + (cell->voltage_bias >> 12) +
+            (mul_high(cell->error, work->error_size) >> 7) + (cell->polarisation >> 5) -
+            (work->overpotential >> 3) - mul_high(cell->resistance * 8, work->overpotential * 2),
+            -3821011 /* -3.644 */, 2785018 /* 2.656 */); /* V, Q20, -3.64 to 2.66 */
     work->innovation = (cell->summed_voltage >> 1)
         - (work->predicted * 256); /* V, Q28, -6.3 to 6.3 */
     work->old_least_trust = cell->least_trust;
@@ -4315,18 +3689,13 @@ static void find_innovation(const bms_cell_t *cell, run_filter_t *work)
 /* f has let the mean fade, and this adds the new sample's share. */
 static void follow_misfit(bms_cell_t *cell, const run_filter_t *work)
 {
-    const int32_t sample_misfit = clamp((work->innovation >> 8) + (mul_high(work->prior_error,
-            work->error_size) >> 7) + (work->prior_polarisation >> 5) -
-            mul_high(work->prior_resistance * 8, work->overpotential * 2), -4194304 /* -4 */,
-            4194304 /* 4 */); /* V, Q20, -4 to 4 */
+    const int32_t sample_misfit = clamp((work->innovation >> 8) + (mul_high(cell->error,
+            work->error_size) >> 7) + (cell->polarisation >> 5) - mul_high(cell->resistance * 8,
+            work->overpotential * 2), -4194304 /* -4 */, 4194304 /* 4 */); /* V, Q20, -4 to 4 */
     const int32_t misfit_share = mul_high(work->old_least_trust,
             1097315534 /* 0.00399201 */); /* Q36, 0 to 0.00399 */
-    const int64_t new_misfit_wide = join(work->prior_misfit, work->misfit_remainder)
-        + mul_wide(sample_misfit * 8, misfit_share); /* Q59, -4.02 to 4.02 */
-    cell->misfit_remainder = low_word(new_misfit_wide);
-    const int32_t new_misfit = clamp(high_word(new_misfit_wide), -536870912 /* -4 */,
-            536870912 /* 4 */); /* Q27, -4 to 4 */
-    cell->misfit = new_misfit;
+    accumulate(&cell->misfit, &cell->misfit_remainder, mul_wide(sample_misfit * 8, misfit_share));
+    cell->misfit = clamp(cell->misfit, -536870912 /* -4 */, 536870912 /* 4 */);
 }
 
 /* Keep what the steps until the next turn need, and empty the sums. */
@@ -4346,19 +3715,19 @@ static void end_turn(bms_cell_t *cell, const run_filter_t *work)
 /* H, times the trust, in the covariance's units. */
 static void weigh_measurement(const bms_cell_t *cell, run_filter_t *work)
 {
-    const int32_t trusted_h_soc = mul_high(work->flatter_slope,
+    const int32_t trusted_h_soc = mul_high(work->flatter_slope * 2,
             work->old_least_trust); /* Q27, 0 to 3 */
     const int32_t trusted_h_current_bias = mul_high(work->old_least_trust,
-            ((-(work->overpotential_by_current_bias >> 4)) - mul_high(work->prior_resistance * 8,
+            ((-(work->overpotential_by_current_bias >> 4)) - mul_high(cell->resistance * 8,
             work->overpotential_by_current_bias)) * 4); /* Q26, -1.43 to 5.73 */
     const int32_t trusted_h_impedance = mul_high(work->old_least_trust, ((-(work->new_overpotential
-            >> 4)) - mul_high(work->prior_resistance * 8, work->new_overpotential)) *
+            >> 4)) - mul_high(cell->resistance * 8, work->new_overpotential)) *
             4); /* Q22, -80.1 to 80.1 */
     const int32_t trusted_h_error = mul_high(work->error_size,
             work->old_least_trust); /* Q33, 0 to 0.0461 */
     const int32_t trusted_h_resistance = -mul_high(work->overpotential * 2,
             work->old_least_trust); /* Q22, -64 to 64 */
-    work->h_soc = (trusted_h_soc >> 3) >> work->new_exponent_soc; /* Q24, 0 to 3 */
+    work->h_soc = (trusted_h_soc >> 3) >> cell->exponent[EXPONENT_SOC]; /* Q24, 0 to 3 */
     work->h_current_bias = (trusted_h_current_bias >> 6) >>
             cell->exponent[EXPONENT_CURRENT_BIAS]; /* Q24, -0.0897 to 0.358 */
     work->h_impedance = (trusted_h_impedance * 2) >>
@@ -4367,9 +3736,9 @@ static void weigh_measurement(const bms_cell_t *cell, run_filter_t *work)
             cell->exponent[EXPONENT_VOLTAGE_BIAS]; /* Q24, 0 to 0.00781 */
     work->h_error = (trusted_h_error >> 8) >> cell->exponent[EXPONENT_ERROR]; /* Q24, 0 to 0.0922 */
     work->h_resistance = (trusted_h_resistance * 4) >>
-            work->new_exponent_resistance; /* Q24, -64 to 64 */
+            cell->exponent[EXPONENT_RESISTANCE]; /* Q24, -64 to 64 */
     work->h_polarisation = (work->old_least_trust >> 6) >>
-            work->new_exponent_polarisation; /* Q24, 0 to 1 */
+            cell->exponent[EXPONENT_POLARISATION]; /* Q24, 0 to 1 */
 }
 
 /* On a flat OCV, P H' is too small for its worst-case scaling. */
@@ -4397,76 +3766,75 @@ static void boost_measurement(run_filter_t *work)
 /* P H': the covariance of each state with the measurement. */
 static void project_covariance(const bms_cell_t *cell, run_filter_t *work)
 {
-    work->ph_soc = mul_high(work->prior_variance_soc, work->boosted_h_soc)
-        + mul_high(work->prior_covariance_soc_current_bias, work->boosted_h_current_bias)
-        + mul_high(work->prior_covariance_soc_impedance, work->boosted_h_impedance)
-        + mul_high(work->prior_covariance_soc_voltage_bias, work->boosted_h_voltage_bias)
-        + mul_high(work->prior_covariance_soc_error, work->boosted_h_error)
-        + mul_high(work->prior_covariance_soc_resistance, work->boosted_h_resistance)
-        + mul_high(work->prior_covariance_soc_polarisation, work->boosted_h_polarisation)
-        + 3 /* 2.86102e-06 */; /* Q20, -705 to 705 */
-    work->ph_current_bias = mul_high(work->prior_covariance_soc_current_bias, work->boosted_h_soc)
-        + mul_high(work->prior_current_bias_current_bias, work->boosted_h_current_bias)
-        + mul_high(cell->covariance[COVARIANCE_CURRENT_BIAS_IMPEDANCE], work->boosted_h_impedance)
-        + mul_high(work->prior_current_bias_voltage_bias, work->boosted_h_voltage_bias)
-        + mul_high(work->prior_current_bias_error, work->boosted_h_error)
-        + mul_high(work->prior_current_bias_resistance, work->boosted_h_resistance)
-        + mul_high(work->prior_current_bias_polarisation, work->boosted_h_polarisation)
+    work->ph_soc = mul_high(cell->covariance[P_SOC], work->boosted_h_soc)
+        + mul_high(work->boosted_h_current_bias, cell->covariance[P_SOC_CURRENT_BIAS])
+        + mul_high(work->boosted_h_impedance, cell->covariance[P_SOC_IMPEDANCE])
+        + mul_high(work->boosted_h_voltage_bias, cell->covariance[P_SOC_VOLTAGE_BIAS])
+        + mul_high(work->boosted_h_error, cell->covariance[P_SOC_ERROR])
+        + mul_high(work->boosted_h_resistance, cell->covariance[P_SOC_RESISTANCE])
+        + mul_high(work->boosted_h_polarisation, cell->covariance[P_SOC_POLARISATION])
+        + 3 /* 2.86102e-06 */; /* Q20, -704 to 704 */
+    work->ph_current_bias = mul_high(work->boosted_h_soc, cell->covariance[P_SOC_CURRENT_BIAS])
+        + mul_high(cell->covariance[P_CURRENT_BIAS], work->boosted_h_current_bias)
+        + mul_high(cell->covariance[P_CURRENT_BIAS_IMPEDANCE], work->boosted_h_impedance)
+        + mul_high(cell->covariance[P_CURRENT_BIAS_VOLTAGE_BIAS], work->boosted_h_voltage_bias)
+        + mul_high(cell->covariance[P_CURRENT_BIAS_ERROR], work->boosted_h_error)
+        + mul_high(work->boosted_h_resistance, cell->covariance[P_CURRENT_BIAS_RESISTANCE])
+        + mul_high(cell->covariance[P_CURRENT_BIAS_POLARISATION], work->boosted_h_polarisation)
         + 3 /* 2.86102e-06 */; /* Q20, -396 to 396 */
-    work->ph_capacity = mul_high(work->prior_covariance_soc_capacity, work->boosted_h_soc)
-        + mul_high(cell->covariance[COVARIANCE_CURRENT_BIAS_CAPACITY], work->boosted_h_current_bias)
-        + mul_high(cell->covariance[COVARIANCE_CAPACITY_IMPEDANCE], work->boosted_h_impedance)
-        + mul_high(work->prior_capacity_voltage_bias, work->boosted_h_voltage_bias)
-        + mul_high(work->prior_capacity_error, work->boosted_h_error)
-        + mul_high(work->prior_capacity_resistance, work->boosted_h_resistance)
-        + mul_high(work->prior_capacity_polarisation, work->boosted_h_polarisation)
+    work->ph_capacity = mul_high(work->boosted_h_soc, cell->covariance[P_SOC_CAPACITY])
+        + mul_high(cell->covariance[P_CURRENT_BIAS_CAPACITY], work->boosted_h_current_bias)
+        + mul_high(cell->covariance[P_CAPACITY_IMPEDANCE], work->boosted_h_impedance)
+        + mul_high(cell->covariance[P_CAPACITY_VOLTAGE_BIAS], work->boosted_h_voltage_bias)
+        + mul_high(cell->covariance[P_CAPACITY_ERROR], work->boosted_h_error)
+        + mul_high(work->boosted_h_resistance, cell->covariance[P_CAPACITY_RESISTANCE])
+        + mul_high(cell->covariance[P_CAPACITY_POLARISATION], work->boosted_h_polarisation)
         + 3 /* 2.86102e-06 */; /* Q20, -388 to 388 */
-    work->ph_impedance = mul_high(work->prior_covariance_soc_impedance, work->boosted_h_soc)
-        + mul_high(cell->covariance[COVARIANCE_CURRENT_BIAS_IMPEDANCE],
-            work->boosted_h_current_bias)
-        + mul_high(work->prior_impedance_impedance, work->boosted_h_impedance)
-        + mul_high(work->prior_impedance_voltage_bias, work->boosted_h_voltage_bias)
-        + mul_high(work->prior_impedance_error, work->boosted_h_error)
-        + mul_high(work->prior_impedance_resistance, work->boosted_h_resistance)
-        + mul_high(work->prior_impedance_polarisation, work->boosted_h_polarisation)
+    work->ph_impedance = mul_high(work->boosted_h_soc, cell->covariance[P_SOC_IMPEDANCE])
+        + mul_high(cell->covariance[P_CURRENT_BIAS_IMPEDANCE], work->boosted_h_current_bias)
+        + mul_high(cell->covariance[P_IMPEDANCE], work->boosted_h_impedance)
+        + mul_high(cell->covariance[P_IMPEDANCE_VOLTAGE_BIAS], work->boosted_h_voltage_bias)
+        + mul_high(cell->covariance[P_IMPEDANCE_ERROR], work->boosted_h_error)
+        + mul_high(work->boosted_h_resistance, cell->covariance[P_IMPEDANCE_RESISTANCE])
+        + mul_high(cell->covariance[P_IMPEDANCE_POLARISATION], work->boosted_h_polarisation)
         + 3 /* 2.86102e-06 */; /* Q20, -394 to 394 */
-    work->ph_voltage_bias = mul_high(work->prior_covariance_soc_voltage_bias, work->boosted_h_soc)
-        + mul_high(work->prior_current_bias_voltage_bias, work->boosted_h_current_bias)
-        + mul_high(work->prior_impedance_voltage_bias, work->boosted_h_impedance)
-        + mul_high(work->prior_voltage_bias_voltage_bias, work->boosted_h_voltage_bias)
-        + mul_high(work->prior_voltage_bias_error, work->boosted_h_error)
-        + mul_high(work->prior_voltage_bias_resistance, work->boosted_h_resistance)
-        + mul_high(work->prior_voltage_bias_polarisation, work->boosted_h_polarisation)
+    work->ph_voltage_bias = mul_high(work->boosted_h_soc, cell->covariance[P_SOC_VOLTAGE_BIAS])
+        + mul_high(cell->covariance[P_CURRENT_BIAS_VOLTAGE_BIAS], work->boosted_h_current_bias)
+        + mul_high(cell->covariance[P_IMPEDANCE_VOLTAGE_BIAS], work->boosted_h_impedance)
+        + mul_high(cell->covariance[P_VOLTAGE_BIAS], work->boosted_h_voltage_bias)
+        + mul_high(cell->covariance[P_VOLTAGE_BIAS_ERROR], work->boosted_h_error)
+        + mul_high(work->boosted_h_resistance, cell->covariance[P_VOLTAGE_BIAS_RESISTANCE])
+        + mul_high(cell->covariance[P_VOLTAGE_BIAS_POLARISATION], work->boosted_h_polarisation)
         + 3 /* 2.86102e-06 */; /* Q20, -389 to 389 */
 }
 
 /* project_covariance, continued. */
-static void project_covariance_2(run_filter_t *work)
+static void project_covariance_2(const bms_cell_t *cell, run_filter_t *work)
 {
-    work->ph_error = mul_high(work->prior_covariance_soc_error, work->boosted_h_soc)
-        + mul_high(work->prior_current_bias_error, work->boosted_h_current_bias)
-        + mul_high(work->prior_impedance_error, work->boosted_h_impedance)
-        + mul_high(work->prior_voltage_bias_error, work->boosted_h_voltage_bias)
-        + mul_high(work->prior_error_error, work->boosted_h_error)
-        + mul_high(work->prior_error_resistance, work->boosted_h_resistance)
-        + mul_high(work->prior_error_polarisation, work->boosted_h_polarisation)
+    work->ph_error = mul_high(work->boosted_h_soc, cell->covariance[P_SOC_ERROR])
+        + mul_high(cell->covariance[P_CURRENT_BIAS_ERROR], work->boosted_h_current_bias)
+        + mul_high(cell->covariance[P_IMPEDANCE_ERROR], work->boosted_h_impedance)
+        + mul_high(cell->covariance[P_VOLTAGE_BIAS_ERROR], work->boosted_h_voltage_bias)
+        + mul_high(cell->covariance[P_ERROR], work->boosted_h_error)
+        + mul_high(work->boosted_h_resistance, cell->covariance[P_ERROR_RESISTANCE])
+        + mul_high(cell->covariance[P_ERROR_POLARISATION], work->boosted_h_polarisation)
         + 3 /* 2.86102e-06 */; /* Q20, -407 to 407 */
-    work->ph_resistance = mul_high(work->prior_covariance_soc_resistance, work->boosted_h_soc)
-        + mul_high(work->prior_current_bias_resistance, work->boosted_h_current_bias)
-        + mul_high(work->prior_impedance_resistance, work->boosted_h_impedance)
-        + mul_high(work->prior_voltage_bias_resistance, work->boosted_h_voltage_bias)
-        + mul_high(work->prior_error_resistance, work->boosted_h_error)
-        + mul_high(work->prior_resistance_resistance, work->boosted_h_resistance)
-        + mul_high(work->prior_resistance_polarisation, work->boosted_h_polarisation)
-        + 3 /* 2.86102e-06 */; /* Q20, -451 to 451 */
-    work->ph_polarisation = mul_high(work->prior_covariance_soc_polarisation, work->boosted_h_soc)
-        + mul_high(work->prior_current_bias_polarisation, work->boosted_h_current_bias)
-        + mul_high(work->prior_impedance_polarisation, work->boosted_h_impedance)
-        + mul_high(work->prior_voltage_bias_polarisation, work->boosted_h_voltage_bias)
-        + mul_high(work->prior_error_polarisation, work->boosted_h_error)
-        + mul_high(work->prior_resistance_polarisation, work->boosted_h_resistance)
-        + mul_high(work->prior_polarisation_polarisation, work->boosted_h_polarisation)
-        + 3 /* 2.86102e-06 */; /* Q20, -453 to 453 */
+    work->ph_resistance = mul_high(work->boosted_h_soc, cell->covariance[P_SOC_RESISTANCE])
+        + mul_high(work->boosted_h_current_bias, cell->covariance[P_CURRENT_BIAS_RESISTANCE])
+        + mul_high(work->boosted_h_impedance, cell->covariance[P_IMPEDANCE_RESISTANCE])
+        + mul_high(work->boosted_h_voltage_bias, cell->covariance[P_VOLTAGE_BIAS_RESISTANCE])
+        + mul_high(work->boosted_h_error, cell->covariance[P_ERROR_RESISTANCE])
+        + mul_high(work->boosted_h_resistance, cell->covariance[P_RESISTANCE])
+        + mul_high(work->boosted_h_polarisation, cell->covariance[P_RESISTANCE_POLARISATION])
+        + 3 /* 2.86102e-06 */; /* Q20, -450 to 450 */
+    work->ph_polarisation = mul_high(work->boosted_h_soc, cell->covariance[P_SOC_POLARISATION])
+        + mul_high(cell->covariance[P_CURRENT_BIAS_POLARISATION], work->boosted_h_current_bias)
+        + mul_high(cell->covariance[P_IMPEDANCE_POLARISATION], work->boosted_h_impedance)
+        + mul_high(cell->covariance[P_VOLTAGE_BIAS_POLARISATION], work->boosted_h_voltage_bias)
+        + mul_high(cell->covariance[P_ERROR_POLARISATION], work->boosted_h_error)
+        + mul_high(work->boosted_h_resistance, cell->covariance[P_RESISTANCE_POLARISATION])
+        + mul_high(cell->covariance[P_POLARISATION], work->boosted_h_polarisation)
+        + 3 /* 2.86102e-06 */; /* Q20, -452 to 452 */
 }
 
 /* S = H P H' + R, and its inverse root. */
@@ -4542,259 +3910,92 @@ static void whiten_gains_2(scratch_t *scratch, run_filter_t *work)
 }
 
 /* P = P - w w', which is P - K S K'. */
-static void correct_covariance(bms_cell_t *cell, run_filter_t *work)
+static void correct_covariance(bms_cell_t *cell, const run_filter_t *work)
 {
-    work->posterior_soc_soc = work->prior_variance_soc
-        - mul_high(work->w_soc, work->w_soc); /* Q28, -3.94 to 3.72 */
-    cell->covariance[VARIANCE_SOC] = work->posterior_soc_soc;
-    work->posterior_soc_current_bias = work->prior_covariance_soc_current_bias
-        - mul_high(work->w_soc, work->w_current_bias); /* Q28, -3.75 to 3.9 */
-    cell->covariance[COVARIANCE_SOC_CURRENT_BIAS] = work->posterior_soc_current_bias;
-    const int64_t posterior_current_bias_current_bias_wide =
-            join(work->prior_current_bias_current_bias, work->variance_current_bias_remainder)
-        - mul_wide(work->w_current_bias, work->w_current_bias); /* Q60, -2.25 to 1.12 */
-    cell->covariance_remainder[VARIANCE_CURRENT_BIAS_REMAINDER] =
-            low_word(posterior_current_bias_current_bias_wide);
-    work->posterior_current_bias_current_bias =
-            high_word(posterior_current_bias_current_bias_wide); /* Q28, -2.25 to 1.12 */
-    cell->covariance[VARIANCE_CURRENT_BIAS] = work->posterior_current_bias_current_bias;
-    work->posterior_soc_capacity = work->prior_covariance_soc_capacity
-        - mul_high(work->w_soc, work->w_capacity); /* Q28, -3.9 to 3.9 */
-    cell->covariance[COVARIANCE_SOC_CAPACITY] = work->posterior_soc_capacity;
-    const int64_t posterior_current_bias_capacity_wide =
-            join(cell->covariance[COVARIANCE_CURRENT_BIAS_CAPACITY],
-            cell->covariance_remainder[COVARIANCE_CURRENT_BIAS_CAPACITY_REMAINDER])
-        - mul_wide(work->w_current_bias, work->w_capacity); /* Q60, -3.25 to 3.25 */
-    cell->covariance_remainder[COVARIANCE_CURRENT_BIAS_CAPACITY_REMAINDER] =
-            low_word(posterior_current_bias_capacity_wide);
-    work->posterior_current_bias_capacity =
-            high_word(posterior_current_bias_capacity_wide); /* Q28, -3.25 to 3.25 */
-    cell->covariance[COVARIANCE_CURRENT_BIAS_CAPACITY] = work->posterior_current_bias_capacity;
-    const int64_t posterior_capacity_capacity_wide = join(work->prior_capacity_capacity,
-            work->variance_capacity_remainder)
-        - mul_wide(work->w_capacity, work->w_capacity); /* Q60, -2.25 to 1.08 */
-    cell->covariance_remainder[VARIANCE_CAPACITY_REMAINDER] =
-            low_word(posterior_capacity_capacity_wide);
-    work->posterior_capacity_capacity =
-            high_word(posterior_capacity_capacity_wide); /* Q28, -2.25 to 1.08 */
-    cell->covariance[VARIANCE_CAPACITY] = work->posterior_capacity_capacity;
-    work->posterior_soc_impedance = work->prior_covariance_soc_impedance
-        - mul_high(work->w_soc, work->w_impedance); /* Q28, -3.9 to 3.9 */
-    cell->covariance[COVARIANCE_SOC_IMPEDANCE] = work->posterior_soc_impedance;
+    cell->covariance[P_SOC] -= mul_high(work->w_soc, work->w_soc);
+    cell->covariance[P_SOC_CURRENT_BIAS] -= mul_high(work->w_soc, work->w_current_bias);
+    accumulate(&cell->covariance[P_CURRENT_BIAS], &cell->remainder[P_CURRENT_BIAS_REMAINDER],
+            -mul_wide(work->w_current_bias, work->w_current_bias));
+    cell->covariance[P_SOC_CAPACITY] -= mul_high(work->w_soc, work->w_capacity);
+    accumulate(&cell->covariance[P_CURRENT_BIAS_CAPACITY],
+            &cell->remainder[P_CURRENT_BIAS_CAPACITY_REMAINDER], -mul_wide(work->w_current_bias,
+            work->w_capacity));
+    accumulate(&cell->covariance[P_CAPACITY], &cell->remainder[P_CAPACITY_REMAINDER],
+            -mul_wide(work->w_capacity, work->w_capacity));
+    cell->covariance[P_SOC_IMPEDANCE] -= mul_high(work->w_soc, work->w_impedance);
+    accumulate(&cell->covariance[P_CURRENT_BIAS_IMPEDANCE],
+            &cell->remainder[P_CURRENT_BIAS_IMPEDANCE_REMAINDER], -mul_wide(work->w_current_bias,
+            work->w_impedance));
+    accumulate(&cell->covariance[P_CAPACITY_IMPEDANCE],
+            &cell->remainder[P_CAPACITY_IMPEDANCE_REMAINDER], -mul_wide(work->w_capacity,
+            work->w_impedance));
+    accumulate(&cell->covariance[P_IMPEDANCE], &cell->remainder[P_IMPEDANCE_REMAINDER],
+            -mul_wide(work->w_impedance, work->w_impedance));
+    cell->covariance[P_SOC_VOLTAGE_BIAS] -= mul_high(work->w_soc, work->w_voltage_bias);
+    accumulate(&cell->covariance[P_CURRENT_BIAS_VOLTAGE_BIAS],
+            &cell->remainder[P_CURRENT_BIAS_VOLTAGE_BIAS_REMAINDER], -mul_wide(work->w_current_bias,
+            work->w_voltage_bias));
+    accumulate(&cell->covariance[P_CAPACITY_VOLTAGE_BIAS],
+            &cell->remainder[P_CAPACITY_VOLTAGE_BIAS_REMAINDER], -mul_wide(work->w_capacity,
+            work->w_voltage_bias));
+    accumulate(&cell->covariance[P_IMPEDANCE_VOLTAGE_BIAS],
+            &cell->remainder[P_IMPEDANCE_VOLTAGE_BIAS_REMAINDER], -mul_wide(work->w_impedance,
+            work->w_voltage_bias));
+    accumulate(&cell->covariance[P_VOLTAGE_BIAS], &cell->remainder[P_VOLTAGE_BIAS_REMAINDER],
+            -mul_wide(work->w_voltage_bias, work->w_voltage_bias));
+    cell->covariance[P_SOC_ERROR] -= mul_high(work->w_soc, work->w_error);
+    accumulate(&cell->covariance[P_CURRENT_BIAS_ERROR],
+            &cell->remainder[P_CURRENT_BIAS_ERROR_REMAINDER], -mul_wide(work->w_current_bias,
+            work->w_error));
+    accumulate(&cell->covariance[P_CAPACITY_ERROR], &cell->remainder[P_CAPACITY_ERROR_REMAINDER],
+            -mul_wide(work->w_capacity, work->w_error));
+    accumulate(&cell->covariance[P_IMPEDANCE_ERROR], &cell->remainder[P_IMPEDANCE_ERROR_REMAINDER],
+            -mul_wide(work->w_impedance, work->w_error));
 }
 
 /* correct_covariance, continued. */
-static void correct_covariance_2(bms_cell_t *cell, run_filter_t *work)
+static void correct_covariance_2(bms_cell_t *cell, const run_filter_t *work)
 {
-    const int64_t posterior_current_bias_impedance_wide =
-            join(cell->covariance[COVARIANCE_CURRENT_BIAS_IMPEDANCE],
-            cell->covariance_remainder[COVARIANCE_CURRENT_BIAS_IMPEDANCE_REMAINDER])
-        - mul_wide(work->w_current_bias, work->w_impedance); /* Q60, -3.25 to 3.25 */
-    cell->covariance_remainder[COVARIANCE_CURRENT_BIAS_IMPEDANCE_REMAINDER] =
-            low_word(posterior_current_bias_impedance_wide);
-    work->posterior_current_bias_impedance =
-            high_word(posterior_current_bias_impedance_wide); /* Q28, -3.25 to 3.25 */
-    cell->covariance[COVARIANCE_CURRENT_BIAS_IMPEDANCE] = work->posterior_current_bias_impedance;
-    const int64_t posterior_capacity_impedance_wide =
-            join(cell->covariance[COVARIANCE_CAPACITY_IMPEDANCE],
-            cell->covariance_remainder[COVARIANCE_CAPACITY_IMPEDANCE_REMAINDER])
-        - mul_wide(work->w_capacity, work->w_impedance); /* Q60, -3.25 to 3.25 */
-    cell->covariance_remainder[COVARIANCE_CAPACITY_IMPEDANCE_REMAINDER] =
-            low_word(posterior_capacity_impedance_wide);
-    work->posterior_capacity_impedance =
-            high_word(posterior_capacity_impedance_wide); /* Q28, -3.25 to 3.25 */
-    cell->covariance[COVARIANCE_CAPACITY_IMPEDANCE] = work->posterior_capacity_impedance;
-    const int64_t posterior_impedance_impedance_wide = join(work->prior_impedance_impedance,
-            work->variance_impedance_remainder)
-        - mul_wide(work->w_impedance, work->w_impedance); /* Q60, -2.25 to 1.1 */
-    cell->covariance_remainder[VARIANCE_IMPEDANCE_REMAINDER] =
-            low_word(posterior_impedance_impedance_wide);
-    work->posterior_impedance_impedance =
-            high_word(posterior_impedance_impedance_wide); /* Q28, -2.25 to 1.1 */
-    cell->covariance[VARIANCE_IMPEDANCE] = work->posterior_impedance_impedance;
-    work->posterior_soc_voltage_bias = work->prior_covariance_soc_voltage_bias
-        - mul_high(work->w_soc, work->w_voltage_bias); /* Q28, -3.9 to 3.9 */
-    cell->covariance[COVARIANCE_SOC_VOLTAGE_BIAS] = work->posterior_soc_voltage_bias;
-    const int64_t posterior_current_bias_voltage_bias_wide =
-            join(work->prior_current_bias_voltage_bias,
-            work->covariance_current_bias_voltage_bias_remainder)
-        - mul_wide(work->w_current_bias, work->w_voltage_bias); /* Q60, -3.25 to 3.25 */
-    cell->covariance_remainder[COVARIANCE_CURRENT_BIAS_VOLTAGE_BIAS_REMAINDER] =
-            low_word(posterior_current_bias_voltage_bias_wide);
-    work->posterior_current_bias_voltage_bias =
-            high_word(posterior_current_bias_voltage_bias_wide); /* Q28, -3.25 to 3.25 */
-    cell->covariance[COVARIANCE_CURRENT_BIAS_VOLTAGE_BIAS] =
-            work->posterior_current_bias_voltage_bias;
-    work->posterior_capacity_voltage_bias_wide = join(work->prior_capacity_voltage_bias,
-            work->covariance_capacity_voltage_bias_remainder)
-        - mul_wide(work->w_capacity, work->w_voltage_bias); /* Q60, -3.25 to 3.25 */
-    cell->covariance_remainder[COVARIANCE_CAPACITY_VOLTAGE_BIAS_REMAINDER] =
-            low_word(work->posterior_capacity_voltage_bias_wide);
-}
-
-/* correct_covariance, continued. */
-static void correct_covariance_3(bms_cell_t *cell, run_filter_t *work)
-{
-    work->posterior_capacity_voltage_bias =
-            high_word(work->posterior_capacity_voltage_bias_wide); /* Q28, -3.25 to 3.25 */
-    cell->covariance[COVARIANCE_CAPACITY_VOLTAGE_BIAS] = work->posterior_capacity_voltage_bias;
-    const int64_t posterior_impedance_voltage_bias_wide = join(work->prior_impedance_voltage_bias,
-            work->covariance_impedance_voltage_bias_remainder)
-        - mul_wide(work->w_impedance, work->w_voltage_bias); /* Q60, -3.25 to 3.25 */
-    cell->covariance_remainder[COVARIANCE_IMPEDANCE_VOLTAGE_BIAS_REMAINDER] =
-            low_word(posterior_impedance_voltage_bias_wide);
-    work->posterior_impedance_voltage_bias =
-            high_word(posterior_impedance_voltage_bias_wide); /* Q28, -3.25 to 3.25 */
-    cell->covariance[COVARIANCE_IMPEDANCE_VOLTAGE_BIAS] = work->posterior_impedance_voltage_bias;
-    const int64_t posterior_voltage_bias_voltage_bias_wide =
-            join(work->prior_voltage_bias_voltage_bias, work->variance_voltage_bias_remainder)
-        - mul_wide(work->w_voltage_bias, work->w_voltage_bias); /* Q60, -2.25 to 1.18 */
-    cell->covariance_remainder[VARIANCE_VOLTAGE_BIAS_REMAINDER] =
-            low_word(posterior_voltage_bias_voltage_bias_wide);
-    work->posterior_voltage_bias_voltage_bias =
-            high_word(posterior_voltage_bias_voltage_bias_wide); /* Q28, -2.25 to 1.18 */
-    cell->covariance[VARIANCE_VOLTAGE_BIAS] = work->posterior_voltage_bias_voltage_bias;
-    work->posterior_soc_error = work->prior_covariance_soc_error
-        - mul_high(work->w_soc, work->w_error); /* Q28, -3.97 to 3.97 */
-    cell->covariance[COVARIANCE_SOC_ERROR] = work->posterior_soc_error;
-    const int64_t posterior_current_bias_error_wide = join(work->prior_current_bias_error,
-            work->covariance_current_bias_error_remainder)
-        - mul_wide(work->w_current_bias, work->w_error); /* Q60, -3.3 to 3.3 */
-    cell->covariance_remainder[COVARIANCE_CURRENT_BIAS_ERROR_REMAINDER] =
-            low_word(posterior_current_bias_error_wide);
-    work->posterior_current_bias_error =
-            high_word(posterior_current_bias_error_wide); /* Q28, -3.3 to 3.3 */
-    cell->covariance[COVARIANCE_CURRENT_BIAS_ERROR] = work->posterior_current_bias_error;
-    work->posterior_capacity_error_wide = join(work->prior_capacity_error,
-            work->covariance_capacity_error_remainder)
-        - mul_wide(work->w_capacity, work->w_error); /* Q60, -3.3 to 3.3 */
-    cell->covariance_remainder[COVARIANCE_CAPACITY_ERROR_REMAINDER] =
-            low_word(work->posterior_capacity_error_wide);
-}
-
-/* correct_covariance, continued. */
-static void correct_covariance_4(bms_cell_t *cell, run_filter_t *work)
-{
-    work->posterior_capacity_error =
-            high_word(work->posterior_capacity_error_wide); /* Q28, -3.3 to 3.3 */
-    cell->covariance[COVARIANCE_CAPACITY_ERROR] = work->posterior_capacity_error;
-    const int64_t posterior_impedance_error_wide = join(work->prior_impedance_error,
-            work->covariance_impedance_error_remainder)
-        - mul_wide(work->w_impedance, work->w_error); /* Q60, -3.3 to 3.3 */
-    cell->covariance_remainder[COVARIANCE_IMPEDANCE_ERROR_REMAINDER] =
-            low_word(posterior_impedance_error_wide);
-    work->posterior_impedance_error =
-            high_word(posterior_impedance_error_wide); /* Q28, -3.3 to 3.3 */
-    cell->covariance[COVARIANCE_IMPEDANCE_ERROR] = work->posterior_impedance_error;
-    const int64_t posterior_voltage_bias_error_wide = join(work->prior_voltage_bias_error,
-            work->covariance_voltage_bias_error_remainder)
-        - mul_wide(work->w_voltage_bias, work->w_error); /* Q60, -3.3 to 3.3 */
-    cell->covariance_remainder[COVARIANCE_VOLTAGE_BIAS_ERROR_REMAINDER] =
-            low_word(posterior_voltage_bias_error_wide);
-    work->posterior_voltage_bias_error =
-            high_word(posterior_voltage_bias_error_wide); /* Q28, -3.3 to 3.3 */
-    cell->covariance[COVARIANCE_VOLTAGE_BIAS_ERROR] = work->posterior_voltage_bias_error;
-    const int64_t posterior_error_error_wide = join(work->prior_error_error,
-            work->variance_error_remainder)
-        - mul_wide(work->w_error, work->w_error); /* Q60, -2.34 to 1.09 */
-    cell->covariance_remainder[VARIANCE_ERROR_REMAINDER] = low_word(posterior_error_error_wide);
-    work->posterior_error_error = high_word(posterior_error_error_wide); /* Q28, -2.34 to 1.09 */
-    cell->covariance[VARIANCE_ERROR] = work->posterior_error_error;
-    work->posterior_soc_resistance = work->prior_covariance_soc_resistance
-        - mul_high(work->w_soc, work->w_resistance); /* Q28, -3.91 to 3.91 */
-    cell->covariance[COVARIANCE_SOC_RESISTANCE] = work->posterior_soc_resistance;
-    work->posterior_current_bias_resistance = work->prior_current_bias_resistance
-        - mul_high(work->w_current_bias, work->w_resistance); /* Q28, -3.24 to 3.24 */
-    cell->covariance[COVARIANCE_CURRENT_BIAS_RESISTANCE] = work->posterior_current_bias_resistance;
-    work->posterior_capacity_resistance = work->prior_capacity_resistance
-        - mul_high(work->w_capacity, work->w_resistance); /* Q28, -3.24 to 3.24 */
-    cell->covariance[COVARIANCE_CAPACITY_RESISTANCE] = work->posterior_capacity_resistance;
-}
-
-/* correct_covariance, continued. */
-static void correct_covariance_5(bms_cell_t *cell, run_filter_t *work)
-{
-    work->posterior_impedance_resistance = work->prior_impedance_resistance
-        - mul_high(work->w_impedance, work->w_resistance); /* Q28, -3.24 to 3.24 */
-    cell->covariance[COVARIANCE_IMPEDANCE_RESISTANCE] = work->posterior_impedance_resistance;
-    work->posterior_voltage_bias_resistance = work->prior_voltage_bias_resistance
-        - mul_high(work->w_voltage_bias, work->w_resistance); /* Q28, -3.24 to 3.24 */
-    cell->covariance[COVARIANCE_VOLTAGE_BIAS_RESISTANCE] = work->posterior_voltage_bias_resistance;
-    work->posterior_error_resistance = work->prior_error_resistance
-        - mul_high(work->w_error, work->w_resistance); /* Q28, -3.3 to 3.3 */
-    cell->covariance[COVARIANCE_ERROR_RESISTANCE] = work->posterior_error_resistance;
-    work->posterior_resistance_resistance = work->prior_resistance_resistance
-        - mul_high(work->w_resistance, work->w_resistance); /* Q28, -2.25 to 1.99 */
-    cell->covariance[VARIANCE_RESISTANCE] = work->posterior_resistance_resistance;
-    work->posterior_soc_polarisation = work->prior_covariance_soc_polarisation
-        - mul_high(work->w_soc, work->w_polarisation); /* Q28, -3.9 to 3.9 */
-    cell->covariance[COVARIANCE_SOC_POLARISATION] = work->posterior_soc_polarisation;
-    const int64_t posterior_current_bias_polarisation_wide =
-            join(work->prior_current_bias_polarisation,
-            work->covariance_current_bias_polarisation_remainder)
-        - mul_wide(work->w_current_bias, work->w_polarisation); /* Q60, -3.25 to 3.25 */
-    cell->covariance_remainder[COVARIANCE_CURRENT_BIAS_POLARISATION_REMAINDER] =
-            low_word(posterior_current_bias_polarisation_wide);
-    work->posterior_current_bias_polarisation =
-            high_word(posterior_current_bias_polarisation_wide); /* Q28, -3.25 to 3.25 */
-    cell->covariance[COVARIANCE_CURRENT_BIAS_POLARISATION] =
-            work->posterior_current_bias_polarisation;
-    const int64_t posterior_capacity_polarisation_wide = join(work->prior_capacity_polarisation,
-            work->covariance_capacity_polarisation_remainder)
-        - mul_wide(work->w_capacity, work->w_polarisation); /* Q60, -3.25 to 3.25 */
-    cell->covariance_remainder[COVARIANCE_CAPACITY_POLARISATION_REMAINDER] =
-            low_word(posterior_capacity_polarisation_wide);
-    work->posterior_capacity_polarisation =
-            high_word(posterior_capacity_polarisation_wide); /* Q28, -3.25 to 3.25 */
-    cell->covariance[COVARIANCE_CAPACITY_POLARISATION] = work->posterior_capacity_polarisation;
-}
-
-/* correct_covariance, continued. */
-static void correct_covariance_6(bms_cell_t *cell, run_filter_t *work)
-{
-    const int64_t posterior_impedance_polarisation_wide = join(work->prior_impedance_polarisation,
-            work->covariance_impedance_polarisation_remainder)
-        - mul_wide(work->w_impedance, work->w_polarisation); /* Q60, -3.25 to 3.25 */
-    cell->covariance_remainder[COVARIANCE_IMPEDANCE_POLARISATION_REMAINDER] =
-            low_word(posterior_impedance_polarisation_wide);
-    work->posterior_impedance_polarisation =
-            high_word(posterior_impedance_polarisation_wide); /* Q28, -3.25 to 3.25 */
-    cell->covariance[COVARIANCE_IMPEDANCE_POLARISATION] = work->posterior_impedance_polarisation;
-    const int64_t posterior_voltage_bias_polarisation_wide =
-            join(work->prior_voltage_bias_polarisation,
-            work->covariance_voltage_bias_polarisation_remainder)
-        - mul_wide(work->w_voltage_bias, work->w_polarisation); /* Q60, -3.25 to 3.25 */
-    cell->covariance_remainder[COVARIANCE_VOLTAGE_BIAS_POLARISATION_REMAINDER] =
-            low_word(posterior_voltage_bias_polarisation_wide);
-    work->posterior_voltage_bias_polarisation =
-            high_word(posterior_voltage_bias_polarisation_wide); /* Q28, -3.25 to 3.25 */
-    cell->covariance[COVARIANCE_VOLTAGE_BIAS_POLARISATION] =
-            work->posterior_voltage_bias_polarisation;
-    const int64_t posterior_error_polarisation_wide = join(work->prior_error_polarisation,
-            work->covariance_error_polarisation_remainder)
-        - mul_wide(work->w_error, work->w_polarisation); /* Q60, -3.3 to 3.3 */
-    cell->covariance_remainder[COVARIANCE_ERROR_POLARISATION_REMAINDER] =
-            low_word(posterior_error_polarisation_wide);
-    work->posterior_error_polarisation =
-            high_word(posterior_error_polarisation_wide); /* Q28, -3.3 to 3.3 */
-    cell->covariance[COVARIANCE_ERROR_POLARISATION] = work->posterior_error_polarisation;
-    work->posterior_resistance_polarisation = work->prior_resistance_polarisation
-        - mul_high(work->w_resistance, work->w_polarisation); /* Q28, -3.24 to 3.24 */
-    cell->covariance[COVARIANCE_RESISTANCE_POLARISATION] = work->posterior_resistance_polarisation;
-    const int64_t posterior_polarisation_polarisation_wide =
-            join(work->prior_polarisation_polarisation, work->variance_polarisation_remainder)
-        - mul_wide(work->w_polarisation, work->w_polarisation); /* Q60, -2.26 to 2 */
-    cell->covariance_remainder[VARIANCE_POLARISATION_REMAINDER] =
-            low_word(posterior_polarisation_polarisation_wide);
-    work->posterior_polarisation_polarisation =
-            high_word(posterior_polarisation_polarisation_wide); /* Q28, -2.26 to 2 */
-    cell->covariance[VARIANCE_POLARISATION] = work->posterior_polarisation_polarisation;
+    accumulate(&cell->covariance[P_VOLTAGE_BIAS_ERROR],
+            &cell->remainder[P_VOLTAGE_BIAS_ERROR_REMAINDER], -mul_wide(work->w_voltage_bias,
+            work->w_error));
+    accumulate(&cell->covariance[P_ERROR], &cell->remainder[P_ERROR_REMAINDER],
+            -mul_wide(work->w_error, work->w_error));
+    cell->covariance[P_SOC_RESISTANCE] -= mul_high(work->w_soc, work->w_resistance);
+    cell->covariance[P_CURRENT_BIAS_RESISTANCE] -= mul_high(work->w_current_bias,
+            work->w_resistance);
+    cell->covariance[P_CAPACITY_RESISTANCE] -= mul_high(work->w_capacity, work->w_resistance);
+    cell->covariance[P_IMPEDANCE_RESISTANCE] -= mul_high(work->w_impedance, work->w_resistance);
+    cell->covariance[P_VOLTAGE_BIAS_RESISTANCE] -= mul_high(work->w_voltage_bias,
+            work->w_resistance);
+    cell->covariance[P_ERROR_RESISTANCE] -= mul_high(work->w_error, work->w_resistance);
+    cell->covariance[P_RESISTANCE] -= mul_high(work->w_resistance, work->w_resistance);
+    cell->covariance[P_SOC_POLARISATION] -= mul_high(work->w_soc, work->w_polarisation);
+    accumulate(&cell->covariance[P_CURRENT_BIAS_POLARISATION],
+            &cell->remainder[P_CURRENT_BIAS_POLARISATION_REMAINDER], -mul_wide(work->w_current_bias,
+            work->w_polarisation));
+    accumulate(&cell->covariance[P_CAPACITY_POLARISATION],
+            &cell->remainder[P_CAPACITY_POLARISATION_REMAINDER], -mul_wide(work->w_capacity,
+            work->w_polarisation));
+    accumulate(&cell->covariance[P_IMPEDANCE_POLARISATION],
+            &cell->remainder[P_IMPEDANCE_POLARISATION_REMAINDER], -mul_wide(work->w_impedance,
+            work->w_polarisation));
+    accumulate(&cell->covariance[P_VOLTAGE_BIAS_POLARISATION],
+            &cell->remainder[P_VOLTAGE_BIAS_POLARISATION_REMAINDER], -mul_wide(work->w_voltage_bias,
+            work->w_polarisation));
+    accumulate(&cell->covariance[P_ERROR_POLARISATION],
+            &cell->remainder[P_ERROR_POLARISATION_REMAINDER], -mul_wide(work->w_error,
+            work->w_polarisation));
+    cell->covariance[P_RESISTANCE_POLARISATION] -= mul_high(work->w_resistance,
+            work->w_polarisation);
+    accumulate(&cell->covariance[P_POLARISATION], &cell->remainder[P_POLARISATION_REMAINDER],
+            -mul_wide(work->w_polarisation, work->w_polarisation));
 }
 
 /* K sqrt(S) = w, in the states' own units. */
 static void compute_gains(const bms_cell_t *cell, run_filter_t *work)
 {
-    work->gain_soc = work->w_soc >> work->new_exponent_soc; /* Q30, -1.5 to 1.5 */
+    work->gain_soc = work->w_soc >> cell->exponent[EXPONENT_SOC]; /* Q30, -1.5 to 1.5 */
     work->gain_current_bias = work->w_current_bias >>
             cell->exponent[EXPONENT_CURRENT_BIAS]; /* Q34, -0.0938 to 0.0938 */
     work->gain_capacity = work->w_capacity >>
@@ -4805,13 +4006,13 @@ static void compute_gains(const bms_cell_t *cell, run_filter_t *work)
             cell->exponent[EXPONENT_VOLTAGE_BIAS]; /* Q37, -0.0117 to 0.0117 */
     work->gain_error = work->w_error >> cell->exponent[EXPONENT_ERROR]; /* Q29, -3 to 3 */
     work->gain_resistance = work->w_resistance >>
-            work->new_exponent_resistance; /* Q30, -1.5 to 1.5 */
+            cell->exponent[EXPONENT_RESISTANCE]; /* Q30, -1.5 to 1.5 */
     work->gain_polarisation = work->w_polarisation >>
-            work->new_exponent_polarisation; /* Q30, -1.5 to 1.5 */
+            cell->exponent[EXPONENT_POLARISATION]; /* Q30, -1.5 to 1.5 */
 }
 
 /* x = x + K innovation, with the innovation held to its limit. */
-static void correct_states(bms_cell_t *cell, run_filter_t *work)
+static void correct_states(bms_cell_t *cell, const run_filter_t *work)
 {
     const int32_t normalised_innovation_down = greater(8 - work->innovation_variance_exponent, 0);
     const int32_t normalised_innovation_up = greater(work->innovation_variance_exponent - 8, 0);
@@ -4820,115 +4021,81 @@ static void correct_states(bms_cell_t *cell, run_filter_t *work)
     const int32_t normalised_innovation_dividend = clamp(mul_high(work->innovation,
             work->old_least_trust) >> normalised_innovation_down, -normalised_innovation_limit,
             normalised_innovation_limit);
-    work->normalised_innovation = mul_high(shift_left(normalised_innovation_dividend,
+    const int32_t normalised_innovation = mul_high(shift_left(normalised_innovation_dividend,
             normalised_innovation_up), work->innovation_variance_inverse) * 4; /* Q27, -15 to 15 */
-    const int64_t posterior_soc_wide = join(work->prior_soc, work->soc_remainder)
-        + mul_wide(work->gain_soc, work->normalised_innovation); /* Q57, -22.8 to 23.8 */
-    cell->soc_remainder = low_word(posterior_soc_wide);
-    const int32_t posterior_soc = clamp(high_word(posterior_soc_wide), -8388608 /* -0.25 */,
-            41943040 /* 1.25 */); /* Q25, -0.25 to 1.25 */
-    cell->soc = posterior_soc;
-    const int64_t posterior_current_bias_wide = join(cell->current_bias_change,
-            cell->current_bias_change_remainder)
-        + (mul_wide(mul_high(work->gain_current_bias, 1431655765 /* 0.166667 */),
-            work->normalised_innovation) >> 3); /* Q59, -0.718 to 0.718 */
-    cell->current_bias_change_remainder = low_word(posterior_current_bias_wide);
-    const int32_t posterior_current_bias = clamp(high_word(posterior_current_bias_wide),
-            -64871902 /* -0.483333 */, 64871902 /* 0.483333 */); /* Q27, -0.483 to 0.483 */
-    cell->current_bias_change = posterior_current_bias;
-    const int64_t posterior_capacity_wide = join(cell->capacity, cell->capacity_remainder)
-        + mul_wide(work->gain_capacity, work->normalised_innovation); /* Q60, -3.06 to 4.31 */
-    cell->capacity_remainder = low_word(posterior_capacity_wide);
-    const int32_t posterior_capacity = clamp(high_word(posterior_capacity_wide),
-            -67108864 /* -0.25 */, 402653184 /* 1.5 */); /* Q28, -0.25 to 1.5 */
-    cell->capacity = posterior_capacity;
-    work->posterior_impedance_wide = join(cell->impedance, cell->impedance_remainder)
-        + mul_wide(work->gain_impedance, work->normalised_innovation); /* Q58, -12 to 14.3 */
-    cell->impedance_remainder = low_word(work->posterior_impedance_wide);
-}
-
-/* correct_states, continued. */
-static void correct_states_2(bms_cell_t *cell, const run_filter_t *work)
-{
-    const int32_t posterior_impedance = clamp(high_word(work->posterior_impedance_wide),
-            -50331648 /* -0.75 */, 201326592 /* 3 */); /* Q26, -0.75 to 3 */
-    cell->impedance = posterior_impedance;
-    const int64_t posterior_voltage_bias_wide = join(work->prior_voltage_bias,
-            work->voltage_bias_remainder)
-        + mul_wide(work->gain_voltage_bias, work->normalised_innovation); /* Q64, -0.196 to 0.196 */
-    cell->voltage_bias_remainder = low_word(posterior_voltage_bias_wide);
-    const int32_t posterior_voltage_bias = clamp(high_word(posterior_voltage_bias_wide),
-            -86056469 /* -0.0200366 */, 86056469 /* 0.0200366 */); /* Q32, -0.02 to 0.02 */
-    cell->voltage_bias = posterior_voltage_bias;
-    const int64_t posterior_error_wide = join(work->prior_error, work->error_remainder)
-        + mul_wide(work->gain_error, work->normalised_innovation); /* Q56, -49.2 to 49.2 */
-    cell->error_remainder = low_word(posterior_error_wide);
-    const int32_t posterior_error = clamp(high_word(posterior_error_wide), -67108864 /* -4 */,
-            67108864 /* 4 */); /* Q24, -4 to 4 */
-    cell->error = posterior_error;
-    const int64_t posterior_resistance_wide = join(work->prior_resistance,
-            work->resistance_remainder)
-        + mul_wide(work->gain_resistance, work->normalised_innovation); /* Q57, -23.5 to 26.5 */
-    cell->resistance_remainder = low_word(posterior_resistance_wide);
-    const int32_t posterior_resistance = clamp(high_word(posterior_resistance_wide),
-            -33554432 /* -1 */, 134217728 /* 4 */); /* Q25, -1 to 4 */
-    cell->resistance = posterior_resistance;
-    const int64_t posterior_polarisation_wide = join(work->prior_polarisation,
-            work->polarisation_remainder)
-        + mul_wide(work->gain_polarisation, work->normalised_innovation); /* Q57, -26.5 to 26.5 */
-    cell->polarisation_remainder = low_word(posterior_polarisation_wide);
-    const int32_t posterior_polarisation = clamp(high_word(posterior_polarisation_wide),
-            -134217728 /* -4 */, 134217728 /* 4 */); /* Q25, -4 to 4 */
-    cell->polarisation = posterior_polarisation;
+    accumulate(&cell->soc, &cell->soc_remainder, mul_wide(work->gain_soc, normalised_innovation));
+    cell->soc = clamp(cell->soc, -8388608 /* -0.25 */, 41943040 /* 1.25 */);
+    accumulate(&cell->current_bias_change, &cell->current_bias_change_remainder,
+            mul_wide(mul_high(work->gain_current_bias, 1431655765 /* 0.166667 */),
+            normalised_innovation) >> 3);
+    cell->current_bias_change = clamp(cell->current_bias_change, -64871902 /* -0.483333 */,
+            64871902 /* 0.483333 */);
+    accumulate(&cell->capacity, &cell->capacity_remainder, mul_wide(work->gain_capacity,
+            normalised_innovation));
+    cell->capacity = clamp(cell->capacity, -67108864 /* -0.25 */, 402653184 /* 1.5 */);
+    accumulate(&cell->impedance, &cell->impedance_remainder, mul_wide(work->gain_impedance,
+            normalised_innovation));
+    cell->impedance = clamp(cell->impedance, -50331648 /* -0.75 */, 201326592 /* 3 */);
+    accumulate(&cell->voltage_bias, &cell->voltage_bias_remainder, mul_wide(work->gain_voltage_bias,
+            normalised_innovation));
+    cell->voltage_bias = clamp(cell->voltage_bias, -86056469 /* -0.0200366 */,
+            86056469 /* 0.0200366 */);
+    accumulate(&cell->error, &cell->error_remainder, mul_wide(work->gain_error,
+            normalised_innovation));
+    cell->error = clamp(cell->error, -67108864 /* -4 */, 67108864 /* 4 */);
+    accumulate(&cell->resistance, &cell->resistance_remainder, mul_wide(work->gain_resistance,
+            normalised_innovation));
+    cell->resistance = clamp(cell->resistance, -33554432 /* -1 */, 134217728 /* 4 */);
+    accumulate(&cell->polarisation, &cell->polarisation_remainder, mul_wide(work->gain_polarisation,
+            normalised_innovation));
+    cell->polarisation = clamp(cell->polarisation, -134217728 /* -4 */, 134217728 /* 4 */);
 }
 
 /* Each variance must be within its band. */
-static void check_variances(run_filter_t *work)
+static void check_variances(const bms_cell_t *cell, run_filter_t *work)
 {
-    work->out_of_band = 0x1FFFFFFFu < (offset(work->posterior_soc_soc, 0x10000000u) |
-            offset(work->posterior_soc_current_bias, 0x10000000u) |
-            offset(work->posterior_current_bias_current_bias, 0x10000000u) |
-            offset(work->posterior_soc_capacity, 0x10000000u) |
-            offset(work->posterior_current_bias_capacity, 0x10000000u) |
-            offset(work->posterior_capacity_capacity, 0x10000000u) |
-            offset(work->posterior_soc_impedance, 0x10000000u) |
-            offset(work->posterior_current_bias_impedance, 0x10000000u) |
-            offset(work->posterior_capacity_impedance, 0x10000000u) |
-            offset(work->posterior_impedance_impedance, 0x10000000u) |
-            offset(work->posterior_soc_voltage_bias, 0x10000000u) |
-            offset(work->posterior_current_bias_voltage_bias, 0x10000000u) |
-            offset(work->posterior_capacity_voltage_bias, 0x10000000u) |
-            offset(work->posterior_impedance_voltage_bias, 0x10000000u) |
-            offset(work->posterior_voltage_bias_voltage_bias, 0x10000000u) |
-            offset(work->posterior_soc_error, 0x10000000u) |
-            offset(work->posterior_current_bias_error, 0x10000000u) |
-            offset(work->posterior_capacity_error, 0x10000000u) |
-            offset(work->posterior_impedance_error, 0x10000000u) |
-            offset(work->posterior_voltage_bias_error, 0x10000000u) |
-            offset(work->posterior_error_error, 0x10000000u) |
-            offset(work->posterior_soc_resistance, 0x10000000u) |
-            offset(work->posterior_current_bias_resistance, 0x10000000u) |
-            offset(work->posterior_capacity_resistance, 0x10000000u) |
-            offset(work->posterior_impedance_resistance, 0x10000000u) |
-            offset(work->posterior_voltage_bias_resistance, 0x10000000u) |
-            offset(work->posterior_error_resistance, 0x10000000u) |
-            offset(work->posterior_resistance_resistance, 0x10000000u) |
-            offset(work->posterior_soc_polarisation, 0x10000000u) |
-            offset(work->posterior_current_bias_polarisation, 0x10000000u) |
-            offset(work->posterior_capacity_polarisation, 0x10000000u) |
-            offset(work->posterior_impedance_polarisation, 0x10000000u) |
-            offset(work->posterior_voltage_bias_polarisation, 0x10000000u) |
-            offset(work->posterior_error_polarisation, 0x10000000u) |
-            offset(work->posterior_resistance_polarisation, 0x10000000u) |
-            offset(work->posterior_polarisation_polarisation, 0x10000000u) |
-            (offset(work->posterior_soc_soc, 0xFF000000u) |
-            offset(work->posterior_current_bias_current_bias, 0xFF000000u) |
-            offset(work->posterior_capacity_capacity, 0xFF000000u) |
-            offset(work->posterior_impedance_impedance, 0xFF000000u) |
-            offset(work->posterior_voltage_bias_voltage_bias, 0xFF000000u) |
-            offset(work->posterior_error_error, 0xFF000000u) |
-            offset(work->posterior_resistance_resistance, 0xFF000000u) |
-            offset(work->posterior_polarisation_polarisation, 0xFF000000u)));
+    work->out_of_band = 0x1FFFFFFFu < (offset(cell->covariance[P_SOC], 0x10000000u) |
+            offset(cell->covariance[P_SOC_CURRENT_BIAS], 0x10000000u) |
+            offset(cell->covariance[P_CURRENT_BIAS], 0x10000000u) |
+            offset(cell->covariance[P_SOC_CAPACITY], 0x10000000u) |
+            offset(cell->covariance[P_CURRENT_BIAS_CAPACITY], 0x10000000u) |
+            offset(cell->covariance[P_CAPACITY], 0x10000000u) |
+            offset(cell->covariance[P_SOC_IMPEDANCE], 0x10000000u) |
+            offset(cell->covariance[P_CURRENT_BIAS_IMPEDANCE], 0x10000000u) |
+            offset(cell->covariance[P_CAPACITY_IMPEDANCE], 0x10000000u) |
+            offset(cell->covariance[P_IMPEDANCE], 0x10000000u) |
+            offset(cell->covariance[P_SOC_VOLTAGE_BIAS], 0x10000000u) |
+            offset(cell->covariance[P_CURRENT_BIAS_VOLTAGE_BIAS], 0x10000000u) |
+            offset(cell->covariance[P_CAPACITY_VOLTAGE_BIAS], 0x10000000u) |
+            offset(cell->covariance[P_IMPEDANCE_VOLTAGE_BIAS], 0x10000000u) |
+            offset(cell->covariance[P_VOLTAGE_BIAS], 0x10000000u) |
+            offset(cell->covariance[P_SOC_ERROR], 0x10000000u) |
+            offset(cell->covariance[P_CURRENT_BIAS_ERROR], 0x10000000u) |
+            offset(cell->covariance[P_CAPACITY_ERROR], 0x10000000u) |
+            offset(cell->covariance[P_IMPEDANCE_ERROR], 0x10000000u) |
+            offset(cell->covariance[P_VOLTAGE_BIAS_ERROR], 0x10000000u) |
+            offset(cell->covariance[P_ERROR], 0x10000000u) |
+            offset(cell->covariance[P_SOC_RESISTANCE], 0x10000000u) |
+            offset(cell->covariance[P_CURRENT_BIAS_RESISTANCE], 0x10000000u) |
+            offset(cell->covariance[P_CAPACITY_RESISTANCE], 0x10000000u) |
+            offset(cell->covariance[P_IMPEDANCE_RESISTANCE], 0x10000000u) |
+            offset(cell->covariance[P_VOLTAGE_BIAS_RESISTANCE], 0x10000000u) |
+            offset(cell->covariance[P_ERROR_RESISTANCE], 0x10000000u) |
+            offset(cell->covariance[P_RESISTANCE], 0x10000000u) |
+            offset(cell->covariance[P_SOC_POLARISATION], 0x10000000u) |
+            offset(cell->covariance[P_CURRENT_BIAS_POLARISATION], 0x10000000u) |
+            offset(cell->covariance[P_CAPACITY_POLARISATION], 0x10000000u) |
+            offset(cell->covariance[P_IMPEDANCE_POLARISATION], 0x10000000u) |
+            offset(cell->covariance[P_VOLTAGE_BIAS_POLARISATION], 0x10000000u) |
+            offset(cell->covariance[P_ERROR_POLARISATION], 0x10000000u) |
+            offset(cell->covariance[P_RESISTANCE_POLARISATION], 0x10000000u) |
+            offset(cell->covariance[P_POLARISATION], 0x10000000u) | (offset(cell->covariance[P_SOC],
+            0xFF000000u) | offset(cell->covariance[P_CURRENT_BIAS], 0xFF000000u) |
+            offset(cell->covariance[P_CAPACITY], 0xFF000000u) |
+            offset(cell->covariance[P_IMPEDANCE], 0xFF000000u) |
+            offset(cell->covariance[P_VOLTAGE_BIAS], 0xFF000000u) |
+            offset(cell->covariance[P_ERROR], 0xFF000000u) | offset(cell->covariance[P_RESISTANCE],
+            0xFF000000u) | offset(cell->covariance[P_POLARISATION], 0xFF000000u)));
 }
 
 /* Whether the covariance needs new units, or a repair. */
@@ -4939,88 +4106,52 @@ static void judge_covariance(bms_cell_t *cell, scratch_t *scratch, const run_fil
     scratch->unsettled = work->broken || work->out_of_band;
 }
 
-/* The first half. */
-static void run_filter_first_half(const bms_state_t *state, bms_cell_t *cell,
-    const shared_t *shared, scratch_t *scratch, run_filter_t *work)
-{
-    find_soc_sigma(cell, work);
-    run_filter_count_charge(state, cell, work);
-    run_filter_model_soc(cell, shared, scratch, work);
-    run_filter_model_capacity(cell, work);
-    run_filter_model_impedance(work);
-    run_filter_model_voltage_bias(cell, work);
-    run_filter_model_error(cell, work);
-    run_filter_model_resistance(cell, work);
-    run_filter_model_polarisation(cell, work);
-    run_filter_model_rc1(cell, scratch, work);
-    run_filter_model_rc2(cell, work);
-    run_filter_model_rc3(cell, work);
-    run_filter_model_misfit(cell, work);
-    run_filter_linearise_f(work);
-    run_filter_predict_states(cell, work);
-    run_filter_predict_states_2(cell, work);
-    run_filter_size_couplings(cell, work);
-    run_filter_size_prediction(work);
-    run_filter_coarsen_units(cell, work);
-    run_filter_coarsen_entries(cell, work);
-    coarsen_entries_2(cell, work);
-    run_filter_scale_f_and_q(scratch, work);
-    run_filter_predict_soc_row(cell, scratch, work);
-    run_filter_predict_current_bias_row(work);
-    run_filter_predict_capacity_row(work);
-    run_filter_predict_impedance_row(cell, work);
-    run_filter_predict_voltage_bias_row(cell, work);
-    run_filter_predict_error_row(cell, work);
-    run_filter_predict_resistance_row(work);
-}
-
-/* The second half. */
-static void run_filter_second_half(bms_cell_t *cell, scratch_t *scratch, run_filter_t *work)
-{
-    run_filter_predict_polarisation_row(work);
-    run_filter_predict_covariances(cell, work);
-    predict_covariances_2(cell, work);
-    predict_covariances_3(cell, work);
-    run_filter_predict_variances(cell, work);
-    predict_variances_2(cell, scratch, work);
-    model_voltage(cell, scratch, work);
-    model_voltage_2(work);
-    linearise_h(cell, work);
-    find_innovation(cell, work);
-    follow_misfit(cell, work);
-    end_turn(cell, work);
-    weigh_measurement(cell, work);
-    boost_measurement(work);
-    project_covariance(cell, work);
-    project_covariance_2(work);
-    find_innovation_variance(work);
-    whiten_gains(scratch, work);
-    whiten_gains_2(scratch, work);
-    correct_covariance(cell, work);
-    correct_covariance_2(cell, work);
-    correct_covariance_3(cell, work);
-    correct_covariance_4(cell, work);
-    correct_covariance_5(cell, work);
-    correct_covariance_6(cell, work);
-    compute_gains(cell, work);
-    correct_states(cell, work);
-    correct_states_2(cell, work);
-    check_variances(work);
-    judge_covariance(cell, scratch, work);
-}
-
 /* Predict the state, then correct it by the voltage. */
 static HOT void run_filter(const bms_state_t *state, bms_cell_t *cell, const shared_t *shared,
     scratch_t *scratch)
 {
     run_filter_t work;
 
-    run_filter_first_half(state, cell, shared, scratch, &work);
-    run_filter_second_half(cell, scratch, &work);
+    find_soc_sigma(cell, &work);
+    count_charge(state, cell, &work);
+    model_states(cell, shared, scratch, &work);
+    model_states_2(cell, scratch, &work);
+    linearise_f(&work);
+    predict_states(cell, &work);
+    size_couplings(cell, &work);
+    size_prediction(&work);
+    coarsen_units(cell, &work);
+    coarsen_entries(cell, &work);
+    coarsen_entries_2(cell, &work);
+    scale_f_and_q(cell, scratch, &work);
+    predict_couplings(cell, scratch, &work);
+    predict_couplings_2(cell, &work);
+    predict_covariances(cell, &work);
+    predict_covariances_2(cell, &work);
+    predict_variances(cell, scratch, &work);
+    model_voltage(cell, scratch, &work);
+    model_voltage_2(cell, &work);
+    linearise_h(cell, &work);
+    find_innovation(cell, &work);
+    follow_misfit(cell, &work);
+    end_turn(cell, &work);
+    weigh_measurement(cell, &work);
+    boost_measurement(&work);
+    project_covariance(cell, &work);
+    project_covariance_2(cell, &work);
+    find_innovation_variance(&work);
+    whiten_gains(scratch, &work);
+    whiten_gains_2(scratch, &work);
+    correct_covariance(cell, &work);
+    correct_covariance_2(cell, &work);
+    compute_gains(cell, &work);
+    correct_states(cell, &work);
+    check_variances(cell, &work);
+    judge_covariance(cell, scratch, &work);
 }
 
 typedef struct {
-    int32_t  sudden_drop; /* Q28, -4 to 4 */
+    int32_t  sudden_drop; /* V, Q24, -4 to 4 */
     int32_t  voltage;     /* V, Q29, -3.64 to 2.66 */
     int32_t  allowance;   /* V, Q26, 0 to 16 */
     int32_t  jump;        /* V, Q27, -9.95 to 8.96 */
@@ -5028,22 +4159,15 @@ typedef struct {
     bool     is_spike;
 } take_sample_t;
 
-/* What check_spike needs. */
-static void prepare_check_spike(const bms_cell_t *cell, const shared_t *shared,
-    const scratch_t *scratch, take_sample_t *work)
+/* Trust falls from 1 to 0 as the innovation jumps further than the load explains. */
+static void check_spike(const bms_cell_t *cell, const shared_t *shared, const scratch_t *scratch,
+    take_sample_t *work)
 {
-    const int64_t sudden_drop_wide = mul_wide(cell->sudden_resistance, shared->current)
-        + INT64_C(134217728) /* 1.86265e-09 */; /* Q56, -37.3 to 37.3 */
-    work->sudden_drop = narrow(lesser_wide(greater_wide(sudden_drop_wide,
-            -INT64_C(288230376151711744)), INT64_C(288230376151711744)) >> 28); /* Q28, -4 to 4 */
+    work->sudden_drop = clamp(mul_high(cell->sudden_resistance, shared->current),
+            -67108864 /* -4 */, 67108864 /* 4 */); /* V, Q24, -4 to 4 */
     work->voltage = mul_shift(scratch->voltage_uV, 1125899907 /* 1e-06 */,
             21); /* V, Q29, -3.64 to 2.66 */
-}
-
-/* Trust falls from 1 to 0 as the innovation jumps further than the load explains. */
-static void check_spike(const bms_cell_t *cell, take_sample_t *work)
-{
-    const int32_t overpotential_moved = magnitude((work->sudden_drop >> 1) -
+    const int32_t overpotential_moved = magnitude((work->sudden_drop * 8) -
             (cell->last_overpotential >> 1)); /* V, Q27, 0 to 8 */
     work->allowance = greater(overpotential_moved, mul_shift(cell->spike_allowance,
             1869493099 /* 0.870551 */, 31)); /* V, Q26, 0 to 16 */
@@ -5073,7 +4197,7 @@ static void trust_voltage(bms_cell_t *cell, const shared_t *shared, scratch_t *s
     cell->blind_steps = lesser((sighted) ? 0 : choice_if_not, 5);
     if (judged) {
         cell->spike_allowance = work->allowance;
-        cell->last_overpotential = work->sudden_drop;
+        cell->last_overpotential = work->sudden_drop * 16;
     }
     const int32_t ignored = mul_high(work->distrust,
             2063279610 /* 0.960789 */); /* Q29, 0 to 0.961 */
@@ -5105,8 +4229,7 @@ static void take_sample(bms_cell_t *cell, const shared_t *shared, scratch_t *scr
 {
     take_sample_t work;
 
-    prepare_check_spike(cell, shared, scratch, &work);
-    check_spike(cell, &work);
+    check_spike(cell, shared, scratch, &work);
     trust_voltage(cell, shared, scratch, &work);
     add_sample(cell, shared, scratch);
 }
@@ -5127,22 +4250,14 @@ typedef struct {
     int32_t  gain_error;                   /* Q29, -3 to 3 */
     int32_t  gain_resistance;              /* Q30, -1.5 to 1.5 */
     int32_t  gain_polarisation;            /* Q30, -1.5 to 1.5 */
-    int32_t  normalised_innovation;        /* Q27, -15 to 15 */
-    int64_t  posterior_impedance_wide;     /* Q58, -12 to 14.3 */
-    bool     out_of_band;
 } anchor_at_full_t;
-
-/* What weigh_measurement needs. */
-static void prepare_weigh_measurement(const bms_cell_t *cell, anchor_at_full_t *work)
-{
-    work->full_sigma = lesser(mul_high(magnitude(cell->turn_overpotential),
-            1816822037 /* 1.69205 */) + 201327 /* 0.003 */, 67108864 /* 1 */); /* Q26, 0.003 to 1 */
-    work->innovation = 1073741824 /* 1 */ - (cell->soc * 32); /* Q30, -0.25 to 1.25 */
-}
 
 /* H, times the trust, in the covariance's units. */
 static void anchor_at_full_weigh_measurement(const bms_cell_t *cell, anchor_at_full_t *work)
 {
+    work->full_sigma = lesser(mul_high(magnitude(cell->turn_overpotential),
+            1816822037 /* 1.69205 */) + 201327 /* 0.003 */, 67108864 /* 1 */); /* Q26, 0.003 to 1 */
+    work->innovation = 1073741824 /* 1 */ - (cell->soc * 32); /* Q30, -0.25 to 1.25 */
     work->h_soc = 1073741824 /* 1 */ >> cell->exponent[EXPONENT_SOC]; /* Q30, 0.000122 to 1 */
 }
 
@@ -5186,9 +4301,8 @@ static void anchor_at_full_whiten_gains(scratch_t *scratch, const anchor_at_full
         const int32_t w_up = greater(work->innovation_variance_exponent - 1, 0);
         const int32_t w_limit = (work->innovation_variance_root * 3) >> w_up;
         const int32_t w_dividend = saturate(scratch->ph[row] >> w_down, w_limit, &scratch->status);
-        const int32_t w = mul_high(shift_left(w_dividend, w_up), work->innovation_variance_inverse)
-                * 4; /* Q30, -1.5 to 1.5 */
-        scratch->w[row] = w;
+        scratch->w[row] = mul_high(shift_left(w_dividend, w_up), work->innovation_variance_inverse)
+                * 4;
     }
 }
 
@@ -5196,10 +4310,8 @@ static void anchor_at_full_whiten_gains(scratch_t *scratch, const anchor_at_full
 static void anchor_at_full_correct_covariance(bms_cell_t *cell, const scratch_t *scratch)
 {
     for (int32_t entry = 0; entry < 15; entry++) {
-        const int32_t posterior = cell->covariance[index_of_entry[entry]]
-            - mul_high(scratch->w[row_of_entry_4[entry]],
-                scratch->w[column_of_entry_4[entry]]); /* Q28, -3.25 to 3.25 */
-        cell->covariance[index_of_entry[entry]] = posterior;
+        cell->covariance[index_of_entry[entry]] -= mul_high(scratch->w[row_of_entry_4[entry]],
+                scratch->w[column_of_entry_4[entry]]);
     }
 }
 
@@ -5207,13 +4319,8 @@ static void anchor_at_full_correct_covariance(bms_cell_t *cell, const scratch_t 
 static void anchor_at_full_correct_covariance_again(bms_cell_t *cell, const scratch_t *scratch)
 {
     for (int32_t entry = 0; entry < 21; entry++) {
-        const int64_t posterior_wide = join(cell->covariance[index_of_entry_2[entry]],
-                cell->covariance_remainder[entry])
-            - mul_wide(scratch->w[row_of_entry_5[entry]],
-                scratch->w[column_of_entry_5[entry]]); /* Q60, -3.25 to 3.25 */
-        cell->covariance_remainder[entry] = low_word(posterior_wide);
-        const int32_t posterior_v2 = high_word(posterior_wide); /* Q28, -3.25 to 3.25 */
-        cell->covariance[index_of_entry_2[entry]] = posterior_v2;
+        accumulate(&cell->covariance[index_of_entry_2[entry]], &cell->remainder[entry],
+                -mul_wide(scratch->w[row_of_entry_5[entry]], scratch->w[column_of_entry_5[entry]]));
     }
 }
 
@@ -5238,7 +4345,8 @@ static void anchor_at_full_compute_gains(const bms_cell_t *cell, const scratch_t
 }
 
 /* x = x + K innovation, with the innovation held to its limit. */
-static void anchor_at_full_correct_states(bms_cell_t *cell, anchor_at_full_t *work)
+static void anchor_at_full_correct_states(bms_cell_t *cell, scratch_t *scratch,
+    const anchor_at_full_t *work)
 {
     const int32_t normalised_innovation_down = greater(4 - work->innovation_variance_exponent, 0);
     const int32_t normalised_innovation_up = greater(work->innovation_variance_exponent - 4, 0);
@@ -5246,66 +4354,34 @@ static void anchor_at_full_correct_states(bms_cell_t *cell, anchor_at_full_t *wo
             2013265920 /* 15 */, 29) >> normalised_innovation_up;
     const int32_t normalised_innovation_dividend = clamp(work->innovation >>
             normalised_innovation_down, -normalised_innovation_limit, normalised_innovation_limit);
-    work->normalised_innovation = mul_high(shift_left(normalised_innovation_dividend,
+    const int32_t normalised_innovation = mul_high(shift_left(normalised_innovation_dividend,
             normalised_innovation_up), work->innovation_variance_inverse) * 4; /* Q27, -15 to 15 */
-    const int64_t posterior_soc_wide = join(cell->soc, cell->soc_remainder)
-        + mul_wide(work->gain_soc, work->normalised_innovation); /* Q57, -22.8 to 23.8 */
-    cell->soc_remainder = low_word(posterior_soc_wide);
-    const int32_t posterior_soc = clamp(high_word(posterior_soc_wide), -8388608 /* -0.25 */,
-            41943040 /* 1.25 */); /* Q25, -0.25 to 1.25 */
-    cell->soc = posterior_soc;
-    const int64_t posterior_current_bias_wide = join(cell->current_bias_change,
-            cell->current_bias_change_remainder)
-        + (mul_wide(mul_high(work->gain_current_bias, 1431655765 /* 0.166667 */),
-            work->normalised_innovation) >> 3); /* Q59, -0.718 to 0.718 */
-    cell->current_bias_change_remainder = low_word(posterior_current_bias_wide);
-    const int32_t posterior_current_bias = clamp(high_word(posterior_current_bias_wide),
-            -64871902 /* -0.483333 */, 64871902 /* 0.483333 */); /* Q27, -0.483 to 0.483 */
-    cell->current_bias_change = posterior_current_bias;
-    const int64_t posterior_capacity_wide = join(cell->capacity, cell->capacity_remainder)
-        + mul_wide(work->gain_capacity, work->normalised_innovation); /* Q60, -3.06 to 4.31 */
-    cell->capacity_remainder = low_word(posterior_capacity_wide);
-    const int32_t posterior_capacity = clamp(high_word(posterior_capacity_wide),
-            -67108864 /* -0.25 */, 402653184 /* 1.5 */); /* Q28, -0.25 to 1.5 */
-    cell->capacity = posterior_capacity;
-    work->posterior_impedance_wide = join(cell->impedance, cell->impedance_remainder)
-        + mul_wide(work->gain_impedance, work->normalised_innovation); /* Q58, -12 to 14.3 */
-    cell->impedance_remainder = low_word(work->posterior_impedance_wide);
-}
-
-/* correct_states, continued. */
-static void anchor_at_full_correct_states_2(bms_cell_t *cell, scratch_t *scratch,
-    const anchor_at_full_t *work)
-{
-    const int32_t posterior_impedance = clamp(high_word(work->posterior_impedance_wide),
-            -50331648 /* -0.75 */, 201326592 /* 3 */); /* Q26, -0.75 to 3 */
-    cell->impedance = posterior_impedance;
-    const int64_t posterior_voltage_bias_wide = join(cell->voltage_bias,
-            cell->voltage_bias_remainder)
-        + mul_wide(work->gain_voltage_bias, work->normalised_innovation); /* Q64, -0.196 to 0.196 */
-    cell->voltage_bias_remainder = low_word(posterior_voltage_bias_wide);
-    const int32_t posterior_voltage_bias = clamp(high_word(posterior_voltage_bias_wide),
-            -86056469 /* -0.0200366 */, 86056469 /* 0.0200366 */); /* Q32, -0.02 to 0.02 */
-    cell->voltage_bias = posterior_voltage_bias;
-    const int64_t posterior_error_wide = join(cell->error, cell->error_remainder)
-        + mul_wide(work->gain_error, work->normalised_innovation); /* Q56, -49 to 49 */
-    cell->error_remainder = low_word(posterior_error_wide);
-    const int32_t posterior_error = clamp(high_word(posterior_error_wide), -67108864 /* -4 */,
-            67108864 /* 4 */); /* Q24, -4 to 4 */
-    cell->error = posterior_error;
-    const int64_t posterior_resistance_wide = join(cell->resistance, cell->resistance_remainder)
-        + mul_wide(work->gain_resistance, work->normalised_innovation); /* Q57, -23.5 to 26.5 */
-    cell->resistance_remainder = low_word(posterior_resistance_wide);
-    const int32_t posterior_resistance = clamp(high_word(posterior_resistance_wide),
-            -33554432 /* -1 */, 134217728 /* 4 */); /* Q25, -1 to 4 */
-    cell->resistance = posterior_resistance;
-    const int64_t posterior_polarisation_wide = join(cell->polarisation,
-            cell->polarisation_remainder)
-        + mul_wide(work->gain_polarisation, work->normalised_innovation); /* Q57, -26.5 to 26.5 */
-    cell->polarisation_remainder = low_word(posterior_polarisation_wide);
-    const int32_t posterior_polarisation = clamp(high_word(posterior_polarisation_wide),
-            -134217728 /* -4 */, 134217728 /* 4 */); /* Q25, -4 to 4 */
-    cell->polarisation = posterior_polarisation;
+    accumulate(&cell->soc, &cell->soc_remainder, mul_wide(work->gain_soc, normalised_innovation));
+    cell->soc = clamp(cell->soc, -8388608 /* -0.25 */, 41943040 /* 1.25 */);
+    accumulate(&cell->current_bias_change, &cell->current_bias_change_remainder,
+            mul_wide(mul_high(work->gain_current_bias, 1431655765 /* 0.166667 */),
+            normalised_innovation) >> 3);
+    cell->current_bias_change = clamp(cell->current_bias_change, -64871902 /* -0.483333 */,
+            64871902 /* 0.483333 */);
+    accumulate(&cell->capacity, &cell->capacity_remainder, mul_wide(work->gain_capacity,
+            normalised_innovation));
+    cell->capacity = clamp(cell->capacity, -67108864 /* -0.25 */, 402653184 /* 1.5 */);
+    accumulate(&cell->impedance, &cell->impedance_remainder, mul_wide(work->gain_impedance,
+            normalised_innovation));
+    cell->impedance = clamp(cell->impedance, -50331648 /* -0.75 */, 201326592 /* 3 */);
+    accumulate(&cell->voltage_bias, &cell->voltage_bias_remainder, mul_wide(work->gain_voltage_bias,
+            normalised_innovation));
+    cell->voltage_bias = clamp(cell->voltage_bias, -86056469 /* -0.0200366 */,
+            86056469 /* 0.0200366 */);
+    accumulate(&cell->error, &cell->error_remainder, mul_wide(work->gain_error,
+            normalised_innovation));
+    cell->error = clamp(cell->error, -67108864 /* -4 */, 67108864 /* 4 */);
+    accumulate(&cell->resistance, &cell->resistance_remainder, mul_wide(work->gain_resistance,
+            normalised_innovation));
+    cell->resistance = clamp(cell->resistance, -33554432 /* -1 */, 134217728 /* 4 */);
+    accumulate(&cell->polarisation, &cell->polarisation_remainder, mul_wide(work->gain_polarisation,
+            normalised_innovation));
+    cell->polarisation = clamp(cell->polarisation, -134217728 /* -4 */, 134217728 /* 4 */);
     scratch->check_entries_bits = 0u;
 }
 
@@ -5317,34 +4393,25 @@ static void check_entries(const bms_cell_t *cell, scratch_t *scratch)
     }
 }
 
-/* What check_variances needs. */
-static void prepare_check_variances(scratch_t *scratch)
-{
-    scratch->check_variances_bits = 0u;
-}
-
 /* Each variance must be within its band. */
 static void anchor_at_full_check_variances(const bms_cell_t *cell, scratch_t *scratch)
 {
+    scratch->check_variances_bits = 0u;
     for (int32_t row = 0; row < 8; row++) {
         scratch->check_variances_bits |= offset(cell->covariance[diagonal_of_row_3[row]],
                 0xFF000000u);
     }
 }
 
-/* What judge_covariance needs. */
-static void prepare_judge_covariance(const scratch_t *scratch, anchor_at_full_t *work)
-{
-    work->out_of_band = 0x1FFFFFFFu < (scratch->check_entries_bits | scratch->check_variances_bits);
-}
-
 /* Whether the covariance needs new units, or a repair. */
 static void anchor_at_full_judge_covariance(bms_cell_t *cell, scratch_t *scratch,
     const anchor_at_full_t *work)
 {
+    const bool out_of_band = 0x1FFFFFFFu < (scratch->check_entries_bits |
+            scratch->check_variances_bits);
     cell->stale = 1;
     scratch->broken = work->broken;
-    scratch->unsettled = work->broken || work->out_of_band;
+    scratch->unsettled = work->broken || out_of_band;
 }
 
 /* A measurement of SOC itself. The more overpotential is left, the less full the cell. */
@@ -5352,7 +4419,6 @@ static void anchor_at_full(bms_cell_t *cell, scratch_t *scratch)
 {
     anchor_at_full_t work;
 
-    prepare_weigh_measurement(cell, &work);
     anchor_at_full_weigh_measurement(cell, &work);
     anchor_at_full_project_covariance(cell, scratch, &work);
     anchor_at_full_find_innovation_variance(scratch, &work);
@@ -5360,12 +4426,9 @@ static void anchor_at_full(bms_cell_t *cell, scratch_t *scratch)
     anchor_at_full_correct_covariance(cell, scratch);
     anchor_at_full_correct_covariance_again(cell, scratch);
     anchor_at_full_compute_gains(cell, scratch, &work);
-    anchor_at_full_correct_states(cell, &work);
-    anchor_at_full_correct_states_2(cell, scratch, &work);
+    anchor_at_full_correct_states(cell, scratch, &work);
     check_entries(cell, scratch);
-    prepare_check_variances(scratch);
     anchor_at_full_check_variances(cell, scratch);
-    prepare_judge_covariance(scratch, &work);
     anchor_at_full_judge_covariance(cell, scratch, &work);
 }
 
@@ -5414,7 +4477,7 @@ typedef struct {
 /* P = L L': the column of soc. */
 static void factorise_soc(const bms_cell_t *cell, project_soc_t *work)
 {
-    const int32_t l_soc_soc_square = cell->covariance[VARIANCE_SOC] * 2; /* Q29, 0 to 1 */
+    const int32_t l_soc_soc_square = cell->covariance[P_SOC] * 2; /* Q29, 0 to 1 */
     const int32_t l_soc_soc_floored = greater(l_soc_soc_square, 1);
     work->l_soc_soc_exponent = (leading_zeros(as_bits(l_soc_soc_floored)) - 1) >> 1;
     const int32_t l_soc_soc_mantissa = shift_left(l_soc_soc_floored, work->l_soc_soc_exponent *
@@ -5424,19 +4487,19 @@ static void factorise_soc(const bms_cell_t *cell, project_soc_t *work)
             work->l_soc_soc_inverse); /* Q29, 0.5 to 1 */
     work->l_current_bias_soc_up = work->l_soc_soc_exponent + 1;
     work->l_current_bias_soc_limit = (work->l_soc_soc_root * 3) >> work->l_current_bias_soc_up;
-    const int32_t l_current_bias_soc_dividend = clamp(cell->covariance[COVARIANCE_SOC_CURRENT_BIAS],
+    const int32_t l_current_bias_soc_dividend = clamp(cell->covariance[P_SOC_CURRENT_BIAS],
             -work->l_current_bias_soc_limit, work->l_current_bias_soc_limit);
     work->l_current_bias_soc = mul_high(shift_left(l_current_bias_soc_dividend,
             work->l_current_bias_soc_up), work->l_soc_soc_inverse) * 4; /* Q30, -1.5 to 1.5 */
-    const int32_t l_capacity_soc_dividend = clamp(cell->covariance[COVARIANCE_SOC_CAPACITY],
+    const int32_t l_capacity_soc_dividend = clamp(cell->covariance[P_SOC_CAPACITY],
             -work->l_current_bias_soc_limit, work->l_current_bias_soc_limit);
     work->l_capacity_soc = mul_high(shift_left(l_capacity_soc_dividend,
             work->l_current_bias_soc_up), work->l_soc_soc_inverse) * 4; /* Q30, -1.5 to 1.5 */
-    const int32_t l_impedance_soc_dividend = clamp(cell->covariance[COVARIANCE_SOC_IMPEDANCE],
+    const int32_t l_impedance_soc_dividend = clamp(cell->covariance[P_SOC_IMPEDANCE],
             -work->l_current_bias_soc_limit, work->l_current_bias_soc_limit);
     work->l_impedance_soc = mul_high(shift_left(l_impedance_soc_dividend,
             work->l_current_bias_soc_up), work->l_soc_soc_inverse) * 4; /* Q30, -1.5 to 1.5 */
-    work->l_voltage_bias_soc_dividend = clamp(cell->covariance[COVARIANCE_SOC_VOLTAGE_BIAS],
+    work->l_voltage_bias_soc_dividend = clamp(cell->covariance[P_SOC_VOLTAGE_BIAS],
             -work->l_current_bias_soc_limit, work->l_current_bias_soc_limit);
 }
 
@@ -5445,15 +4508,15 @@ static void factorise_soc_2(const bms_cell_t *cell, project_soc_t *work)
 {
     work->l_voltage_bias_soc = mul_high(shift_left(work->l_voltage_bias_soc_dividend,
             work->l_current_bias_soc_up), work->l_soc_soc_inverse) * 4; /* Q30, -1.5 to 1.5 */
-    const int32_t l_error_soc_dividend = clamp(cell->covariance[COVARIANCE_SOC_ERROR],
+    const int32_t l_error_soc_dividend = clamp(cell->covariance[P_SOC_ERROR],
             -work->l_current_bias_soc_limit, work->l_current_bias_soc_limit);
     work->l_error_soc = mul_high(shift_left(l_error_soc_dividend, work->l_current_bias_soc_up),
             work->l_soc_soc_inverse) * 4; /* Q30, -1.5 to 1.5 */
-    const int32_t l_resistance_soc_dividend = clamp(cell->covariance[COVARIANCE_SOC_RESISTANCE],
+    const int32_t l_resistance_soc_dividend = clamp(cell->covariance[P_SOC_RESISTANCE],
             -work->l_current_bias_soc_limit, work->l_current_bias_soc_limit);
     work->l_resistance_soc = mul_high(shift_left(l_resistance_soc_dividend,
             work->l_current_bias_soc_up), work->l_soc_soc_inverse) * 4; /* Q30, -1.5 to 1.5 */
-    const int32_t l_polarisation_soc_dividend = clamp(cell->covariance[COVARIANCE_SOC_POLARISATION],
+    const int32_t l_polarisation_soc_dividend = clamp(cell->covariance[P_SOC_POLARISATION],
             -work->l_current_bias_soc_limit, work->l_current_bias_soc_limit);
     work->l_polarisation_soc = mul_high(shift_left(l_polarisation_soc_dividend,
             work->l_current_bias_soc_up), work->l_soc_soc_inverse) * 4; /* Q30, -1.5 to 1.5 */
@@ -5477,69 +4540,46 @@ static void move_with_soc(bms_cell_t *cell, scratch_t *scratch, project_soc_t *w
             work->l_soc_soc_inverse) * 4; /* Q27, -15 to 15 */
     const int32_t gain_current_bias = work->l_current_bias_soc >>
             cell->exponent[EXPONENT_CURRENT_BIAS]; /* Q34, -0.0938 to 0.0938 */
-    const int64_t projected_current_bias_wide = join(cell->current_bias_change,
-            cell->current_bias_change_remainder)
-        + (mul_wide(mul_high(work->move_sigmas, 1431655765 /* 0.166667 */), gain_current_bias) >>
-            3); /* Q59, -0.718 to 0.718 */
-    cell->current_bias_change_remainder = low_word(projected_current_bias_wide);
-    const int32_t projected_current_bias = clamp(high_word(projected_current_bias_wide),
-            -64871902 /* -0.483333 */, 64871902 /* 0.483333 */); /* Q27, -0.483 to 0.483 */
-    cell->current_bias_change = projected_current_bias;
+    accumulate(&cell->current_bias_change, &cell->current_bias_change_remainder,
+            mul_wide(mul_high(work->move_sigmas, 1431655765 /* 0.166667 */), gain_current_bias) >>
+            3);
+    cell->current_bias_change = clamp(cell->current_bias_change, -64871902 /* -0.483333 */,
+            64871902 /* 0.483333 */);
     const int32_t gain_capacity = work->l_capacity_soc >>
             cell->exponent[EXPONENT_CAPACITY]; /* Q33, -0.188 to 0.188 */
-    const int64_t projected_capacity_wide = join(cell->capacity, cell->capacity_remainder)
-        + mul_wide(work->move_sigmas, gain_capacity); /* Q60, -3.06 to 4.31 */
-    cell->capacity_remainder = low_word(projected_capacity_wide);
-    const int32_t projected_capacity = clamp(high_word(projected_capacity_wide),
-            -67108864 /* -0.25 */, 402653184 /* 1.5 */); /* Q28, -0.25 to 1.5 */
-    cell->capacity = projected_capacity;
+    accumulate(&cell->capacity, &cell->capacity_remainder, mul_wide(work->move_sigmas,
+            gain_capacity));
+    cell->capacity = clamp(cell->capacity, -67108864 /* -0.25 */, 402653184 /* 1.5 */);
     const int32_t gain_impedance = work->l_impedance_soc >>
             cell->exponent[EXPONENT_IMPEDANCE]; /* Q31, -0.75 to 0.75 */
-    const int64_t projected_impedance_wide = join(cell->impedance, cell->impedance_remainder)
-        + mul_wide(work->move_sigmas, gain_impedance); /* Q58, -12 to 14.3 */
-    cell->impedance_remainder = low_word(projected_impedance_wide);
-    const int32_t projected_impedance = clamp(high_word(projected_impedance_wide),
-            -50331648 /* -0.75 */, 201326592 /* 3 */); /* Q26, -0.75 to 3 */
-    cell->impedance = projected_impedance;
+    accumulate(&cell->impedance, &cell->impedance_remainder, mul_wide(work->move_sigmas,
+            gain_impedance));
 }
 
 /* move_with_soc, continued. */
 static void move_with_soc_2(bms_cell_t *cell, const project_soc_t *work)
 {
+    cell->impedance = clamp(cell->impedance, -50331648 /* -0.75 */, 201326592 /* 3 */);
     const int32_t gain_voltage_bias = work->l_voltage_bias_soc >>
             cell->exponent[EXPONENT_VOLTAGE_BIAS]; /* Q37, -0.0117 to 0.0117 */
-    const int64_t projected_voltage_bias_wide = join(cell->voltage_bias,
-            cell->voltage_bias_remainder)
-        + mul_wide(work->move_sigmas, gain_voltage_bias); /* Q64, -0.196 to 0.196 */
-    cell->voltage_bias_remainder = low_word(projected_voltage_bias_wide);
-    const int32_t projected_voltage_bias = clamp(high_word(projected_voltage_bias_wide),
-            -86056469 /* -0.0200366 */, 86056469 /* 0.0200366 */); /* Q32, -0.02 to 0.02 */
-    cell->voltage_bias = projected_voltage_bias;
+    accumulate(&cell->voltage_bias, &cell->voltage_bias_remainder, mul_wide(work->move_sigmas,
+            gain_voltage_bias));
+    cell->voltage_bias = clamp(cell->voltage_bias, -86056469 /* -0.0200366 */,
+            86056469 /* 0.0200366 */);
     const int32_t gain_error = work->l_error_soc >>
             cell->exponent[EXPONENT_ERROR]; /* Q29, -3 to 3 */
-    const int64_t projected_error_wide = join(cell->error, cell->error_remainder)
-        + mul_wide(work->move_sigmas, gain_error); /* Q56, -49 to 49 */
-    cell->error_remainder = low_word(projected_error_wide);
-    const int32_t projected_error = clamp(high_word(projected_error_wide), -67108864 /* -4 */,
-            67108864 /* 4 */); /* Q24, -4 to 4 */
-    cell->error = projected_error;
+    accumulate(&cell->error, &cell->error_remainder, mul_wide(work->move_sigmas, gain_error));
+    cell->error = clamp(cell->error, -67108864 /* -4 */, 67108864 /* 4 */);
     const int32_t gain_resistance = work->l_resistance_soc >>
             cell->exponent[EXPONENT_RESISTANCE]; /* Q30, -1.5 to 1.5 */
-    const int64_t projected_resistance_wide = join(cell->resistance, cell->resistance_remainder)
-        + mul_wide(work->move_sigmas, gain_resistance); /* Q57, -23.5 to 26.5 */
-    cell->resistance_remainder = low_word(projected_resistance_wide);
-    const int32_t projected_resistance = clamp(high_word(projected_resistance_wide),
-            -33554432 /* -1 */, 134217728 /* 4 */); /* Q25, -1 to 4 */
-    cell->resistance = projected_resistance;
+    accumulate(&cell->resistance, &cell->resistance_remainder, mul_wide(work->move_sigmas,
+            gain_resistance));
+    cell->resistance = clamp(cell->resistance, -33554432 /* -1 */, 134217728 /* 4 */);
     const int32_t gain_polarisation = work->l_polarisation_soc >>
             cell->exponent[EXPONENT_POLARISATION]; /* Q30, -1.5 to 1.5 */
-    const int64_t projected_polarisation_wide = join(cell->polarisation,
-            cell->polarisation_remainder)
-        + mul_wide(work->move_sigmas, gain_polarisation); /* Q57, -26.5 to 26.5 */
-    cell->polarisation_remainder = low_word(projected_polarisation_wide);
-    const int32_t projected_polarisation = clamp(high_word(projected_polarisation_wide),
-            -134217728 /* -4 */, 134217728 /* 4 */); /* Q25, -4 to 4 */
-    cell->polarisation = projected_polarisation;
+    accumulate(&cell->polarisation, &cell->polarisation_remainder, mul_wide(work->move_sigmas,
+            gain_polarisation));
+    cell->polarisation = clamp(cell->polarisation, -134217728 /* -4 */, 134217728 /* 4 */);
     cell->soc = work->bounded_soc;
 }
 
@@ -5556,93 +4596,41 @@ static RARE void project_soc(bms_cell_t *cell, scratch_t *scratch)
 
 typedef struct {
     int32_t  soc_sigma;            /* Q28, 0 to 2 */
-    int32_t  soh_capacity;         /* Q28, 0 to 4.01 */
+    int32_t  soh_capacity;         /* Q27, 0 to 4.01 */
     int32_t  soh_capacity_sigma;   /* Q26, 0 to 4.02 */
-    int32_t  soh_resistance;       /* Q28, 0 to 4.01 */
+    int32_t  soh_resistance;       /* Q27, 0 to 4.01 */
     int32_t  soh_resistance_sigma; /* Q24, 0 to 16.1 */
 } summarise_cell_t;
 
 /* The square root of SOC's variance. */
 static void summarise_cell_find_soc_sigma(const bms_cell_t *cell, summarise_cell_t *work)
 {
-    const int32_t soc_sigma_square = cell->covariance[VARIANCE_SOC] * 2; /* Q29, 0 to 1 */
-    const int32_t soc_sigma_floored = greater(soc_sigma_square, 1);
-    const int32_t soc_sigma_exponent = (leading_zeros(as_bits(soc_sigma_floored)) - 1) >> 1;
-    const int32_t soc_sigma_mantissa = shift_left(soc_sigma_floored, soc_sigma_exponent *
-            2); /* Q31, 0.25 to 1 */
-    const int32_t soc_sigma_inverse = inverse_root(soc_sigma_mantissa); /* Q30, 1 to 2 */
-    const int32_t soc_sigma_root = mul_high(soc_sigma_mantissa,
-            soc_sigma_inverse); /* Q29, 0.5 to 1 */
-    work->soc_sigma = soc_sigma_root >> (soc_sigma_exponent +
-            cell->exponent[EXPONENT_SOC]); /* Q28, 0 to 2 */
+    work->soc_sigma = square_root(cell->covariance[P_SOC] * 2) >>
+            cell->exponent[EXPONENT_SOC]; /* Q28, 0 to 2 */
 }
 
 /* Health by capacity, and its standard deviation. */
 static void find_soh_capacity(const bms_cell_t *cell, summarise_cell_t *work)
 {
     const int32_t soh_capacity_divisor = cell->capacity + 268435456 /* 1 */; /* Q28, 0.75 to 2.5 */
-    const int32_t soh_capacity_square = mul_shift(soh_capacity_divisor, soh_capacity_divisor,
-            29); /* Q27, 0.562 to 6.25 */
-    const int32_t soh_capacity_exponent = (leading_zeros(as_bits(soh_capacity_square)) - 1) >> 1;
-    const int32_t soh_capacity_mantissa = shift_left(soh_capacity_square, soh_capacity_exponent *
-            2); /* Q31, 0.25 to 1 */
-    const int32_t soh_capacity_inverse = inverse_root(soh_capacity_mantissa); /* Q30, 1 to 2 */
-    const int32_t soh_capacity_root = mul_high(soh_capacity_mantissa,
-            soh_capacity_inverse); /* Q29, 0.5 to 1 */
-    const int32_t soh_capacity_down = 4 - soh_capacity_exponent;
-    const int32_t soh_capacity_limit = mul_shift(soh_capacity_root, 1076426179 /* 4.01 */, 29);
-    const int32_t soh_capacity_dividend = clamp(1073741824 /* 1 */ >> soh_capacity_down,
-            -soh_capacity_limit, soh_capacity_limit);
-    work->soh_capacity = mul_high(soh_capacity_dividend, soh_capacity_inverse) *
-            4; /* Q28, 0 to 4.01 */
-    const int64_t capacity_sigma_square = widen(cell->covariance[VARIANCE_CAPACITY]) *
-            INT64_C(8589934592); /* Q67, 0 to 0.0156 */
-    const int64_t capacity_sigma_floored = greater_wide(capacity_sigma_square, INT64_C(1));
-    const int32_t capacity_sigma_exponent = (leading_zeros_wide(capacity_sigma_floored) - 1) >> 1;
-    const int32_t capacity_sigma_mantissa = top_word(capacity_sigma_floored, capacity_sigma_exponent
-            * 2); /* Q31, 0.25 to 1 */
-    const int32_t capacity_sigma_inverse = inverse_root(capacity_sigma_mantissa); /* Q30, 1 to 2 */
-    const int32_t capacity_sigma_root = mul_high(capacity_sigma_mantissa,
-            capacity_sigma_inverse); /* Q29, 0.5 to 1 */
-    const int32_t capacity_sigma = capacity_sigma_root >> lesser(capacity_sigma_exponent +
-            cell->exponent[EXPONENT_CAPACITY], 31); /* Q31, 0 to 0.25 */
-    work->soh_capacity_sigma = mul_high(capacity_sigma * 2, mul_high(work->soh_capacity,
-            work->soh_capacity) * 4); /* Q26, 0 to 4.02 */
+    work->soh_capacity = clamp(divide(536870912 /* 0.5 */, soh_capacity_divisor, -4), 0,
+            538213089 /* 4.01 */); /* Q27, 0 to 4.01 */
+    const int32_t capacity_sigma = square_root(cell->covariance[P_CAPACITY] * 2) >>
+            cell->exponent[EXPONENT_CAPACITY]; /* Q31, 1.19e-07 to 0.25 */
+    work->soh_capacity_sigma = mul_high(capacity_sigma * 2, mul_high(work->soh_capacity * 2,
+            work->soh_capacity * 2) * 4); /* Q26, 0 to 4.02 */
 }
 
 /* Health by impedance, and its standard deviation. */
 static void find_soh_resistance(const bms_cell_t *cell, summarise_cell_t *work)
 {
     const int32_t soh_resistance_divisor = cell->impedance + 67108864 /* 1 */; /* Q26, 0.25 to 4 */
-    const int32_t soh_resistance_square = mul_shift(soh_resistance_divisor, soh_resistance_divisor,
-            27); /* Q25, 0.0625 to 16 */
-    const int32_t soh_resistance_exponent = (leading_zeros(as_bits(soh_resistance_square)) - 1) >>
-            1;
-    const int32_t soh_resistance_mantissa = shift_left(soh_resistance_square,
-            soh_resistance_exponent * 2); /* Q31, 0.25 to 1 */
-    const int32_t soh_resistance_inverse = inverse_root(soh_resistance_mantissa); /* Q30, 1 to 2 */
-    const int32_t soh_resistance_root = mul_high(soh_resistance_mantissa,
-            soh_resistance_inverse); /* Q29, 0.5 to 1 */
-    const int32_t soh_resistance_down = 5 - soh_resistance_exponent;
-    const int32_t soh_resistance_limit = mul_shift(soh_resistance_root, 1076426179 /* 4.01 */, 29);
-    const int32_t soh_resistance_dividend = clamp(1073741824 /* 1 */ >> soh_resistance_down,
-            -soh_resistance_limit, soh_resistance_limit);
-    work->soh_resistance = mul_high(soh_resistance_dividend, soh_resistance_inverse) *
-            4; /* Q28, 0 to 4.01 */
-    const int64_t impedance_sigma_square = widen(cell->covariance[VARIANCE_IMPEDANCE]) *
-            INT64_C(8589934592); /* Q63, 0 to 0.25 */
-    const int64_t impedance_sigma_floored = greater_wide(impedance_sigma_square, INT64_C(1));
-    const int32_t impedance_sigma_exponent = (leading_zeros_wide(impedance_sigma_floored) - 1) >> 1;
-    const int32_t impedance_sigma_mantissa = top_word(impedance_sigma_floored,
-            impedance_sigma_exponent * 2); /* Q31, 0.25 to 1 */
-    const int32_t impedance_sigma_inverse =
-            inverse_root(impedance_sigma_mantissa); /* Q30, 1 to 2 */
-    const int32_t impedance_sigma_root = mul_high(impedance_sigma_mantissa,
-            impedance_sigma_inverse); /* Q29, 0.5 to 1 */
-    const int32_t impedance_sigma = impedance_sigma_root >> lesser(impedance_sigma_exponent +
-            cell->exponent[EXPONENT_IMPEDANCE], 31); /* Q29, 0 to 1 */
-    work->soh_resistance_sigma = mul_high(impedance_sigma * 2, mul_high(work->soh_resistance,
-            work->soh_resistance) * 4); /* Q24, 0 to 16.1 */
+    work->soh_resistance = clamp(divide(536870912 /* 0.5 */, soh_resistance_divisor * 2, -5), 0,
+            538213089 /* 4.01 */); /* Q27, 0 to 4.01 */
+    const int32_t impedance_sigma = square_root(cell->covariance[P_IMPEDANCE] * 2) >>
+            cell->exponent[EXPONENT_IMPEDANCE]; /* Q29, 5.77e-08 to 1 */
+    work->soh_resistance_sigma = mul_high(impedance_sigma * 2, mul_high(work->soh_resistance * 2,
+            work->soh_resistance * 2) * 4); /* Q24, 0 to 16.1 */
 }
 
 /* Round to the interface's units, and keep until the next change. */
@@ -5650,12 +4638,12 @@ static void hold_outputs(bms_cell_t *cell, const summarise_cell_t *work)
 {
     cell->held_soc_sigma_ppm = lesser((mul_high(work->soc_sigma, 2048000000 /* 1e+06 */) +
             64 /* 0.5 */) >> 7, 1000000);
-    cell->held_capacity_uAh = (mul_high(work->soh_capacity, 1484800000 /* 2.9e+06 */) +
-            16 /* 0.5 */) >> 5;
-    cell->held_soh_capacity_ppm = lesser((mul_high(work->soh_capacity, 2048000000 /* 1e+06 */) +
-            64 /* 0.5 */) >> 7, 2000000);
-    cell->held_soh_resistance_ppm = (mul_high(work->soh_resistance, 2048000000 /* 1e+06 */) +
+    cell->held_capacity_uAh = (mul_shift(work->soh_capacity, 1484800000 /* 2.9e+06 */, 29) +
             64 /* 0.5 */) >> 7;
+    cell->held_soh_capacity_ppm = lesser((mul_high(work->soh_capacity, 2048000000 /* 1e+06 */) +
+            32 /* 0.5 */) >> 6, 2000000);
+    cell->held_soh_resistance_ppm = (mul_high(work->soh_resistance, 2048000000 /* 1e+06 */) +
+            32 /* 0.5 */) >> 6;
     cell->held_soh_capacity_sigma_ppm = (mul_high(work->soh_capacity_sigma, 2048000000 /* 1e+06 */)
             + 16 /* 0.5 */) >> 5;
     cell->held_soh_resistance_sigma_ppm = (mul_shift(work->soh_resistance_sigma,
@@ -5676,8 +4664,7 @@ static void summarise_cell(bms_cell_t *cell)
 
 typedef struct {
     int32_t  soc;        /* Q30, 0 to 1 */
-    int32_t  predicted;  /* V, Q27, -3.64 to 2.66 */
-    int32_t  soc_ppm;
+    int32_t  predicted;  /* V, Q23, -3.64 to 2.66 */
     bool     is_present;
 } publish_cell_t;
 
@@ -5690,21 +4677,18 @@ static void bring_up_to_date(const bms_cell_t *cell, const shared_t *shared, pub
         - (cell->turn_current >> 1); /* A, Q25, -58 to 58 */
     work->soc = clamp((cell->soc * 32) - (uncounted >> 8) - (mul_high(cell->capacity, uncounted) >>
             4), 0, 1073741824 /* 1 */); /* Q30, 0 to 1 */
-    work->predicted = clamp((cell->turn_predicted >> 2) -
-            (narrow(lesser_wide(greater_wide(mul_wide(current_change, cell->ohmic_resistance) +
-            INT64_C(67108864) /* 1.86265e-09 */, -INT64_C(226981421219472992)),
-            INT64_C(226981421219472992)) >> 27) >> 1), -489089401 /* -3.644 */,
-            356482286 /* 2.656 */); /* V, Q27, -3.64 to 2.66 */
+    work->predicted = clamp((cell->turn_predicted >> 6) - mul_high(current_change,
+            cell->ohmic_resistance), -30568088 /* -3.644 */,
+            22280143 /* 2.656 */); /* V, Q23, -3.64 to 2.66 */
 }
 
 /* Round to the interface's units. */
 static void write_outputs(const bms_cell_t *cell, bms_output_t *out, int32_t cell_index,
-    publish_cell_t *work)
+    const publish_cell_t *work)
 {
-    work->soc_ppm = (mul_high(work->soc, 2048000000 /* 1e+06 */) + 256 /* 0.5 */) >> 9;
-    out->soc_ppm[cell_index] = work->soc_ppm;
-    out->predicted_voltage_uV[cell_index] = ((mul_high(work->predicted, 2048000000 /* 1e+06 */) +
-            32 /* 0.5 */) >> 6)
+    out->soc_ppm[cell_index] = (mul_high(work->soc, 2048000000 /* 1e+06 */) + 256 /* 0.5 */) >> 9;
+    out->predicted_voltage_uV[cell_index] = ((mul_shift(work->predicted, 2048000000 /* 1e+06 */, 25)
+            + 256 /* 0.5 */) >> 9)
         + MIDDLE_UV;
     out->soc_sigma_ppm[cell_index] = cell->held_soc_sigma_ppm;
     out->capacity_uAh[cell_index] = cell->held_capacity_uAh;
@@ -5716,24 +4700,24 @@ static void write_outputs(const bms_cell_t *cell, bms_output_t *out, int32_t cel
 
 /* The status, and what a record carries to other firmware. */
 static void finish_cell(bms_cell_t *cell, bms_output_t *out, const scratch_t *scratch,
-    int32_t cell_index, const publish_cell_t *work)
+    int32_t cell_index)
 {
     out->status[cell_index] = scratch->status;
-    cell->carried_soc_ppm = work->soc_ppm;
-    cell->carried_sigma_ppm = cell->held_soc_sigma_ppm;
-    cell->carried_capacity_ppm = greater(cell->held_soh_capacity_ppm, 200000);
-    cell->carried_resistance_ppm = clamp(cell->held_soh_resistance_ppm, 200000, 5000000);
+    cell->carried_soc_ppm = out->soc_ppm[cell_index];
+    cell->carried_sigma_ppm = out->soc_sigma_ppm[cell_index];
+    cell->carried_capacity_ppm = greater(out->soh_capacity_ppm[cell_index], 200000);
+    cell->carried_resistance_ppm = clamp(out->soh_resistance_ppm[cell_index], 200000, 5000000);
 }
 
 /* This cell's part in the pack's figures. */
-static void gather_pack(bms_cell_t *cell, shared_t *shared, const scratch_t *scratch,
-    publish_cell_t *work)
+static void gather_pack(bms_cell_t *cell, const bms_output_t *out, shared_t *shared,
+    const scratch_t *scratch, int32_t cell_index, publish_cell_t *work)
 {
     work->is_present = !((scratch->status & (BMS_STATUS_NOT_STARTED | BMS_STATUS_SWITCHED_OFF)) !=
             0u);
     if (work->is_present) {
-        shared->lowest_ppm = lesser(shared->lowest_ppm, work->soc_ppm);
-        shared->highest_ppm = greater(shared->highest_ppm, work->soc_ppm);
+        shared->lowest_ppm = lesser(shared->lowest_ppm, out->soc_ppm[cell_index]);
+        shared->highest_ppm = greater(shared->highest_ppm, out->soc_ppm[cell_index]);
     }
     shared->current_bias_change += cell->current_bias_change;
     cell->current_bias_change = 0;
@@ -5770,15 +4754,14 @@ static void publish_cell(bms_state_t *state, bms_cell_t *cell, const bms_input_t
 
     bring_up_to_date(cell, shared, &work);
     write_outputs(cell, out, cell_index, &work);
-    finish_cell(cell, out, scratch, cell_index, &work);
-    gather_pack(cell, shared, scratch, &work);
+    finish_cell(cell, out, scratch, cell_index);
+    gather_pack(cell, out, shared, scratch, cell_index, &work);
     gather_gauge(state, cell, in, shared, scratch, cell_index, &work);
 }
 
 typedef struct {
     int32_t  rate;       /* C, Q27, -10 to 10 */
     int32_t  drawn;      /* Q36, -0.00889 to 0.00889 */
-    int32_t  new_load;   /* Q26, 0 to 10 */
     int32_t  lowest_soc; /* Q30, 0 to 1 */
     int32_t  knee;       /* Q24, 0 to 1 */
     int32_t  empty;      /* Q30, 0 to 1 */
@@ -5795,10 +4778,9 @@ static void count_cycles(bms_state_t *state, bms_output_t *out, const shared_t *
             21)
         + 122167959 /* 5.55556e-05 */; /* Q41, 0 to 0.000889 */
     work->drawn = mul_high(work->rate, hours); /* Q36, -0.00889 to 0.00889 */
-    const int64_t share_wide = join(state->cycle_share, state->cycle_share_remainder)
-        + (widen(greater(work->drawn, 0)) * INT64_C(16777216)); /* Q60, 0 to 2.01 */
-    state->cycle_share_remainder = low_word(share_wide);
-    const int32_t share = lesser(high_word(share_wide), 536870912 /* 2 */); /* Q28, 0 to 2 */
+    accumulate(&state->cycle_share, &state->cycle_share_remainder, widen(greater(work->drawn, 0)) *
+            INT64_C(16777216));
+    const int32_t share = lesser(state->cycle_share, 536870912 /* 2 */); /* Q28, 0 to 2 */
     const int32_t whole_cycles = (share < 268435456 /* 1 */) ? (int32_t)0 : (int32_t)1;
     state->cycle_share = greater(share - (whole_cycles * 268435456), 0);
     const int32_t cycle_count = lesser(state->cycle_count + whole_cycles, 1000000000);
@@ -5810,19 +4792,13 @@ static void count_cycles(bms_state_t *state, bms_output_t *out, const shared_t *
 static void follow_load(bms_state_t *state, const shared_t *shared, find_gauge_ends_t *work)
 {
     const int32_t mean_gap = (work->rate >> 1) - state->mean_rate; /* Q26, -20 to 20 */
-    const int64_t new_mean_rate_wide = join(state->mean_rate, state->mean_rate_remainder)
-        + mul_wide(mean_gap, 28537883 /* 0.00664449 */); /* Q58, -10.1 to 10.1 */
-    state->mean_rate_remainder = low_word(new_mean_rate_wide);
-    const int32_t new_mean_rate = clamp(high_word(new_mean_rate_wide), -671088640 /* -10 */,
-            671088640 /* 10 */); /* Q26, -10 to 10 */
-    state->mean_rate = new_mean_rate;
+    accumulate(&state->mean_rate, &state->mean_rate_remainder, mul_wide(mean_gap,
+            28537883 /* 0.00664449 */));
+    state->mean_rate = clamp(state->mean_rate, -671088640 /* -10 */, 671088640 /* 10 */);
     const int32_t load_gap = greater(work->rate, 0) - (state->load * 2); /* C, Q27, -10 to 10 */
-    const int64_t new_load_wide = join(state->load, state->load_remainder)
-        + (mul_wide(load_gap, greater(mul_shift(work->drawn, 1342177280 /* 10 */, 29), 0)) >>
-            3); /* Q58, -0.889 to 10.9 */
-    state->load_remainder = low_word(new_load_wide);
-    work->new_load = clamp(high_word(new_load_wide), 0, 671088640 /* 10 */); /* Q26, 0 to 10 */
-    state->load = work->new_load;
+    accumulate(&state->load, &state->load_remainder, mul_wide(load_gap,
+            greater(mul_shift(work->drawn, 1342177280 /* 10 */, 29), 0)) >> 3);
+    state->load = clamp(state->load, 0, 671088640 /* 10 */);
     work->lowest_soc = mul_shift(lesser(shared->lowest_ppm, 1000000), 1125899907 /* 1e-06 */,
             20); /* Q30, 0 to 1 */
     work->knee = clamp(67108864 /* 4 */ - mul_high(work->lowest_soc, 1342177280 /* 20 */), 0,
@@ -5832,7 +4808,7 @@ static void follow_load(bms_state_t *state, const shared_t *shared, find_gauge_e
 /* Keep what is left between the least and most that the voltage allows. */
 static void find_empty(bms_state_t *state, const shared_t *shared, find_gauge_ends_t *work)
 {
-    const int64_t worn_load_wide = mul_wide(work->new_load, shared->resistance_factor)
+    const int64_t worn_load_wide = mul_wide(state->load, shared->resistance_factor)
         + INT64_C(67108864) /* 3.72529e-09 */; /* Q54, 3.73e-09 to 41 */
     const int32_t worn_load = narrow(lesser_wide(worn_load_wide, INT64_C(180143985094819840)) >>
             27); /* Q27, 0 to 10 */
@@ -5847,15 +4823,13 @@ static void find_empty(bms_state_t *state, const shared_t *shared, find_gauge_en
         - (mul_high(height * 2, height * 2) * 4); /* Q26, -17.1 to 1 */
     const int32_t allowed_shift = clamp(clamp(state->empty_shift >> 5, lowest, highest >> 4),
             -13421773 /* -0.2 */, 13421773 /* 0.2 */); /* Q26, -0.2 to 0.2 */
-    const int32_t usual = clamp((work->new_load * 2) - (work->rate >> 1), 0,
+    const int32_t usual = clamp((state->load * 2) - (work->rate >> 1), 0,
             16777216 /* 1 */); /* Q24, 0 to 1 */
     const bool teaches = (STOPPED_UA < shared->current_uA) && (0 < shared->highest_uV);
     const int32_t weight = (teaches) ? mul_high(work->knee * 64, usual * 64) : 0; /* Q28, 0 to 1 */
-    const int64_t new_shift_wide = join(state->empty_shift, state->empty_shift_remainder)
-        + (mul_wide(weight, (allowed_shift * 32) - state->empty_shift) *
-            INT64_C(16)); /* Q63, -0.6 to 0.6 */
-    state->empty_shift_remainder = low_word(new_shift_wide);
-    const int32_t new_shift = clamp(high_word(new_shift_wide), -429496730 /* -0.2 */,
+    accumulate(&state->empty_shift, &state->empty_shift_remainder, mul_wide(weight, (allowed_shift *
+            32) - state->empty_shift) * INT64_C(16));
+    const int32_t new_shift = clamp(state->empty_shift, -429496730 /* -0.2 */,
             429496730 /* 0.2 */); /* Q31, -0.2 to 0.2 */
     state->empty_shift = new_shift;
     work->empty = clamp((table_empty_soc.empty_soc * 4) + (new_shift >> 1), 0,
@@ -5919,7 +4893,7 @@ static void gather_charge(const bms_state_t *state, const bms_output_t *out, sha
 typedef struct {
     int32_t  room;         /* Q29, 0 to 2 */
     int32_t  held;         /* Q29, 0 to 2 */
-    int32_t  target;       /* Q30, 0 to 1 */
+    int32_t  target;       /* Q29, 0 to 1 */
     int32_t  lowest_soc;   /* Q30, 0 to 1 */
     bool     rests;
     int32_t  counted_move; /* Q39, -0.002 to 0.002 */
@@ -5936,20 +4910,9 @@ static void find_charges(bms_state_t *state, bms_output_t *out, const shared_t *
     out->remaining_uAh = (mul_high(work->held, 1484800000 /* 2.9e+06 */) + 32 /* 0.5 */) >> 6;
     out->full_uAh = (mul_high(window, 1484800000 /* 2.9e+06 */) + 16 /* 0.5 */) >> 5;
     const int32_t share_divisor = greater(window, 13421773 /* 0.05 */); /* Q28, 0.05 to 4 */
-    const int64_t share_square = mul_wide(share_divisor, share_divisor) *
-            INT64_C(2); /* Q57, 0.0025 to 16 */
-    const int32_t share_exponent = (leading_zeros(as_bits(high_word(share_square))) - 1) >> 1;
-    const int32_t share_mantissa = top_word(join(high_word(share_square), low_word(share_square)),
-            share_exponent * 2); /* Q31, 0.25 to 1 */
-    const int32_t share_inverse = inverse_root(share_mantissa); /* Q30, 1 to 2 */
-    const int32_t share_root = mul_high(share_mantissa, share_inverse); /* Q29, 0.5 to 1 */
-    const int32_t share_down = greater(2 - share_exponent, 0);
-    const int32_t share_up = greater(share_exponent - 2, 0);
-    const int32_t share_limit = mul_shift(share_root, 1084479242 /* 1.01 */, 29) >> share_up;
-    const int32_t share_dividend = clamp(work->held >> share_down, -share_limit, share_limit);
-    const int32_t share = mul_high(shift_left(share_dividend, share_up), share_inverse) *
-            4; /* Q30, 0 to 1.01 */
-    work->target = lesser(share, 1073741824 /* 1 */); /* Q30, 0 to 1 */
+    const int32_t share = clamp(divide(work->held >> 1, share_divisor >> 1, -2), 0,
+            542239621 /* 1.01 */); /* Q29, 0 to 1.01 */
+    work->target = lesser(share, 536870912 /* 1 */); /* Q29, 0 to 1 */
     if (0 >= shared->present) {
         state->display_unset = 1;
     }
@@ -5962,7 +4925,7 @@ static void find_charges(bms_state_t *state, bms_output_t *out, const shared_t *
 static void pace_display(bms_state_t *state, const shared_t *shared, publish_gauge_t *work)
 {
     if (0 < state->display_unset) {
-        state->display_soc = work->target >> 1;
+        state->display_soc = work->target;
         state->display_soc_remainder = 0u;
     }
     state->display_unset = 0;
@@ -5971,24 +4934,12 @@ static void pace_display(bms_state_t *state, const shared_t *shared, publish_gau
     const int32_t way = (falls) ? state->display_soc : way_if_not; /* Q29, 0 to 1 */
     const int32_t pace_divisor = ((falls) ? work->held : work->room)
         + 536871 /* 0.001 */; /* Q29, 0.001 to 2 */
-    const int64_t pace_square = mul_wide(pace_divisor, pace_divisor) *
-            INT64_C(2); /* Q59, 1e-06 to 4 */
-    const int32_t pace_exponent = (leading_zeros(as_bits(high_word(pace_square))) - 1) >> 1;
-    const int32_t pace_mantissa = top_word(join(high_word(pace_square), low_word(pace_square)),
-            pace_exponent * 2); /* Q31, 0.25 to 1 */
-    const int32_t pace_inverse = inverse_root(pace_mantissa); /* Q30, 1 to 2 */
-    const int32_t pace_root = mul_high(pace_mantissa, pace_inverse); /* Q29, 0.5 to 1 */
-    const int32_t pace_down = greater(10 - pace_exponent, 0);
-    const int32_t pace_up = greater(pace_exponent - 10, 0);
-    const int32_t pace_limit = mul_shift(pace_root, 2120241644 /* 1011.01 */, 29) >> pace_up;
-    const int32_t pace_dividend = clamp((way + 536871 /* 0.001 */) >> pace_down, -pace_limit,
-            pace_limit);
-    const int32_t pace = mul_high(shift_left(pace_dividend, pace_up), pace_inverse) *
-            4; /* Q21, 0 to 1.01e+03 */
-    const int64_t paced_wide = INT64_C(131072) /* 9.09495e-13 */
-        - mul_wide(shared->drawn_now, pace); /* Q57, -8.99 to 8.99 */
-    const int32_t paced = narrow(lesser_wide(greater_wide(paced_wide, -INT64_C(288230376151711)),
-            INT64_C(288230376151711)) >> 18); /* Q39, -0.002 to 0.002 */
+    const int32_t pace = clamp(divide(way + 536871 /* 0.001 */, pace_divisor >> 1, -11), 0,
+            1060120822 /* 1011.01 */); /* Q20, 0 to 1.01e+03 */
+    const int64_t paced_wide = INT64_C(65536) /* 9.09495e-13 */
+        - mul_wide(shared->drawn_now, pace); /* Q56, -8.99 to 8.99 */
+    const int32_t paced = narrow(lesser_wide(greater_wide(paced_wide, -INT64_C(144115188075855)),
+            INT64_C(144115188075855)) >> 17); /* Q39, -0.002 to 0.002 */
     const int32_t most_fall = lesser(mul_high(greater(shared->drawn_now, 0), 1932735283 /* 1.8 */) +
             mul_high(shared->knee * 4, 1099511628 /* 0.001 */),
             34359738 /* 0.002 */); /* Q34, 0 to 0.002 */
@@ -5999,33 +4950,57 @@ static void pace_display(bms_state_t *state, const shared_t *shared, publish_gau
 static void drift_display(bms_state_t *state, bms_output_t *out, const shared_t *shared,
     const publish_gauge_t *work)
 {
-    const int32_t gap = work->target - (state->display_soc * 2); /* Q30, -1 to 1 */
-    const int32_t far_below = clamp(gap - 214748365 /* 0.2 */, 0,
-            53687091 /* 0.05 */); /* Q30, 0 to 0.05 */
+    const int32_t gap = work->target - state->display_soc; /* Q29, -1 to 1 */
+    const int32_t far_below = clamp(gap - 107374182 /* 0.2 */, 0,
+            26843546 /* 0.05 */); /* Q29, 0 to 0.05 */
     const int32_t far_above = clamp((state->display_soc * 2) - greater(work->lowest_soc,
-            work->target) - 214748365 /* 0.2 */, 0, 53687091 /* 0.05 */); /* Q30, 0 to 0.05 */
-    const int32_t beyond_if_so = clamp(gap, -21474836 /* -0.02 */, 21474836 /* 0.02 */)
-        - clamp(gap, -10737418 /* -0.01 */, 10737418 /* 0.01 */);
-    const int32_t beyond = (work->rests) ? beyond_if_so : 0; /* Q30, -0.03 to 0.03 */
+            work->target * 2) - 214748365 /* 0.2 */, 0, 53687091 /* 0.05 */); /* Q30, 0 to 0.05 */
+    const int32_t beyond_if_so = clamp(gap, -10737418 /* -0.02 */, 10737418 /* 0.02 */)
+        - clamp(gap, -5368709 /* -0.01 */, 5368709 /* 0.01 */);
+    const int32_t beyond = (work->rests) ? beyond_if_so : 0; /* Q29, -0.03 to 0.03 */
     const int32_t move = (shared->is_full)
         ? 549755814 /* 0.001 */
-        : clamp(work->counted_move + mul_high(far_below * 8, 1099511628 /* 0.004 */) +
-            mul_high(beyond * 4, 1099511628 /* 0.002 */) - mul_high(far_above * 8,
+        : clamp(work->counted_move + mul_high(far_below * 16, 1099511628 /* 0.004 */) +
+            mul_high(beyond * 8, 1099511628 /* 0.002 */) - mul_high(far_above * 8,
             1099511628 /* 0.004 */), -549755814 /* -0.001 */,
             549755814 /* 0.001 */); /* Q39, -0.001 to 0.001 */
-    const int64_t shown_wide = join(state->display_soc, state->display_soc_remainder)
-        + (widen(move) * INT64_C(4194304)); /* Q61, -0.001 to 1 */
-    state->display_soc_remainder = low_word(shown_wide);
-    const int32_t shown = clamp(high_word(shown_wide), 0, 536870912 /* 1 */); /* Q29, 0 to 1 */
+    accumulate(&state->display_soc, &state->display_soc_remainder, widen(move) * INT64_C(4194304));
+    const int32_t shown = clamp(state->display_soc, 0, 536870912 /* 1 */); /* Q29, 0 to 1 */
     state->display_soc = shown;
     out->display_soc_ppm = (mul_high(shown, 2048000000 /* 1e+06 */) + 128 /* 0.5 */) >> 8;
 }
 
-/* At the mean current; a charge then goes on at constant voltage. */
-static void find_times(const bms_state_t *state, bms_output_t *out, const shared_t *shared,
+/* At the mean current; -1 while that is no discharge. */
+static void find_time_to_empty(const bms_state_t *state, bms_output_t *out, shared_t *shared,
     const publish_gauge_t *work)
 {
-    const int32_t mean_size = magnitude(state->mean_rate); /* C, Q26, 0 to 10 */
+    const int32_t time_divisor = greater(state->mean_rate,
+            1006633 /* 0.015 */); /* Q26, 0.015 to 10 */
+    const int32_t time = clamp(divide(mul_high(work->held, 1887436800 /* 3600 */) * 2, time_divisor,
+            -15), 0, 640000000 /* 1e+07 */); /* Q6, 0 to 1e+07 */
+    out->time_to_empty_s = (((1006633 /* 0.015 */ < state->mean_rate) ? time : (-64 /* -1 */)) +
+            32 /* 0.5 */) >> 6;
+    out->time_to_full_s = (shared->is_full) ? (int32_t)0 : (int32_t)(-1);
+    shared->filling = (state->mean_rate < (-1006633 /* -0.015 */)) && (!shared->is_full);
+    shared->free_room = work->room;
+}
+
+/* The gauge's outputs. */
+static void publish_gauge(bms_state_t *state, bms_output_t *out, shared_t *shared)
+{
+    publish_gauge_t work;
+
+    find_charges(state, out, shared, &work);
+    pace_display(state, shared, &work);
+    drift_display(state, out, shared, &work);
+    find_time_to_empty(state, out, shared, &work);
+}
+
+/* At the mean current, then at constant voltage. */
+static RARE void find_time_to_full(const bms_state_t *state, bms_output_t *out,
+    const shared_t *shared)
+{
+    const int32_t mean_size = greater(-state->mean_rate, 0); /* C, Q26, 0 to 10 */
     const int64_t worn_load_wide = mul_wide(mean_size, shared->resistance_factor)
         + INT64_C(67108864) /* 3.72529e-09 */; /* Q54, 3.73e-09 to 41 */
     const int32_t worn_load = narrow(lesser_wide(worn_load_wide, INT64_C(180143985094819840)) >>
@@ -6034,75 +5009,26 @@ static void find_times(const bms_state_t *state, bms_output_t *out, const shared
     look_up_gauge(worn_load, shared->coldest_cell_mdegC, &table_cv_soc);
     const int32_t in_cv = greater(state->full_soc - (table_cv_soc.cv_soc * 2),
             0); /* Q29, 0 to 0.7 */
-    const bool emptying = 1006633 /* 0.015 */ < state->mean_rate;
-    const int32_t to_go = (emptying)
-        ? work->held
-        : greater(work->room - in_cv, 0); /* Q29, 0 to 2 */
-    const int32_t steady_s_divisor = greater(mean_size, 1006633 /* 0.015 */); /* Q26, 0.015 to 10 */
-    const int64_t steady_s_square = mul_wide(steady_s_divisor, steady_s_divisor *
-            2); /* Q53, 0.000225 to 100 */
-    const int32_t steady_s_exponent = (leading_zeros(as_bits(high_word(steady_s_square))) - 1) >> 1;
-    const int32_t steady_s_mantissa = top_word(join(high_word(steady_s_square),
-            low_word(steady_s_square)), steady_s_exponent * 2); /* Q31, 0.25 to 1 */
-    const int32_t steady_s_inverse = inverse_root(steady_s_mantissa); /* Q30, 1 to 2 */
-    const int32_t steady_s_root = mul_high(steady_s_mantissa, steady_s_inverse); /* Q29, 0.5 to 1 */
-    const int32_t steady_s_down = 14 - steady_s_exponent;
-    const int32_t steady_s_limit = mul_shift(steady_s_root, 1280000000 /* 1e+07 */, 29);
-    const int32_t steady_s_dividend = clamp(mul_high(to_go, 1887436800 /* 3600 */) >> steady_s_down,
-            -steady_s_limit, steady_s_limit);
-    const int32_t steady_s = mul_high(steady_s_dividend, steady_s_inverse) * 4; /* Q7, 0 to 1e+07 */
-    out->time_to_empty_s = (((emptying) ? steady_s : (-128 /* -1 */)) + 64 /* 0.5 */) >> 7;
-    const int32_t choice_if_so = steady_s + (table_cv_soc.cv_s >> 9);
-    out->time_to_full_s = (((shared->is_full) ? 0 : ((state->mean_rate < (-1006633 /* -0.015 */)) ?
-            choice_if_so : (-128 /* -1 */))) + 64 /* 0.5 */) >> 7;
+    const int32_t to_go = greater(shared->free_room - in_cv, 0); /* Q29, 0 to 2 */
+    const int32_t time_divisor = greater(mean_size, 1006633 /* 0.015 */); /* Q26, 0.015 to 10 */
+    const int32_t time = clamp(divide(mul_high(to_go, 1887436800 /* 3600 */) * 2, time_divisor,
+            -15), 0, 640000000 /* 1e+07 */); /* Q6, 0 to 1e+07 */
+    out->time_to_full_s = (time + (table_cv_soc.cv_s >> 10) + 32 /* 0.5 */) >> 6;
 }
 
-/* The gauge's outputs. */
-static void publish_gauge(bms_state_t *state, bms_output_t *out, const shared_t *shared)
-{
-    publish_gauge_t work;
-
-    find_charges(state, out, shared, &work);
-    pace_display(state, shared, &work);
-    drift_display(state, out, shared, &work);
-    find_times(state, out, shared, &work);
-}
-
-typedef struct {
-    int64_t  shared_current_bias_wide; /* Q59, -15.9 to 15.9 */
-} finish_step_t;
-
-/* The rest of finish_step. */
-static void finish_finish_step(bms_state_t *state, const shared_t *shared, finish_step_t *work)
+/* What is done once, after the cells. */
+static void finish_step(bms_state_t *state, bms_output_t *out, const shared_t *shared)
 {
     const int32_t per_present_divisor = greater(shared->present, 1);
-    const int32_t per_present_square = (per_present_divisor * per_present_divisor) *
-            33554432; /* Q25, 1 to 36 */
-    const int32_t per_present_exponent = (leading_zeros(as_bits(per_present_square)) - 1) >> 1;
-    const int32_t per_present_mantissa = shift_left(per_present_square, per_present_exponent *
-            2); /* Q31, 0.25 to 1 */
-    const int32_t per_present_inverse = inverse_root(per_present_mantissa); /* Q30, 1 to 2 */
-    const int32_t per_present_root = mul_high(per_present_mantissa,
-            per_present_inverse); /* Q29, 0.5 to 1 */
-    const int32_t per_present_down = 3 - per_present_exponent;
-    const int32_t per_present_limit = mul_shift(per_present_root, 1626718863 /* 6.06 */, 29);
-    const int32_t per_present_dividend = clamp(1610612736 /* 6 */ >> per_present_down,
-            -per_present_limit, per_present_limit);
-    const int32_t per_present = mul_high(per_present_dividend, per_present_inverse) *
-            4; /* Q28, 0 to 6.06 */
+    const int32_t per_present = clamp(divide(805306368 /* 0.75 */, per_present_divisor * 134217728,
+            -3), 0, 813359432 /* 6.06 */); /* Q27, 0 to 6.06 */
     const int64_t shared_current_bias_change = mul_wide(per_present,
-            shared->current_bias_change); /* Q55, -17.7 to 17.7 */
-    work->shared_current_bias_wide = join(state->current_bias, state->current_bias_remainder)
-        + (lesser_wide(greater_wide(shared_current_bias_change, -INT64_C(467257468326342784)),
-            INT64_C(467257468326342784)) * INT64_C(16)); /* Q59, -15.9 to 15.9 */
-    state->current_bias_remainder = low_word(work->shared_current_bias_wide);
-}
-
-/* finish_finish_step, continued. */
-static void finish_finish_step_2(bms_state_t *state, bms_output_t *out, const finish_step_t *work)
-{
-    const int32_t shared_current_bias = clamp(high_word(work->shared_current_bias_wide),
-            -389231412 /* -2.9 */, 389231412 /* 2.9 */); /* Q27, -2.9 to 2.9 */
+            shared->current_bias_change); /* Q54, -17.7 to 17.7 */
+    accumulate(&state->current_bias, &state->current_bias_remainder,
+            lesser_wide(greater_wide(shared_current_bias_change, -INT64_C(233628734163171392)),
+            INT64_C(233628734163171392)) * INT64_C(32));
+    const int32_t shared_current_bias = clamp(state->current_bias, -389231412 /* -2.9 */,
+            389231412 /* 2.9 */); /* Q27, -2.9 to 2.9 */
     state->current_bias = shared_current_bias;
     out->current_offset_uA = (mul_high(shared_current_bias, 2048000000 /* 1e+06 */) + 32 /* 0.5 */)
             >> 6;
@@ -6118,17 +5044,8 @@ static void finish_finish_step_2(bms_state_t *state, bms_output_t *out, const fi
             128 /* 0.5 */) >> 8;
 }
 
-/* What is done once, after the cells. */
-static void finish_step(bms_state_t *state, bms_output_t *out, const shared_t *shared)
-{
-    finish_step_t work;
-
-    finish_finish_step(state, shared, &work);
-    finish_finish_step_2(state, out, &work);
-}
-
 /* Find the SOC from one sample. */
-static void find_soc(const bms_state_t *state, const bms_cell_t *cell, const shared_t *shared,
+static RARE void find_soc(const bms_state_t *state, const bms_cell_t *cell, const shared_t *shared,
     scratch_t *scratch)
 {
     find_soc_guess(scratch);
@@ -6323,6 +5240,9 @@ static HOT void step(bms_state_t *state, const bms_input_t *in, bms_output_t *ou
         gather_charge(state, out, shared, cell_index);
     }
     publish_gauge(state, out, shared);
+    if (shared->filling) {
+        find_time_to_full(state, out, shared);
+    }
     finish_step(state, out, shared);
 }
 
@@ -6352,7 +5272,7 @@ void bms_step(bms_state_t *state, const bms_input_t *in, bms_output_t *out)
 #define CARRIED_WORDS_V1 25
 #define RECORD_MAGIC 0x52534D42u
 #define RECORD_VERSION 2u
-#define RECORD_FINGERPRINT 0x50FB7B3Cu
+#define RECORD_FINGERPRINT 0x44C5E9E5u
 #define HEAD_WORDS 35
 #define HEAD_WORDS_V1 30
 #define PACK_WORDS 36

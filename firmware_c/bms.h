@@ -119,7 +119,7 @@ typedef struct {
     uint32_t current_bias_change_remainder; /* 32 more bits */
     int32_t  exponent[8];                   /* the covariance's units are 1, 0.0625, 0.125, 0.5, 0.0078125, 2, 1, 1 over 2^exponent, 0 to 13 */
     int32_t  covariance[36];                /* its lower triangle, row by row, Q28, -1 to 1 */
-    uint32_t covariance_remainder[21];      /* more bits, for the slow entries */
+    uint32_t remainder[21];                 /* more bits, for the slow entries */
     int32_t  unseen;                        /* from a sleep, a restore or a fault: the steps that the voltage may disagree, 0 to 601 */
     int32_t  usual_innovation;              /* V, Q28, -6.31 to 6.31 */
     int32_t  last_overpotential;            /* V, Q28, -4 to 4 */

@@ -13,6 +13,7 @@ import numpy as np
 from bms_core.cell.schema import Cell
 from bms_core.cell.tables import ROOM_TEMPERATURE_C, Grid
 from bms_core.estimator.config import Config
+from bms_core.estimator.current_guards import CurrentGuards, current_guards
 from bms_core.estimator.filters import Learning, Moments
 from bms_core.estimator.gauge import gauge_table
 from bms_core.estimator.guards import Guards, guards
@@ -48,6 +49,7 @@ class DiscreteModel:
     config: Config
     cell: Cell
     guards: Guards
+    current_guards: CurrentGuards
     states: tuple[State, ...]
     state_filter_size: int  # any states after these belong to a dual filter's parameter filter
     corrected_states: int  # any after these have no variance
@@ -105,6 +107,7 @@ def discretise(config: Config) -> DiscreteModel:
         config=config,
         cell=cell,
         guards=limits,
+        current_guards=current_guards(config, cell, limits),
         states=states,
         state_filter_size=state_filter_size,
         corrected_states=sum(state.corrected for state in states),

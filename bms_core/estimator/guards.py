@@ -25,8 +25,7 @@ _PATIENCE_S = 120.0
 # Without the current or any temperature the model is far out under load, so a voltage counts less.
 TRUST_WITHOUT_CURRENT, TRUST_WITHOUT_TEMPERATURE, TRUST_UNLOADED = 1 / 64, 1 / 64, 1 / 8
 UNKNOWN_LOAD_C, _UNKNOWN_LOAD_TIME_S = 1.0, 600.0  # its sigma, and how long it keeps one value
-MAX_RISE_UV = 2**28
-STUCK_BITS, LOOK_BITS = 12, 15  # of the current's size, as those two checks count it
+STUCK_BITS = 12  # of the current's size, as the stuck check counts it
 
 MIN_USABLE_WINDOW = 0.05  # of a string so unbalanced that one cell is full and another empty
 
@@ -63,19 +62,6 @@ class Guards(NamedTuple):
     stuck_swing: int  # a change of current that must move the voltage
     stuck_swing_evidence: int  # added in each step after such a change, besides the charge moved
     stuck_limit: int  # the evidence at which a voltage is stuck
-    look_shift: int  # the current check's unit, likewise
-    sum_shift: int  # it looks at sums of samples, each divided by 2**sum_shift
-    look_steps: int  # from one look of the current check to the next
-    answer_swing: int  # a step of the current that the voltage must answer
-    answer_uv: int  # with at least this for each count
-    still_current: int  # a smaller change leaves the reading steady
-    steady_looks: int  # after so many, the voltage has no cause to jump
-    jump_uv: int  # a jump is at least this, and `drift_uv` more for each count of current
-    drift_uv: int
-    knee_uv: int  # below this a voltage moves too fast for a jump to tell anything
-    still_uv: int  # a voltage that moves no more than this has not been read anew
-    implausible_doubt: int  # a suspect look adds 2 to the doubt, and any other takes off 1
-    max_doubt: int
     unknown_steps: int  # for so many, an unknown load is taken to keep its value
     spike_v: float  # a larger jump of the innovation is a spike
     spike_decay: float  # the share of a lasting jump that each step accepts
@@ -87,6 +73,17 @@ class Guards(NamedTuple):
     jitter_us: int  # of a step that is no more late or early, only the charge is counted
 
 
+def reading_noise_v(config: Config, cell: Cell) -> float:
+    if config.filter_spec.lifelong:
+        return config.sensors.voltage_noise_v
+    return float(np.max(cell.tuning.voltage_noise_v))
+
+
+def least_ohmic_ohm(cell: Cell) -> float:
+    """The median over SOC, at the temperature where that is least."""
+    return float(np.median(cell.impedance.grid().columns["r0_ohm"], axis=1).min())
+
+
 def guards(config: Config, cell: Cell) -> Guards:
     limits, dt_s = cell.limits, config.dt_s
     ocv = cell.ocv.grid()
@@ -96,34 +93,18 @@ def guards(config: Config, cell: Cell) -> Guards:
     largest_a = max(limits.max_discharge_a, limits.max_charge_a)
     range_a = min(config.current_range_a or max(2 * largest_a, 10 * cell.capacity_ah), MAX_INPUT)
     charger_v, taper_a = config.charger_v, config.taper_a
-    noise_v = config.sensors.voltage_noise_v
-    if not config.filter_spec.lifelong:
-        noise_v = float(np.max(cell.tuning.voltage_noise_v))
 
     # A live reading must change once the load has moved the voltage by 0.25 %, or the charge
     # drawn has moved the OCV by 0.15 %.
     range_bits = math.ceil(math.log2(range_a * 1e6))
-    shift, look_shift = max(range_bits - STUCK_BITS, 0), max(range_bits - 1 - LOOK_BITS, 0)
+    shift = max(range_bits - STUCK_BITS, 0)
     unit_a = 2**shift * 1e-6
-    least_ohm = np.median(cell.impedance.grid().columns["r0_ohm"], axis=1).min()
-    swing_a = 0.0025 * top_v / max(least_ohm, 1e-9)
+    swing_a = 0.0025 * top_v / max(least_ohmic_ohm(cell), 1e-9)
     flattest_v = max((np.diff(ocv_v) / np.diff(ocv.soc)).min(), 1e-9)
     stuck_soc = min(max(0.0015 * top_v / flattest_v, 0.02), 0.25)
     limit = min(math.ceil(stuck_soc * cell.capacity_ah * 3600 / (dt_s * unit_a)), 2**29)
     limit = max(limit, 3 * 4096)  # never on one or two samples
 
-    look_steps = max(round(1 / dt_s), 1)
-    look_s, count_a = look_steps * dt_s, 2**look_shift * 1e-6
-    sum_shift = math.ceil(math.log2(look_steps)) + 1  # the spare bit keeps any sum in an int32
-    summed = look_steps / 2**sum_shift  # a steady signal's sum, as a share of it
-    room_ohm = np.median(cell.impedance.grid().at("r0_ohm", ocv.soc, ROOM_TEMPERATURE_C))
-    # A noisy sensor may be noisier than stated, and a false alarm stops the count.
-    beyond_noise_v = 18 * noise_v - 0.003 * top_v
-    answer_a = max(0.002 * top_v, beyond_noise_v) / max(room_ohm, 1e-9)
-    still_a = cell.capacity_ah / 100 + 6 * config.sensors.current_noise_a
-    steepest_v = (np.diff(ocv_v) / np.diff(ocv.soc)).max()
-    drift_v = 3 * steepest_v * count_a * look_s / (3600 * cell.capacity_ah)
-    doubt = 2 * max(math.ceil(10 / look_s), 5)
     near_full_v = ocv.at("voltage_v", 0.85, ROOM_TEMPERATURE_C) + 0.035 * span_v
     return Guards(
         current_range_ua=round(range_a * 1e6),
@@ -142,21 +123,8 @@ def guards(config: Config, cell: Cell) -> Guards:
         stuck_swing=min(math.ceil(swing_a / unit_a) + 1, 2**14),
         stuck_swing_evidence=math.ceil(limit / max(3, 2 / dt_s)),
         stuck_limit=limit,
-        look_shift=look_shift,
-        sum_shift=sum_shift,
-        look_steps=look_steps,
-        answer_swing=min(math.ceil(summed * max(answer_a, 2 * still_a) / count_a) + 1, 2**17),
-        answer_uv=min(math.floor(least_ohm / 3 * count_a * 1e6), 2**13),
-        still_current=min(math.ceil(summed * still_a / count_a), 2**17),
-        steady_looks=max(math.ceil(30 / look_s), 10),
-        jump_uv=round(summed * max(0.003 * top_v, beyond_noise_v) * 1e6),
-        knee_uv=round(summed * float(ocv.at("voltage_v", 0.04, ROOM_TEMPERATURE_C)) * 1e6),
-        still_uv=round(summed * 1e-5 * top_v * 1e6),
-        drift_uv=min(math.ceil(drift_v * 1e6), 2**13),
-        implausible_doubt=doubt,
-        max_doubt=6 * doubt,
         unknown_steps=math.ceil(_UNKNOWN_LOAD_TIME_S / dt_s),
-        spike_v=float(max(0.04 * top_v, 6 * noise_v)),
+        spike_v=float(max(0.04 * top_v, 6 * reading_noise_v(config, cell))),
         spike_decay=-math.expm1(-dt_s / 5),
         allowance_kept=0.5 ** min(dt_s, 1),
         wake_margin_v=float(0.005 * top_v),

@@ -43,8 +43,8 @@ def test_the_baseline_ukf():
 @pytest.mark.parametrize(
     ("cell", "name", "instructions", "flash_bytes"),
     [
-        ("panasonic-18650pf", "life-ekf", 7700, 51_500),
-        ("a123-26650", "life-ekf", 8700, 60_000),
+        ("panasonic-18650pf", "life-ekf", 7400, 48_000),
+        ("a123-26650", "life-ekf", 8700, 56_000),
         ("panasonic-18650pf", "ekf", 11_000, 35_000),
     ],
 )

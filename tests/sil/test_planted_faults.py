@@ -34,12 +34,9 @@ FAULTS = {
         r"(ocv_by_soc_temperature\[44\] = \{(?:\s*\{[^}]*\},[^\n]*){31}\s*\{)",
         r"\g<1>4096 + ",
     ),
-    "a sign": (r"(posterior_soc_wide = join\([^)]*\)\s+)\+", r"\1-"),
+    "a sign": (r"(mul_wide\(work->gain_soc, )", r"-\1"),
     "a shift": (r"(work->gain_soc = [^;]*>> )([^;]*);", r"\1(\2 + 1);"),
-    "one bit of state": (
-        r"(cell->rc1_remainder = low_word\((?:work->)?posterior[^;]*);",
-        r"\1 ^ 1;",
-    ),
+    "one bit of state": (r"(\*remainder = low_word\(sum\));", r"\1 ^ 1;"),
     "one bit of output": (r"(out->soc_ppm\[cell_index\] = [^;]*);", r"\1 ^ 1;"),
     "the saved record": (r"0xEDB88320u", "0xEDB88321u"),
 }
@@ -57,9 +54,13 @@ def test_a_planted_fault_is_named(fault, target, bench, bms, need):
 
 def test_the_first_step_and_cell_are_the_right_ones(bench, bms):
     strike = r"static int calls; \1 + (++calls == 2 * 700 + 2);"
-    plant(bench, r"(out->soc_sigma_ppm\[cell_index\] = [^;]*);", strike)
+    plant(bench, r"(out->predicted_voltage_uV\[cell_index\] = [^;]*);", strike)
     found = json.loads(bms("sil", "log.csv", "--code", "fw", "--json").out)["twin_mismatch"]
-    assert (found["step"], found["cell"], found["signal"]) == (700, 2, "output soc_sigma_ppm")
+    assert (found["step"], found["cell"], found["signal"]) == (
+        700,
+        2,
+        "output predicted_voltage_uV",
+    )
     assert found["in_c"] == found["expected"] + 1
 
 

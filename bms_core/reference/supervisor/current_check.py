@@ -4,7 +4,7 @@ It looks about once a second, at sums of whole numbers, in which a little skew b
 sensors is lost. Currents are in units of 2**look_shift uA.
 """
 
-from bms_core.estimator.guards import LOOK_BITS, MAX_RISE_UV, Guards
+from bms_core.estimator.current_guards import LOOK_BITS, MAX_RISE_UV, CurrentGuards
 from bms_core.support.compiled import inlined
 
 
@@ -28,7 +28,7 @@ def _held(value: int, limit: int) -> int:
 
 
 @inlined
-def _judge_step(check: CurrentCheck, guards: Guards, rise_uv: int) -> None:
+def _judge_step(check: CurrentCheck, guards: CurrentGuards, rise_uv: int) -> None:
     """The last look's step. The voltage may have been sampled a look sooner or later."""
     step, after = check.last_step, check.last_current
     if abs(step) < guards.answer_swing:
@@ -47,7 +47,7 @@ def _judge_step(check: CurrentCheck, guards: Guards, rise_uv: int) -> None:
 
 
 @inlined
-def _judge_jump(check: CurrentCheck, guards: Guards, current: int, jump_uv: int) -> bool:
+def _judge_jump(check: CurrentCheck, guards: CurrentGuards, current: int, jump_uv: int) -> bool:
     """Whether the voltage stands apart from where a steady reading left it."""
     still = abs(current - check.last_current) <= guards.still_current
     check.steady_looks = min(check.steady_looks + 1, guards.steady_looks) if still else 0
@@ -61,7 +61,7 @@ def _judge_jump(check: CurrentCheck, guards: Guards, current: int, jump_uv: int)
 
 
 @inlined
-def _expect_rise(check: CurrentCheck, guards: Guards, current: int, moved_uv: int) -> None:
+def _expect_rise(check: CurrentCheck, guards: CurrentGuards, current: int, moved_uv: int) -> None:
     """A voltage that is read only now and then stands still, and then makes up for that at once."""
     expected_uv = check.expected_uv
     if moved_uv <= guards.still_uv:
@@ -73,7 +73,12 @@ def _expect_rise(check: CurrentCheck, guards: Guards, current: int, moved_uv: in
 
 @inlined
 def look(
-    check: CurrentCheck, guards: Guards, current: int, least_uv: int, most_uv: int, in_knee: bool
+    check: CurrentCheck,
+    guards: CurrentGuards,
+    current: int,
+    least_uv: int,
+    most_uv: int,
+    in_knee: bool,
 ) -> None:
     """Given the least and the most that any cell's voltage rose since the last look."""
     rise_uv = (least_uv + most_uv) >> 1

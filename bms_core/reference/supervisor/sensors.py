@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms_core.estimator.current_guards import MAX_RISE_UV, CurrentGuards
 from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.guards import (
-    MAX_RISE_UV,
     MAX_TEMPERATURE_MDEGC,
     MIN_TEMPERATURE_MDEGC,
     ROOM_TEMPERATURE_MDEGC,
@@ -151,7 +151,8 @@ class SensorChecks:
             sleep_s=inputs.sleep_s,
         )
         if config.firmware.sensor_faults:
-            _check(guards, inputs, self._channels, self._current, self._pack, readings)
+            memory = self._channels, self._current, self._pack
+            _check(guards, self._model.current_guards, inputs, *memory, readings)
         siemens = 1 / config.pack.bleed_ohm if config.pack.bleed_ohm else 0.0
         readings.current_a[:] = current_a[:, None] + siemens * voltage_v * (inputs.bleeding != 0)
         _watch_charge(guards, inputs, readings)
@@ -205,7 +206,7 @@ def _check_cell(
 
 @inlined
 def _check_current(
-    guards: Guards,
+    guards: CurrentGuards,
     check: CurrentCheck,
     channels: Sequence[_Channel],
     current_ua: int,
@@ -240,6 +241,7 @@ def _check_current(
 @kernel
 def _check(
     guards: Guards,
+    current_guards: CurrentGuards,
     inputs: Inputs,
     channels: Sequence[_Channel],
     current: CurrentCheck,
@@ -257,7 +259,8 @@ def _check(
 
         unbroken = out.sleep_s[k] == 0 and out.late_s[k] < 1 and not pack.restored
         pack.restored = False
-        if _check_current(guards, current, channels, current_ua, unbroken and not shared, status):
+        comparable = unbroken and not shared
+        if _check_current(current_guards, current, channels, current_ua, comparable, status):
             shared |= _IMPLAUSIBLE
         pack.unknown_steps = min(
             max(pack.unknown_steps + (1 if shared else -1), 0), guards.unknown_steps

@@ -124,7 +124,8 @@ class Expressions:
             table, member = f"{self._using('calibration')}->{column.name}", ""
         # Written from the row's address, neighbours cost no more index arithmetic.
         entry = f"{table}[{self.use(row)}]"
-        return (f"(&{entry})[{offset}]" if offset else entry) + member
+        entry = (f"(&{entry})[{offset}]" if offset else entry) + member
+        return "(int32_t)" * column.fits_a_byte + entry
 
     def _infix(self, node: Node, symbol: str) -> str:
         left, right = node.args

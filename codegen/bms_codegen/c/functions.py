@@ -86,6 +86,9 @@ def _attributes(program: Program) -> dict[str, str]:
             usual[call.name] += 1
             waiting += [call.name] * (usual[call.name] == 1 and call.name not in rare)
     rare |= {name for name, count in usual.items() if count > 1}
+    callers = Counter(call.name for call in calls)
+    rare |= {name for name, count in callers.items() if count > 1 and name not in usual}
+    rare |= {function.name for function in program.functions if function.one_copy}
     hot = {call.name for call in calls if call.hot}
     hot |= {procedure.name for procedure in program.procedures.values() if procedure.hot}
     return dict.fromkeys(rare, "RARE ") | dict.fromkeys(hot, "HOT ")
@@ -133,8 +136,10 @@ class Functions:
         self._taken |= {function.name for function in program.functions}
         self._stage_names = {
             id(stage): self._stage_name(routine, stage)
-            for routine in program.routines.values()
+            # The filter's own stages get the plain names.
+            for routine in sorted(program.routines.values(), key=lambda each: -len(each.stages))
             for stage in routine.stages
+            if stage.name
         }
         self._indent = 4
         self.attributes = _attributes(program)
@@ -218,28 +223,31 @@ class Functions:
         return CFunction(function.name, note, parameters, lines, struct, _results_type(function))
 
     def _routine(self, routine: Routine) -> None:
-        homes = {
-            s: stage for stage in routine.stages for s in stage.statements if isinstance(s, Node)
-        }
+        groups: list[list[Stage]] = []
+        for stage in routine.stages:
+            if not groups or groups[-1][-1].name:
+                groups.append([])
+            groups[-1].append(stage)
+        statements = [(s, group) for group in groups for stage in group for s in stage.statements]
+        homes = {s: group for s, group in statements if isinstance(s, Node)}
         crossing = {
             node
-            for stage in routine.stages
-            for statement in stage.statements
+            for statement, group in statements
             for node in statement.operands()
-            if node.name and homes[node] is not stage
+            if node.name and homes[node] is not group
         }
         self.text.name_of = lambda node: (
             f"work->{node.name}" if node in crossing else self._local(node)
         )
-        if len(routine.stages) == 1:
-            self.all.append(
-                self._stage(routine.name, routine.note, routine.stages[0], crossing, "")
-            )
+        if len(groups) == 1:
+            self.all.append(self._stages(routine.name, routine.note, groups[0], crossing, ""))
             return
         work_type = f"{routine.name}_t"
         parts = [
-            self._stage(self._stage_names[id(s)], s.note, s, crossing, work_type)
-            for s in routine.stages
+            self._stages(
+                self._stage_names[id(group[-1])], group[-1].note, group, crossing, work_type
+            )
+            for group in groups
         ]
         members = sorted(crossing, key=lambda node: node.order)
         parts[0].work = [Member(self._type(n), n.name, n.note) for n in members]
@@ -272,12 +280,21 @@ class Functions:
     def _local(self, node: Node) -> str:
         return node.name + "_value" * (node.name in self._taken)
 
-    def _stage(
-        self, name: str, note: str, stage: Stage, crossing: set[Node], work_type: str
+    def _stages(
+        self, name: str, note: str, stages: list[Stage], crossing: set[Node], work_type: str
     ) -> CFunction:
-        text, writes = self.text, set()
+        writes: set[str] = set()
+        self.text.context = set()
+        lines = [line for stage in stages for line in self._stage(stage, crossing, writes)]
+        parameters = self._declare(name, self.text.context, writes)
+        if any("work->" in line for line in lines):
+            parameters.append(f"{'const ' * ('work' not in writes)}{work_type} *work")
+        return CFunction(name, note, parameters, lines)
+
+    def _stage(self, stage: Stage, crossing: set[Node], writes: set[str]) -> list[str]:
+        """Adds the structs that it changes to `writes`."""
+        text, self._indent = self.text, 8 if stage.loop else 4
         lines: list[str] = []
-        text.context, self._indent = set(), 8 if stage.loop else 4
         for before, statement in pairwise([None, *stage.statements]):
             assert statement
             if isinstance(statement, Write):
@@ -299,10 +316,7 @@ class Functions:
             counter = loop.counter
             head = f"for (int32_t {counter} = 0; {counter} < {loop.count}; {counter}++) {{"
             lines = [head, *_indented(lines), "}"]
-        parameters = self._declare(name, text.context, writes)
-        if any("work->" in line for line in lines):
-            parameters.append(f"{'const ' * ('work' not in writes)}{work_type} *work")
-        return CFunction(name, note, parameters, lines)
+        return lines
 
     def _write(self, write: Write) -> list[str]:
         text = self.text
@@ -310,6 +324,13 @@ class Functions:
         if write.combine in (Op.MIN, Op.MAX):
             value = text.combined(write.combine, write.field.kind, place, value)
         line = f"{place} {_ASSIGNMENTS.get(write.combine, '=')} {value};"
+        if write.changes_in_place:
+            sign = "+" if write.value.op is Op.ADD else "-"
+            line = f"{place} {sign}= {text.use(write.value.args[1])};"
+        if write.combine is Op.ACCUMULATE:
+            line = (
+                text.call("accumulate", *(f"&{text.place(f)}" for f in write.fields), value) + ";"
+            )
         if write.when is None:
             return self._lines(line)
         return [

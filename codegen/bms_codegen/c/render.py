@@ -14,7 +14,7 @@ from bms_codegen.c.prefix import check_prefix
 from bms_codegen.c.self_test import STEPS, self_test
 from bms_codegen.embedded.assemble import Embedded
 from bms_codegen.program import roots
-from bms_codegen.program.ir import Field, Kind, Place
+from bms_codegen.program.ir import Column, Field, Kind, Place
 from bms_codegen.record import MAGIC, RECORD_VERSION, SHORT_WIDENING, UPDATE_WIDENING, RecordFormat
 from bms_codegen.templating import environment
 from bms_core.estimator.status import MEANINGS
@@ -25,6 +25,7 @@ SUFFIXES = (".h", ".c", "_self_test.c", ".cmake", ".a2l", ".dbc", "_config.toml"
 
 # Each helper, after those that it calls.
 _HELPER_NEEDS = {
+    "accumulate": ["join", "low_word", "high_word"],
     "clamp": ["lesser", "greater"],
     "clamp_real": ["lesser_real", "greater_real"],
     "inverse_root": ["mul_high"],
@@ -100,6 +101,9 @@ class _View:
                 members.append(Member(self.type_of(field.kind), field.name + size, field.note))
         return members
 
+    def _stored_type(self, column: Column) -> str:
+        return "int8_t" if column.fits_a_byte else self.type_of(column.kind)
+
     def tables(self) -> list[dict[str, Any]]:
         """Columns over the same axes are interleaved, so that one index serves them all."""
         fixed = sorted((c for c in self._program.columns if c.axes is None), key=lambda c: c.table)
@@ -107,7 +111,7 @@ class _View:
         for name, group in groupby(fixed, lambda column: column.table):
             columns = list(group)
             entries = [[self.literal(value, c.kind) for value in c.values] for c in columns]
-            members = [Member(self.type_of(c.kind), c.name, scaled_note(c)) for c in columns]
+            members = [Member(self._stored_type(c), c.name, scaled_note(c)) for c in columns]
             rows = ["{" + ",\0".join(row) + "}" for row in zip(*entries, strict=True)]
             rows = rows if columns[0].name else entries[0]
             tables.append(

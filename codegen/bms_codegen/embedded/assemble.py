@@ -120,10 +120,12 @@ class _Assembly:
                 b.store(self.filter_seed, 0)
         with b.routine("clear_filter", "A new cell, with true sensors.", kf.per_cell) as states:
             taper_steps = self.soc_range.taper_steps if self.soc_range else None
+            b.stage("clear_states", "The state vector, and the counts beside it.")
             c.zero([*kf.x.every_field(), *filter(None, [kf.unseen, taper_steps])])
             if kf.spikes:
                 kf.spikes.clear()
             if kf.turns:
+                b.stage("clear_turn", "What is kept from turn to turn.")
                 kf.turns.clear()
                 c.zero(list(self.held.values()))
         with b.routine("clear_sensors", "Nothing has been read yet.", True) as sensors:

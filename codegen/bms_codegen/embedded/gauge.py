@@ -56,6 +56,8 @@ class Gauge:
         self._held = c.scratch("held", False, -2, 2, "until a cell is empty")
         self._room = c.scratch("room", False, -2, 2, "until a cell is full")
         self._is_full = c.condition("is_full", False, "a charge has ended")
+        self._filling = c.condition("filling", False, "the mean current is a charge that goes on")
+        self._least_c = max(guards.stopped_ua * self._c_per_ua, gauge.LEAST_MEAN_C)
 
     def start(self, carried_ppm: Callable[[str], Expr]) -> None:
         c, b = self._c, self._c.b
@@ -111,8 +113,18 @@ class Gauge:
             b.gather(self._held, Op.MIN, (soc - b.load(kept[2])) * health, when=present)
             b.gather(self._room, Op.MIN, (b.load(self._full) - soc) * health, when=present)
         with b.routine("publish_gauge", "The gauge's outputs.", False) as publish:
-            self._publish(b.load(kept[0]), b.load(kept[1]))
-        return [Call(ends), Call(cell), Call(publish)]
+            room = b.keep("free_room", self._publish(b.load(kept[0]), b.load(kept[1])), "")
+        with b.routine(
+            "find_time_to_full", "At the mean current, then at constant voltage.", False
+        ) as charge:
+            size = b.maximum("mean_size", -b.load(self._mean), 0, "C")
+            in_cv = b.maximum("in_cv", b.load(self._full) - self._look_up("cv_soc", size), 0)
+            steady_s = self._time_s(b.maximum("to_go", b.load(room) - in_cv, 0), size)
+            c.publish("time_to_full_s", steady_s + self._look_up("cv_s", size))
+        return [Call(ends), Call(cell), Call(publish), Call(charge, self._filling, rare=True)]
+
+    def _time_s(self, charge: Expr, rate: Expr) -> Expr:
+        return quotient(self._c.b, "time", 3600 * charge, rate, self._least_c, gauge.MAX_TIME_S)
 
     def _lowest_soc(self) -> Expr:
         return self._c.b.let("lowest_soc", self._pack.lowest_ppm() * 1e-6)
@@ -198,7 +210,8 @@ class Gauge:
         )
         b.store(self._full, b.maximum("", self._pack.highest_ppm() * 1e-6, least))
 
-    def _publish(self, drawn: Expr, knee: Expr) -> None:
+    def _publish(self, drawn: Expr, knee: Expr) -> Expr:
+        """Returns the room for charge."""
         c, b, capacity_ah = self._c, self._c.b, self._c.model.cell.capacity_ah
         b.stage("find_charges", "The charge that is left, and that of a full pack.")
         some = self._pack.has_cells()
@@ -214,14 +227,10 @@ class Gauge:
         )
         self.display.follow(heading, self._rests(), b.read(self._is_full))
 
-        b.stage("find_times", "At the mean current; a charge then goes on at constant voltage.")
-        least_c = max(c.guards.stopped_ua * self._c_per_ua, gauge.LEAST_MEAN_C)
-        mean = b.load(self._mean)
-        size = b.magnitude("mean_size", mean, "C")
-        in_cv = b.maximum("in_cv", b.load(self._full) - self._look_up("cv_soc", size), 0)
-        emptying = b.all_of("emptying", b.less(least_c, mean))
-        to_go = b.select("to_go", emptying, held, b.maximum("", room - in_cv, 0))
-        steady_s = quotient(b, "steady_s", 3600 * to_go, size, least_c, gauge.MAX_TIME_S)
-        c.publish("time_to_empty_s", b.select("", emptying, steady_s, -1))
-        to_full_s = b.select("", b.less(mean, -least_c), steady_s + self._look_up("cv_s", size), -1)
-        c.publish("time_to_full_s", b.select("", b.read(self._is_full), 0, to_full_s))
+        b.stage("find_time_to_empty", "At the mean current; -1 while that is no discharge.")
+        mean, is_full = b.load(self._mean), b.read(self._is_full)
+        to_empty_s = self._time_s(held, mean)
+        c.publish("time_to_empty_s", b.select("", b.less(self._least_c, mean), to_empty_s, -1))
+        c.publish("time_to_full_s", b.select("", is_full, 0, -1))
+        b.write(self._filling, b.all_of("", b.less(mean, -self._least_c), b.negate(is_full)))
+        return room

@@ -148,8 +148,8 @@ class KalmanFilter:
         moving = states[: c.model.state_filter_size]
         change = Lineariser(c, at, x, lambda model: {s.name: model.change(s) for s in moving})
         model, changes, Q = CellModel(c, at, x), {}, []
+        b.stage("model_states", "f(x) - x = decay (target - x) for each lag, and Q.")
         for state in states:
-            b.stage(f"model_{state.name}", f"How far {state.name} moves, and its process noise.")
             changes[state.name] = model.change(state).value
             if state.corrected:
                 Q.append(b.let(f"noise_{state.name}", model.process_noise(state)))
@@ -234,16 +234,13 @@ class KalmanFilter:
                 trust = self.spikes.trust(innovation_v, overpotential_v)
             if "misfit" in x:
                 self._follow_misfit(innovation_v + model.errors().value, trust)
-            kept = {
-                "predicted": predicted_v,
-                "overpotential": overpotential_v,
-                "slope": slope_v,
-                "trust": trust,
-            }
-            self.kept = {key: b.keep(key, value, "of this step") for key, value in kept.items()}
             if self.turns:
-                self.kept = {"overpotential": self.turns.overpotential}
                 self.turns.end_turn(model, predicted_v, overpotential_v)
+                self.kept = {"overpotential": self.turns.overpotential}
+            else:
+                kept = {"predicted": predicted_v, "overpotential": overpotential_v}
+                kept |= {"slope": slope_v, "trust": trust}
+                self.kept = {key: b.keep(key, value, "of this step") for key, value in kept.items()}
             if self.uses_voltage:
                 least_v = tables.span("voltage_noise_v")[0]
                 y = Measurement(innovation_v, H, by_states, by_parameters, R, least_v)

@@ -4,7 +4,7 @@ import math
 
 from bms_codegen.program.builder import Builder
 from bms_codegen.program.expr import Expr, Number
-from bms_codegen.program.ir import Field, Place
+from bms_codegen.program.ir import Field, Function, Place
 
 SETTLED = 32.0  # time constants after which nothing is left, in any arithmetic
 _OWN_SERIES_BELOW = 0.25
@@ -56,6 +56,17 @@ def square_root(b: Builder, name: str, square: Number) -> Expr:
     return b.root(name, square, 0.0).value(name) if constant is None else Expr.of(constant**0.5)
 
 
+def shared_square_root(b: Builder, name: str, square: Expr, most: float) -> Expr:
+    """The same through one function, for a square that is held within 0 and `most`."""
+    function = b.function(
+        "square_root",
+        "sqrt(square).",
+        [_parameter(b, "square", 0, most)],
+        lambda value: {"root": square_root(b, "value", value)},
+    )
+    return b.let(name, b.call(name, function, square)["root"])
+
+
 def root_sum_square(b: Builder, name: str, first: Expr, second: Expr, third: Expr) -> Expr:
     """Of three values that are each held within ±1."""
     function = b.function(
@@ -74,4 +85,25 @@ def quotient(
     bottom = b.maximum(f"{name}_divisor", bottom, least)
     if bottom.constant is not None:
         return b.clamp(name, top / bottom.constant, -bound, bound)
-    return b.root(name, bottom * bottom, least**2 / 2).divide(name, top, bound, clips=True)
+    if not b.scaled:
+        return b.root(name, bottom * bottom, least**2 / 2).divide(name, top, bound, clips=True)
+    top = b.let("", top)
+    if not top:
+        return top
+    # One function serves every quotient, once each of the three is a share of a power of two.
+    top_unit, bottom_unit, unit = (2.0 ** math.frexp(x)[1] for x in (top.peak, bottom.high, bound))
+    doublings = math.log2(top_unit / (bottom_unit * unit))
+    share = b.call(name, _divide(b), top / top_unit, bottom / bottom_unit, doublings)["share"]
+    return b.clamp(name, share * unit, -bound * (top.low < 0), bound * (top.high > 0))
+
+
+def _divide(b: Builder) -> Function:
+    def body(top: Expr, bottom: Expr, doublings: Expr) -> dict[str, Expr]:
+        divisor = b.root("divisor", bottom * bottom, 0.0, doublings)
+        return {"share": divisor.divide("share", top, 1.0, clips=True)}
+
+    doublings = b.field("doublings", Place.SCRATCH, False, (-60, 60), "")
+    parameters = [_parameter(b, "top", -1, 1), _parameter(b, "bottom", 0, 1), doublings]
+    divide = b.function("divide", "top / bottom * 2^doublings, held to -1 to 1.", parameters, body)
+    divide.one_copy = True
+    return divide

@@ -17,11 +17,9 @@ def results(kf: KalmanFilter) -> dict[str, Expr]:
     """What does not depend on which cell the filter speaks for."""
     c, b, x = kf.c, kf.c.b, kf.x
     b.stage("find_soc_sigma", "The square root of SOC's variance.")
-    found = {
-        "soc": x["soc"],
-        "soc_sigma": kf.sigma("soc"),
-        "predicted_voltage_v": b.load(kf.kept.get("predicted", 0)),
-    }
+    found = {"soc": x["soc"], "soc_sigma": kf.sigma("soc")}
+    if not kf.turns:
+        found["predicted_voltage_v"] = b.load(kf.kept["predicted"])
     found |= {
         name: x[name.rpartition("_")[0]]
         for name in ("current_bias_a", "voltage_bias_v")
@@ -46,9 +44,7 @@ def publish_cell(
     for name in learnt_parameters(c.config):
         b.stage(f"write_{name}", f"The present {name}.")
         if name == "capacity":
-            c.publish(
-                "capacity_ah", within_int32(c, c.model.cell.capacity_ah * found["soh_capacity"])
-            )
+            c.publish("capacity_ah", _capacity_ah(c, found))
         if name in ("capacity", "impedance"):
             continue
         column = f"{name}_s" if name.startswith("tau") else f"{name}_ohm"
@@ -57,6 +53,10 @@ def publish_cell(
             c.publish(column, quotient(b, f"{name}_now", new, 1 + x[name], 0.2, 4.01 * new.high))
         else:
             c.publish(column, b.minimum(f"{name}_now", new + new * x[name], MAX_INPUT, "ohm"))
+
+
+def _capacity_ah(c: Context, found: dict[str, Expr]) -> Expr:
+    return within_int32(c, c.model.cell.capacity_ah * found["soh_capacity"])
 
 
 def _write(c: Context, found: dict[str, Expr]) -> None:
@@ -82,7 +82,7 @@ def summarise(kf: KalmanFilter, held: dict[str, Field]) -> str:
     with b.routine("summarise_cell", "The outputs that follow from the filter.", True) as routine:
         found = results(kf)
         b.stage("hold_outputs", "Round to the interface's units, and keep until the next change.")
-        found["capacity_ah"] = within_int32(c, c.model.cell.capacity_ah * found["soh_capacity"])
+        found["capacity_ah"] = _capacity_ah(c, found)
         for name, field in held.items():
             b.store(field, found[name] * 1e6)
         b.store(kf.turns.stale, 0)

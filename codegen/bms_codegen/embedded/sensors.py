@@ -129,7 +129,8 @@ class SensorChecks:
         ) as judge:
             read_ua = b.load(self.current_ua)
             self._take_current(b.select("known_uA", faults.judge(read_ua), read_ua, 0))
-        return [Call(name), Call(check), Call(look_at_cell, due), Call(look, due), Call(judge)]
+        looks = [Call(look_at_cell, due), Call(look, due, rare=True)]
+        return [Call(name, rare=True), Call(check), *looks, Call(judge, rare=True)]
 
     def _take_current(self, current_ua: Expr) -> None:
         self._c.b.store(self.current_ua, current_ua)

@@ -62,9 +62,8 @@ class Turns:
         b, sample, means, limit_v = self._c.b, self._sample, self.means, self._c.model.limit_v
         with b.routine("take_sample", "What is done for every cell in every step.", True) as name:
             if spikes:
-                drop_v = b.wide_clamp(
-                    "sudden_drop", b.load(self._sudden) * sample.current_a, limit_v
-                )
+                drop_v = b.load(self._sudden) * sample.current_a
+                drop_v = b.clamp("sudden_drop", drop_v, -limit_v, limit_v, "V")
                 trust = spikes.trust(b.let("voltage", sample.voltage_v, "V"), drop_v)
                 b.store(self.trust, b.minimum("", b.load(self.trust), trust))
             b.stage("add_sample", "Sum the current and the voltage, for their means.")
@@ -93,9 +92,7 @@ class Turns:
         drawn = b.let("uncounted", self.means.current_a * c.soc_per_a)
         change_a = b.let("current_change", self._sample.current_a - b.load(self._current), "A")
         top_v = c.guards.voltage_range_uv / 1e6
-        voltage_v = b.load(self._predicted) - b.wide_clamp(
-            "", b.load(self._ohmic) * change_a, top_v
-        )
+        voltage_v = b.load(self._predicted) - b.load(self._ohmic) * change_a
         return {
             "soc": b.clamp("soc", soc - drawn - drawn * capacity, 0, 1),
             "predicted_voltage_v": b.clamp(

@@ -205,6 +205,7 @@ class Builder(ABC):
         return found
 
     def stage(self, name: str, note: str) -> None:
+        self._memory.end_stage()
         self.graph.stage = len(self._draft.stages)
         self._draft.stages.append(Stage(name, note))
 

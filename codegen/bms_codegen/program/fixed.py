@@ -8,7 +8,7 @@ from bms_codegen.program.builder import Builder, Root, evenly_spaced
 from bms_codegen.program.expr import Atom, Expr, Number
 from bms_codegen.program.fixed_root import FixedRoot
 from bms_codegen.program.graph import RANGES
-from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place
+from bms_codegen.program.ir import Column, Field, Kind, Node, Op, Place, Write
 from bms_codegen.program.scaling import ALMOST_ONE, finest_frac, sum_frac
 from bms_core.support.numeric import Floats
 
@@ -94,17 +94,19 @@ class FixedBuilder(Builder):
             change = self.saturate(f"{name}_change", change, room)
         if not field.remainder:
             return self._scaler.narrow(value + change, frac)
-        start = graph.node(Op.JOIN, Kind.I64, self.read(field), self.read(field.remainder))
         if _reach(change) > room:  # the sum is then held to a narrower range than this anyway
             step, step_frac = self._held_wide(f"{name}_change", change, room)
-            total = graph.node(
-                Op.ADD, Kind.I64, start, self._scaler.shifted(step, frac + 32 - step_frac)
-            )
+            step = self._scaler.shifted(step, frac + 32 - step_frac)
         else:
-            total = self._scaler.wide(change, frac + 32, start)
-        self._named(f"{name}_wide", "", total, frac + 32)
-        self.write(field.remainder, graph.node(Op.LOW_WORD, Kind.U32, total))
-        return graph.node(Op.NARROW, Kind.I32, total, detail=32)
+            step = self._scaler.wide(change, frac + 32)
+        # These nodes are never computed: making them shows that the sum fits, and gives its range.
+        start = graph.node(Op.JOIN, Kind.I64, self.read(field), self.read(field.remainder))
+        total = graph.node(
+            Op.NARROW, Kind.I32, graph.node(Op.ADD, Kind.I64, start, step), detail=32
+        )
+        write = Write(field, step, Op.ACCUMULATE, None, graph.tick(), graph.stage)
+        self._memory.write(write, total)
+        return self.read(field)
 
     def _held_wide(self, name: str, expr: Expr, bound: float) -> tuple[Node, int]:
         frac = self._scaler.wide_frac(expr)
@@ -187,7 +189,7 @@ class FixedBuilder(Builder):
     def normalised(self, name: str, value: Expr, most: Expr) -> tuple[Expr, Expr]:
         """A value from 0 to 1, doubled as often as keeps it below 1, and how often that was."""
         held = self.clamp("", self._expr(self._scaler.narrow(value, 30), 30), 0, 1 - 2**-30)
-        node = self._scaler.narrow(self.let(f"{name}_sigma", held), 30)
+        node = self._scaler.narrow(self.let(f"{name}_held", held), 30)
         count = self.minimum(f"{name}_doublings", self.doublings_to("", held, 1), most)
         args = node, self._scaler.narrow(count, 0)
         doubled = self.graph.node(Op.SHIFT_LEFT, Kind.I32, *args, proven=(0, 2**30 - 1))

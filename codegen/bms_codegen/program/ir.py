@@ -54,6 +54,7 @@ class Op(IntEnum):
     NARROW = auto()  # 64 to 32 bits, shifted right by `detail`
     JOIN = auto()
     LOW_WORD = auto()
+    ACCUMULATE = auto()  # of a write: add 64 bits to a field and its remainder
     TOP_WORD = auto()  # the high word after a left shift
     LEADING_ZEROS = auto()
     FRACTION = auto()  # the low `detail` bits, as Q31
@@ -178,6 +179,12 @@ class Column:
     axes: dict[str, list[float]] | None = None  # set if it is calibration data
     labels: list[str] = field(default_factory=list)  # of the rows
 
+    @property
+    def fits_a_byte(self) -> bool:
+        """As a loop's indices do."""
+        whole = self.kind is Kind.I32 and not self.frac and self.axes is None
+        return whole and max(-self.low, self.high) < 128
+
 
 @dataclass(eq=False)
 class Write:
@@ -190,6 +197,19 @@ class Write:
     order: int
     stage: int
 
+    @property
+    def changes_in_place(self) -> bool:
+        """Whether it is field = field + change, or field = field - change."""
+        if self.combine or self.value.name or self.value.op not in (Op.ADD, Op.SUB):
+            return False
+        first = self.value.args[0]
+        return first.op is Op.LOAD and not first.name and first.detail[0] is self.field
+
+    @property
+    def fields(self) -> list[Field]:
+        carries = self.combine is Op.ACCUMULATE and self.field.remainder
+        return [self.field, *([carries] if carries else [])]
+
     def operands(self) -> Iterator[Node]:
         for node in filter(None, (self.value, self.when)):
             yield node
@@ -199,7 +219,7 @@ class Write:
 
 @dataclass
 class Stage:
-    name: str
+    name: str  # none if it only opens the next stage, in the same C function
     note: str
     statements: list[Node | Write] = field(default_factory=list)
     loop: Loop | None = None  # the statements are then its body
@@ -215,6 +235,7 @@ class Function:
     results: dict[str, Node]
     fracs: dict[str, int | None]  # of the results; None for a whole number
     statements: list[Node] = field(default_factory=list)
+    one_copy: bool = False  # it is called, and never inlined
 
     def nodes(self) -> Iterator[Node]:
         for node in (*self.statements, *self.results.values()):

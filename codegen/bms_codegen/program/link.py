@@ -24,10 +24,11 @@ def link(b: Builder, arith: str, procedures: dict[str, Procedure], entries: list
     functions = _called_functions(list(b.functions.values()), nodes)
     nodes += [node for function in functions for node in function.nodes()]
     touched = {node.detail[0] for node in nodes if node.op is Op.LOAD} | {
-        statement.field
+        field
         for routine in routines.values()
         for statement in routine.statements()
         if isinstance(statement, Write)
+        for field in statement.fields
     }
     read = {node.detail[0] for node in nodes if node.op is Op.TABLE}
     read |= {node.detail for node in nodes if node.op is Op.SEARCH}

@@ -8,7 +8,7 @@ from bms_codegen.program.ir import Field, Node, Op, Write
 
 
 class Memory:
-    """A field that the routine has just written is not loaded again, nor written twice."""
+    """A field that the stage has just written is not loaded again, nor written twice."""
 
     def __init__(self, graph: Graph, writes: list[Write], volatile: set[Field]) -> None:
         """A `volatile` field, the status, may be changed by any saturation."""
@@ -30,29 +30,38 @@ class Memory:
         detail = field, (self._epoch, self._versions[field])
         return self._graph.node(Op.LOAD, field.kind, detail=detail, proven=span)
 
-    def write(self, write: Write) -> None:
+    def write(self, write: Write, result: Node | None = None) -> None:
+        """`result` bounds the field after a write that combines."""
         field = write.field
-        replaced = self._last.pop(field, None)
         if write.combine or write.when or field in self._volatile:
-            self._versions[field] += 1
-            self._ranges.pop(field, None)
+            for changed in write.fields:
+                self._last.pop(changed, None)
+                self._versions[changed] += 1
+                self._ranges.pop(changed, None)
+            if result:
+                self._ranges |= dict.fromkeys(field.targets, (result.low, result.high))
         else:
+            if field in self._last:
+                self._writes.remove(self._last[field])
             self._last[field] = write
-            if replaced:
-                self._writes.remove(replaced)
         self._writes.append(write)
 
-    def forget_values(self) -> None:
-        """At either end of a loop, whose picks may be any element. Only ranges are kept.
-
-        That is sound because a pass touches only its own element of an array that the loop writes.
-        """
+    def end_stage(self) -> None:
+        """The next stage loads what this one wrote, so that the C updates its state in place."""
         for field, write in self._last.items():
             low, high = write.value.low, write.value.high
+            self._versions[field] += 1
             for target in field.targets:
                 if field.pick and not field.loose:  # each element keeps to its own range
                     self._ranges[target] = max(low, target.low), min(high, target.high)
                 else:
                     self._ranges[target] = low, high
         self._last.clear()
+
+    def forget_values(self) -> None:
+        """At either end of a loop, whose picks may be any element. Only ranges are kept.
+
+        That is sound because a pass touches only its own element of an array that the loop writes.
+        """
+        self.end_stage()
         self._epoch += 1

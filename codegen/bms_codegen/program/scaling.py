@@ -1,7 +1,7 @@
 """Turning a sum of products into the cheapest integer operations that cannot overflow."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bms_codegen.program.expr import Expr, term_range
 from bms_codegen.program.graph import Graph
@@ -77,9 +77,15 @@ class Scaler:
         parts = [(term.negative, self._narrow(term, frac)) for term in self._terms(expr)]
         return self._total(parts, expr.terms.get((), 0.0), frac, Kind.I32)
 
-    def wide(self, expr: Expr, frac: int, start: Node | None = None) -> Node:
-        parts = [(False, start)] if start else []
-        parts += [(term.negative, self._wide(term, frac)) for term in self._terms(expr)]
+    def wide(self, expr: Expr, frac: int) -> Node:
+        terms = self._terms(expr)
+        if terms and all(term.negative for term in terms):
+            # A compiler for a small core makes a library product of a negated 64-bit shift.
+            first = terms[0]
+            if first.b is None and first.coefficient == 1 and first.a.peak < 2**31:
+                negated = self._graph.node(Op.NEG, Kind.I32, first.a)
+                terms[0] = replace(first, negative=False, a=negated)
+        parts = [(term.negative, self._wide(term, frac)) for term in terms]
         return self._total(parts, expr.terms.get((), 0.0), frac, Kind.I64)
 
     def wide_frac(self, expr: Expr) -> int:

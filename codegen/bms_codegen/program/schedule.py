@@ -4,10 +4,13 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
-from bms_codegen.program.ir import Field, Function, Node, Op, Place, Routine, Stage, Write
+from bms_codegen.program.ir import Field, Function, Kind, Node, Op, Place, Routine, Stage, Write
 
 _LINES_PER_STAGE = 48
+_MAX_OPENING_STATEMENTS = 4
+_FLAGGING = Op.SATURATE, Op.SCALE
 
 
 @dataclass
@@ -41,7 +44,7 @@ def drop_unread_scratch(drafts: list[Draft], guards: set[Field]) -> None:
     while True:
         nodes = _needed([write for draft in drafts for write in draft.writes])
         read = guards | {f for node in nodes if node.op is Op.LOAD for f in node.detail[0].targets}
-        read |= {node.detail for node in nodes if node.op in (Op.SATURATE, Op.SCALE)}
+        read |= {node.detail for node in nodes if node.op in _FLAGGING}
         before = sum(len(draft.writes) for draft in drafts)
         for draft in drafts:
             draft.writes = [
@@ -57,6 +60,7 @@ def schedule(draft: Draft) -> Routine:
     needed = _needed(draft.writes)
     _name_what_c_cannot_nest(needed)
     _name_overwritten_loads(needed, draft)
+    _unname_what_is_only_stored(needed, draft)
     statements: list[Node | Write] = [*_uniquely_named(needed), *draft.writes]
     for statement in sorted(statements, key=lambda statement: statement.order):
         draft.stages[statement.stage].statements.append(statement)
@@ -76,11 +80,11 @@ def _characters(statement: Node | Write) -> int:
 def _in_parts(stage: Stage) -> list[Stage]:
     """A long stage is cut after a write, so that its C functions each fit a page."""
     lines = [1 + _characters(statement) / 75 for statement in stage.statements]
-    count = 1 if stage.loop else math.ceil(sum(lines) / _LINES_PER_STAGE)
+    count = 1 if stage.loop or not stage.name else math.ceil(sum(lines) / _LINES_PER_STAGE)
     parts, done = [replace(stage, statements=[])], 0.0
     for statement, length in zip(stage.statements, lines, strict=True):
         due = done - len(parts) * sum(lines) / count
-        if due > 0 and (isinstance(parts[-1].statements[-1], Write) or due > 5):
+        if count > 1 and due > 0 and (isinstance(parts[-1].statements[-1], Write) or due > 5):
             parts.append(Stage(f"{stage.name}_{len(parts) + 1}", f"{stage.name}, continued."))
         parts[-1].statements.append(statement)
         done += length
@@ -88,12 +92,14 @@ def _in_parts(stage: Stage) -> list[Stage]:
 
 
 def _name_stages_between(stages: list[Stage], routine: str) -> None:
-    """What comes before the first named stage, or after a loop, is named for what follows it."""
+    """Name what comes before the first stage, or after a loop, unless it can open the next one."""
     for stage, following in zip(stages, [*stages[1:], None], strict=True):
-        if not stage.name and following:
-            stage.name, stage.note = f"prepare_{following.name}", f"What {following.name} needs."
-        elif not stage.name:
+        if stage.name:
+            continue
+        if following is None:
             stage.name, stage.note = f"finish_{routine}", f"The rest of {routine}."
+        elif len(stage.statements) > _MAX_OPENING_STATEMENTS:
+            stage.name, stage.note = f"prepare_{following.name}", f"What {following.name} needs."
 
 
 def schedule_function(function: Function, wanted: set[str]) -> None:
@@ -114,11 +120,23 @@ def _uniquely_named(nodes: list[Node]) -> list[Node]:
 
 def _name_what_c_cannot_nest(nodes: list[Node]) -> None:
     for node in nodes:
-        if node.op in (Op.SATURATE, Op.SCALE) and not node.name:
+        if node.op in _FLAGGING and not node.name:
             node.name = "bounded"  # it sets a flag, and C leaves the order within a statement open
         for arm in node.args[1:] if node.op is Op.SELECT else ():
             if arm.op in (Op.ADD, Op.SUB) and not arm.name:
                 arm.name = f"{node.name or 'choice'}_{'if_so' if arm is node.args[1] else 'if_not'}"
+
+
+def _unname_what_is_only_stored(nodes: list[Node], draft: Draft) -> None:
+    """A value that the next statement stores, and nothing else uses, needs no local."""
+    used = {arg for node in nodes for arg in node.args}
+    stores = Counter(write.value for write in draft.writes)
+    statements: list[Node | Write] = [*(node for node in nodes if node.name), *draft.writes]
+    for node, write in pairwise(sorted(statements, key=lambda statement: statement.order)):
+        if isinstance(node, Node) and isinstance(write, Write) and write.value is node:
+            alone = node not in used and stores[node] == 1 and node.stage == write.stage
+            if alone and not write.when and node.op not in _FLAGGING and node.kind is not Kind.BOOL:
+                node.name = ""
 
 
 def _name_overwritten_loads(nodes: list[Node], draft: Draft) -> None:

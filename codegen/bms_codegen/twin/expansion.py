@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from bms_codegen.program.graph import RANGES
 from bms_codegen.program.ir import Field, Kind, Node, Op, Routine, Stage, Write
 
 _Scope = dict[Node, Node]  # the copy of each node of a routine, or of one call of a function
@@ -13,6 +14,24 @@ def expanded(routine: Routine) -> Routine:
     for stage in routine.stages:
         expansion.add(stage)
     return replace(routine, stages=[Stage(routine.name, routine.note, expansion.statements)])
+
+
+def _accumulation(write: Write) -> list[Node | Write]:
+    """Join a field and its remainder, add, and write both halves back."""
+
+    def node(op: Op, kind: Kind, *args: Node, detail: Any = None, name: str = "") -> Node:
+        return Node(op, kind, args, detail, *RANGES[kind], write.order, write.stage, name)
+
+    field, remainder = write.fields
+    halves = (node(Op.LOAD, half.kind, detail=(half,)) for half in write.fields)
+    total = node(Op.ADD, Kind.I64, node(Op.JOIN, Kind.I64, *halves), write.value, name="total")
+    return [
+        total,
+        replace(write, field=remainder, value=node(Op.LOW_WORD, Kind.U32, total), combine=None),
+        replace(
+            write, field=field, value=node(Op.NARROW, Kind.I32, total, detail=32), combine=None
+        ),
+    ]
 
 
 class _Expansion:
@@ -34,7 +53,8 @@ class _Expansion:
                 value = self._copy(statement.value, self._scope)
                 when = statement.when and self._copy(statement.when, self._scope)
                 field = self._element(statement.field)
-                self.statements.append(replace(statement, field=field, value=value, when=when))
+                write = replace(statement, field=field, value=value, when=when)
+                self.statements += _accumulation(write) if write.fields[1:] else [write]
         self._scope = outer
 
     def _element(self, field: Field) -> Field:

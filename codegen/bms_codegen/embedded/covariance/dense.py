@@ -1,5 +1,6 @@
 """The covariance as itself. Every update is a small change added to an entry."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cache
 
@@ -73,6 +74,8 @@ class DenseCovariance(Covariance):
         P = {(i, j): storage.get(i, j) for i in range(self.size) for j in range(self.size)}
         noise = ScaledNoise(storage, Loops(b, unrolled=True), step.Q)
 
+        lengths = Counter(row for row, _ in G)
+
         def unrounded(i: int, j: int) -> Expr:
             return sum((g * P[k, j] for (row, k), g in G.items() if row == i), ZERO)
 
@@ -80,12 +83,13 @@ class DenseCovariance(Covariance):
         def A(i: int, j: int) -> Expr:
             return b.let(f"gp_{names[i]}_{names[j]}", unrounded(i, j))
 
-        for number, (i, j) in enumerate(indices):
-            if not number or indices[number - 1][0] != i:
-                b.stage(f"predict_{names[i]}_row", f"P = F P F' + Q, in the row of {names[i]}.")
+        b.stage("predict_couplings", "P = F P F' + Q, where F is more than its diagonal.")
+        for i, j in indices:
             first_order = unrounded if storage.entries[i, j].remainder else A
             change = first_order(i, j) + first_order(j, i)
-            change += sum((A(i, k) * g for (row, k), g in G.items() if row == j), ZERO)
+            # G P G' is symmetric, so the row of G with the fewer entries can be the last factor.
+            left, right = (j, i) if lengths[i] < lengths[j] else (i, j)
+            change += sum((A(left, k) * g for (row, k), g in G.items() if row == right), ZERO)
             change += sum((sign * v[i] * v[j] for sign, v in step.scatter), ZERO)
             if i == j:
                 change += noise.value(UnrolledPass(b, 0, names[i]), [i])

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bms_codegen.embedded.covariance.storage import Index, Storage
+from bms_codegen.embedded.covariance.storage import MAX_ROOT, Index, Storage
+from bms_codegen.embedded.maths import shared_square_root
 from bms_codegen.program.builder import Root
 from bms_codegen.program.expr import ZERO, Expr, Number
 from bms_codegen.program.loops import Loops, Pass
@@ -107,6 +108,9 @@ class Covariance(ABC):
 
     def sigma(self, name: str, i: int) -> Expr:
         storage = self.storage
+        if self.b.scaled and not storage.is_factor:
+            own = shared_square_root(self.b, "", storage.variance(i), MAX_ROOT**2)
+            return self.times_unit(name, i, own)
         variance = storage.variance(i) * storage.units[i] ** 2
         return self.b.root(name, variance, 0.0, storage.exponent(i)).value(name)
 

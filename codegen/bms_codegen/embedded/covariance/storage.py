@@ -51,7 +51,7 @@ class Storage(ABC):
         what = "its Cholesky factor" if is_factor else "its lower triangle"
         b.array(f"{name}covariance", f"{what}, row by row", list(self.entries.values()))
         remainders = [field.remainder for field in self.entries.values() if field.remainder]
-        b.array(f"{name}covariance_remainder", "more bits, for the slow entries", remainders)
+        b.array(f"{name}remainder", "more bits, for the slow entries", remainders)
 
     @abstractmethod
     def _choose_units(self, name: str, rows: Sequence[Row], per_cell: bool) -> None: ...
@@ -80,10 +80,10 @@ class Storage(ABC):
 
     def _entry(self, i: int, j: int, per_cell: bool, slow: bool) -> Field:
         names, peak = self.names, 1.001 * self.max_sigmas[i] / self.units[i]
-        name = f"factor_{names[i]}_{names[j]}"
+        name = f"l_{names[i]}_{names[j]}"
         if not self.is_factor:
             peak *= self.max_sigmas[j] / self.units[j]
-            name = f"variance_{names[i]}" if i == j else f"covariance_{names[j]}_{names[i]}"
+            name = f"p_{names[i]}" if i == j else f"p_{names[j]}_{names[i]}"
         low = 0 if i == j and not self.is_factor else -peak
         return self.b.real_field(
             name, Place.STATE, per_cell, low, peak, "", room=self.room, loose=True, remainder=slow
