@@ -2,11 +2,13 @@
 
 import json
 import math
-import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
+
+from bms_core.support import stdout
+from bms_core.support.errors import BmsError
 
 
 def _printable(text: str) -> str:
@@ -15,15 +17,22 @@ def _printable(text: str) -> str:
 
 
 def say(text: str) -> None:
+    if stdout.carries_data or sys.stdout is None:
+        note(text)
+        return
     encoding = sys.stdout.encoding or "utf-8"
     try:
         print(_printable(text).encode(encoding, "replace").decode(encoding), flush=True)
-    except BrokenPipeError:  # as after `| head`, which must not change the exit code
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        stdout.abandon()
+        if not stdout.is_closed_pipe(error):  # as after `| head`, which keeps the exit code
+            raise BmsError(f"standard output: cannot write it: {error.strerror}") from error
 
 
 def note(text: str) -> None:
-    print(_printable(text), file=sys.stderr)
+    with suppress(OSError):
+        if sys.stderr:
+            print(_printable(text), file=sys.stderr)
 
 
 def say_json(result: Any) -> None:
@@ -54,7 +63,7 @@ def say_table(heads: Sequence[str], rows: Iterable[Sequence[str]], text_columns:
 @contextmanager
 def progress() -> Iterator[Callable[[str, float], None]]:
     """Yield a function of (stage, share done): a bar on a terminal, else a line per stage."""
-    if sys.stderr.isatty():
+    if sys.stderr and sys.stderr.isatty():
         from rich.console import Console
         from rich.markup import escape
         from rich.progress import Progress

@@ -1,6 +1,8 @@
 """A log made ready for an estimator."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,10 +35,17 @@ def prepare(
             f"{path}: no temperature, so {ROOM_TEMPERATURE_C:g} °C is assumed;"
             " --temperature-c sets another"
         )
-    stepped = resample(log, config.dt_s, "hold" if method == "hold" else "mean")
+    stepped = resample(log, config.dt_s, "hold" if method == "hold" else "mean", skip_sleep=True)
+    if stepped.sleep_s is not None and not config.firmware.timing:
+        note(f"warning: {path} sleeps, which firmware.timing = false cannot be told")
+        stepped = replace(stepped, sleep_s=None)
     for line in stepped.notes[len(log.notes) :]:
         note(f"{path}: {line}")
-    moved_ah = float(np.ptp(np.cumsum(stepped.current_a))) * config.dt_s / 3600
+    # Charge can also come and go in a sleep.
+    spells = np.split(
+        stepped.current_a, [] if stepped.sleep_s is None else np.flatnonzero(stepped.sleep_s)
+    )
+    moved_ah = max(float(np.ptp(np.cumsum(spell))) for spell in spells) * config.dt_s / 3600
     if moved_ah > _MOST_CAPACITIES * config.cell.capacity_ah:
         note(
             f"warning: {path} moves {moved_ah:.3g} Ah, but {config.cell.name} holds"
@@ -48,3 +57,8 @@ def prepare(
 def samples(log: Log, rows: slice = slice(None)) -> tuple[Floats, Floats, Floats | float]:
     temperature_c = ROOM_TEMPERATURE_C if log.temperature_c is None else log.temperature_c[rows]
     return log.current_a[rows], log.voltage_v[rows], temperature_c
+
+
+def sleeps(log: Log, rows: slice = slice(None)) -> dict[str, Any]:
+    """The estimator's optional input, for a log that has any."""
+    return {} if log.sleep_s is None else {"sleep_s": log.sleep_s[rows]}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_cli.drive import samples
+from bms_cli.drive import samples, sleeps
 from bms_core.estimator.base import BaseEstimator, Estimate
 from bms_core.estimator.outputs import outputs
 from bms_core.estimator.status import MEANINGS, Status
@@ -90,7 +90,7 @@ def estimate_to_csv(
             if steps > size:
                 progress("Estimating", start / steps)
             rows = slice(start, start + size)
-            found = estimator.run(*samples(log, rows))
+            found = estimator.run(*samples(log, rows), **sleeps(log, rows))
             digest.add(rows, found)
             columns = {"time_s": log.time_s[rows].round(9)}
             for signal in signals:

@@ -63,6 +63,14 @@ class LogFlags:
             "--backwards", "HOW", "Where time runs backwards: join the pieces, or sort the rows."
         ),
     ] = None
+    gaps: Annotated[
+        str | None,
+        _flag("--gaps", "HOW", "In long gaps: sleep, or hold the current. By default, judged."),
+    ] = None
+    where: Annotated[
+        str | None, _flag("--where", "COLUMN=VALUE", "The rows of one battery among several.")
+    ] = None
+    dbc: Annotated[str | None, _flag("--dbc", "FILE.dbc", "Decodes a CAN trace.")] = None
 
     def options(self) -> "ReadOptions":
         from bms_core.logs.options import ReadOptions

@@ -11,6 +11,7 @@ import typer
 
 from bms_cli.console import note, say
 from bms_cli.flags import with_flag_groups
+from bms_core.support import stdout
 from bms_core.support.errors import BmsError
 
 COMMANDS: tuple[str, ...] = (
@@ -76,8 +77,14 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # run as a program: collecting what imports allocate only wastes time
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+    stdout.carries_data = False
     try:
         app(arguments, prog_name="bms")
     except BmsError as error:
         note(f"error: {error}")
         sys.exit(2)
+    except MemoryError:
+        note("error: there is not enough memory; try a shorter log, a longer step or fewer cells")
+        sys.exit(2)
+    except stdout.ClosedPipeError:
+        sys.exit(0)

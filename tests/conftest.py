@@ -12,6 +12,7 @@ from bms_cli.main import main
 gc.set_threshold(200_000)  # as the command does: generating C is then a third faster
 
 ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("BMS_DATA", ROOT.parent / "shared" / "data")).resolve()
 
 settings.register_profile(
     "seeded",
@@ -31,10 +32,9 @@ def _missing(reason):
 @pytest.fixture(scope="session")
 def data():
     """The folder of public measurements, which is not part of the repository."""
-    folder = ROOT.parent / "shared" / "data"
-    if not folder.is_dir():
-        _missing("the measured data is not at ../shared/data")
-    return folder
+    if not DATA.is_dir():
+        _missing(f"the measured data is not at {DATA}; BMS_DATA says where it is")
+    return DATA
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bms_cli.console import note, say, say_json
+from bms_cli.console import say, say_json
 from bms_cli.flags import JsonFlag
 from bms_cli.log_flags import LogFlags
 from bms_core.support.errors import BmsError
@@ -28,7 +28,7 @@ def convert(
     from bms_core.logs.read import read_log
     from bms_core.logs.write import write_log
 
-    check_output(output, [log])
+    check_output(output, [log, reading.dbc])
     read = read_log(log, reading.options())
     if counter and read.drawn_ah is None:
         raise BmsError(f"{log}: --counter: it has no charge counter that agrees with the current")
@@ -57,11 +57,10 @@ def convert(
         files = {"log": log, "output": output}
         say_json({**files, "rows": rows, "cells": read.cells, "ranges": ranges, "notes": notes})
         return
-    tell = say if output.is_file() and output != Path("/dev/stdout") else note  # keep a pipe clean
-    tell(f"Read {log}")
+    say(f"Read {log}")
     for line in notes:
-        tell(f"  {line}")
+        say(f"  {line}")
     cells = "one cell" if read.cells == 1 else f"{read.cells} cells"
-    tell(f"Wrote {output}: {rows:,} row{'s' * (rows != 1)}, {cells}")
+    say(f"Wrote {output}: {rows:,} row{'s' * (rows != 1)}, {cells}")
     for name, (low, high) in ranges.items():
-        tell(f"  {name:<14}{low:.7g} to {high:.7g}")
+        say(f"  {name:<14}{low:.7g} to {high:.7g}")

@@ -70,8 +70,9 @@ def _compiling_the_reference() -> "subprocess.Popen[bytes]":
 
 def _claim(folder: Path) -> None:
     """Mark the folder as the demo's, unless that would put a user's files at risk."""
-    from bms_core.support.files import write_text
+    from bms_core.support.files import check_folder, write_text
 
+    check_folder(folder)
     mark = folder / ".bms-demo"
     for path in (folder / name for name in _FILES if not mark.exists()):
         if path.exists():

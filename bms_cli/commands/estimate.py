@@ -26,7 +26,7 @@ def estimate(
     from bms_cli.drive import prepare
     from bms_cli.estimating import estimate_to_csv
 
-    check_outputs([output, report], [log, *estimator.files()])
+    check_outputs([output, report], [log, reading.dbc, *estimator.files()])
     start = numbers("--soc0", soc0)
     config, stepped = prepare(log, reading, estimator, resample)
     by = f"twin ({config.arith})" if "arith" in config.model_fields_set else "reference"
@@ -44,7 +44,7 @@ def estimate(
     if as_json:
         flagged = {flag.name: count for flag, count in digest.flagged.items()}
         say_json({"output": output, "steps": steps, "cells": digest.per_cell(), "flagged": flagged})
-    elif output.is_file() and output != Path("/dev/stdout"):  # a pipe is kept clean
+    else:
         say_table(*digest.table())
         what = f"{config.cell.name}, by the {config.filter} {by}"
         say(f"Wrote {output}: {steps:,} steps of {config.dt_s:g} s; {what}")

@@ -18,7 +18,9 @@ def export_pybamm(
     """Write a cell as the CSV tables of PyBaMM's equivalent-circuit model."""
     from bms_core.cell import pybamm_export
     from bms_core.cell.store import load_cell
+    from bms_core.support.files import check_folder
 
+    check_folder(output)
     loaded = load_cell(cell)
     for line in pybamm_export.export_pybamm(loaded, output, temperature_c):
         note(f"note: {line}")

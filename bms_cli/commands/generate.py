@@ -1,6 +1,5 @@
 """`bms generate`."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -26,6 +25,9 @@ def generate(
     check: Annotated[
         bool, Option("--check", help="Write nothing; exit 1 if DIR is stale.")
     ] = False,
+    force: Annotated[
+        bool, Option("--force", help="Replace DIR's config, though no flag asks for the change.")
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Write the estimator as freestanding C99."""
@@ -33,7 +35,9 @@ def generate(
     from bms_core.analysis.observability.findings import observe
 
     config = estimator.load(prefix=prefix)
-    _warn_of_another_config(config, output / f"{config.prefix}_config.toml")
+    earlier = output / f"{config.prefix}_config.toml"
+    if earlier.is_file() and not (force or estimator.config):
+        _keep_another_config(config, earlier, check)
     changed = (bms_codegen.stale_files if check else bms_codegen.generate)(config, output)
     for warning in observe(config).warnings:
         note(f"warning: {warning}")
@@ -53,8 +57,17 @@ def generate(
         raise Exit(1)
 
 
-def _warn_of_another_config(config: "Config", earlier: Path) -> None:
-    """A forgotten flag would otherwise swap the folder's cell without a word."""
-    with suppress(BmsError):
-        if differing := config.differences(EstimatorFlags(earlier).load()):
-            note(f"warning: {earlier} has another {', '.join(differing)}; --config would keep it")
+def _keep_another_config(config: "Config", earlier: Path, only_warn: bool) -> None:
+    """A forgotten flag would otherwise swap the folder's cell, or lose what was edited there."""
+    try:
+        differing = config.differences(EstimatorFlags(earlier).load())
+    except BmsError as error:
+        problem = f"{error}\nMend it"
+    else:
+        unasked = [key for key in differing if key not in config.model_fields_set]
+        if not unasked:
+            return
+        problem = f"{earlier} has another {', '.join(unasked)}; keep it with --config {earlier}"
+    if not only_warn:
+        raise BmsError(f"{problem}, or replace it with --force")
+    note(f"warning: {problem}")

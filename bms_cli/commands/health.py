@@ -23,7 +23,11 @@ _PRINTED_ROWS = 20
 
 def health(
     logs: Annotated[
-        list[Path], Argument(metavar="LOG...", help="Cycling logs of one cell, the oldest first.")
+        list[Path],
+        Argument(
+            metavar="LOG...",
+            help="Cycling logs of one cell; if they have no dates, the oldest first.",
+        ),
     ],
     reading: LogFlags,
     output: Annotated[
@@ -52,7 +56,7 @@ def health(
     from bms_core.analysis.ageing.life import assess_health
     from bms_core.support.documents import validate
 
-    check_outputs([output, report], logs)
+    check_outputs([output, report], [*logs, reading.dbc])
     given = {"threshold": threshold, "rated_ah": rated_ah, "cutoff_v": cutoff_v, "rest_s": rest_s}
     starts = {"first_cycles": _cycle_numbers(first_cycles, len(logs))}
     options = validate(HealthOptions, given | starts, "options")
@@ -67,7 +71,7 @@ def health(
         note(f"warning: {warning}")
     if as_json:
         say_json(_summary(found))
-    elif output is None or (output.is_file() and output != Path("/dev/stdout")):
+    else:
         heads, rows = cycle_table(found)
         every = math.ceil(len(rows) / _PRINTED_ROWS)
         say_table(heads, [*rows[:-1:every], rows[-1]], 0)

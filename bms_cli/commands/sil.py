@@ -33,7 +33,7 @@ def sil(
     as_json: JsonFlag = False,
 ) -> None:
     """Build the C, run it on a log, and compare it with Python at every step."""
-    from bms_cli.drive import prepare, samples
+    from bms_cli.drive import prepare, samples, sleeps
     from bms_sil import run_sil
     from bms_sil.junit import write_junit
 
@@ -44,7 +44,9 @@ def sil(
                 f"{code}: was generated with another {', '.join(differing)}; drop the flag"
             )
     sources = list(code.glob("*.[ch]")) if code else []
-    check_outputs([junit, report], [log, *estimator.files(), *machine.files(), *sources])
+    check_outputs(
+        [junit, report], [log, reading.dbc, *estimator.files(), *machine.files(), *sources]
+    )
     start, target = numbers("--soc0", soc0), machine.load("host")
     config, stepped = prepare(log, reading, estimator, resample)
     if code and config.cells != estimator.load().cells:
@@ -53,7 +55,13 @@ def sil(
         )
     with progress() as show:
         result = run_sil(
-            config, *samples(stepped), soc0=start, target=target, code=code, progress=show
+            config,
+            *samples(stepped),
+            soc0=start,
+            target=target,
+            code=code,
+            progress=show,
+            **sleeps(stepped),
         )
     if junit:
         write_junit(result, f"{config.filter} {config.arith} on {log.name}", junit)

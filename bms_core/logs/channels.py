@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bms_core.logs.columns import ColumnMap, LogColumn
+from bms_core.logs.columns import ColumnMap, LogColumn, strange_unit
 from bms_core.logs.headings import AMBIENT_RANK, Role
 from bms_core.logs.notes import NoteKind
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.raw_samples import RawSamples, scaled
+from bms_core.logs.sense import channel_warnings, interleaving_warnings, without_balancing_marks
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats
 
@@ -41,25 +42,37 @@ def required(samples: RawSamples, column: LogColumn) -> Floats:
     return values
 
 
+def _in_known_units(samples: RawSamples, columns: list[LogColumn]) -> list[LogColumn]:
+    strange = [column for column in columns if column.meaning.strange_unit]
+    if used := [
+        column for column in strange if not np.isnan(samples.values[column.position]).all()
+    ]:
+        text = f"left out {_labels(used)}, in a unit that is not known"
+        samples.notes.append(NoteKind.DOUBTFUL_CHANNELS.note(text))
+    return [column for column in columns if column not in strange]
+
+
 def _cell_columns(samples: RawSamples, column_map: ColumnMap) -> list[LogColumn]:
     """The numbered voltages if they add up to the main voltage, and otherwise the main one."""
     main, numbered = column_map.columns[Role.VOLTAGE], column_map.columns[Role.CELL_VOLTAGE]
+    numbered = _in_known_units(samples, numbered)
     if not main or not numbered:
         return main or numbered
     pack_v, *each_v = (
-        typical(samples.values[column.position]) * column.unit.scale for column in main + numbered
+        typical(np.abs(samples.values[column.position])) * column.unit.scale
+        for column in main + numbered
     )
     if np.isnan(pack_v):
         return numbered
     live = [
         (column, v)
         for column, v in zip(numbered, each_v, strict=True)
-        if v > 0.01 * pack_v / len(each_v)
+        if v > 0.01 * np.nanmax([0, *each_v])
     ]
     if len(live) > 1:
         cell_v = np.median([v for _, v in live])
-        if cell_v > pack_v:  # cells in millivolts with no unit given
-            cell_v /= 1000
+        # Either may be in millivolts with no unit given.
+        cell_v *= 1e-3 if cell_v > pack_v else 1e3 if pack_v > 500 * len(each_v) * cell_v else 1
         # A channel near 0 V is unused, or a cell with a dead sensor. The pack voltage tells which.
         choices = [[column for column, _ in live], numbered]
         best = min(choices, key=lambda columns: abs(len(columns) * cell_v - pack_v))
@@ -74,7 +87,10 @@ def _cell_columns(samples: RawSamples, column_map: ColumnMap) -> list[LogColumn]
     return main
 
 
-def read_voltage(samples: RawSamples, column_map: ColumnMap, options: ReadOptions) -> Floats:
+def read_voltage(
+    samples: RawSamples, column_map: ColumnMap, options: ReadOptions
+) -> tuple[Floats, bool]:
+    """Also gives whether it was found to be in millivolts."""
     columns = _cell_columns(samples, column_map)
     numbers = [column.meaning.number or 0 for column in columns]
     if not options.voltage_columns and numbers != list(range(numbers[0], numbers[-1] + 1)):
@@ -85,8 +101,10 @@ def read_voltage(samples: RawSamples, column_map: ColumnMap, options: ReadOption
         )
     voltage_v = _side_by_side([required(samples, column) for column in columns])
     unit = columns[0].unit.name
+    if not column_map.plain:
+        samples.notes += without_balancing_marks(voltage_v)
     if unit == "V" and not (options.voltage_unit or column_map.plain):
-        level = np.median([typical(channel) for channel in voltage_v.T])
+        level = np.quantile([abs(typical(channel)) for channel in voltage_v.T], 0.9, method="lower")
         if level > _HIGHEST_V:
             unit = "mV"
             scaled(voltage_v, 1e-3)
@@ -97,7 +115,9 @@ def read_voltage(samples: RawSamples, column_map: ColumnMap, options: ReadOption
                 )
             )
     samples.notes.append(NoteKind.VOLTAGE.note(f"{_labels(columns)} in {unit}"))
-    return voltage_v
+    samples.notes += channel_warnings(voltage_v)
+    samples.notes += [] if column_map.plain else interleaving_warnings(voltage_v)
+    return voltage_v, unit != columns[0].unit.name
 
 
 def _sensors(samples: RawSamples, column_map: ColumnMap, cells: int) -> list[LogColumn]:
@@ -108,9 +128,10 @@ def _sensors(samples: RawSamples, column_map: ColumnMap, cells: int) -> list[Log
         # A cycler logs zero for a channel with no sensor.
         return bool(np.any(~np.isnan(values) & ((values != 0) | column_map.plain)))
 
-    candidates = [column for column in column_map.columns[Role.TEMPERATURE] if connected(column)]
+    known = _in_known_units(samples, column_map.columns[Role.TEMPERATURE])
+    candidates = [column for column in known if connected(column)]
     if not candidates:
-        if unused := column_map.columns[Role.TEMPERATURE]:
+        if unused := known:
             samples.notes.append(
                 NoteKind.DOUBTFUL_CHANNELS.note(
                     f"left out {_labels(unused)}: only zeros or no numbers"
@@ -129,6 +150,9 @@ def read_temperature(
     columns = column_map.columns[Role.TEMPERATURE]
     if options.temperature_columns is None:
         columns = _sensors(samples, column_map, cells)
+    for column in columns:
+        if column.meaning.strange_unit:
+            raise strange_unit(samples.table.source, column)
     if not columns:
         if options.temperature_c is None:
             return None

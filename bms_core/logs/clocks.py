@@ -25,6 +25,17 @@ _DATE = (
     rf"(?:[ t,_]+{_TIME_OF_DAY}\s*(?:z|utc|gmt)?(?:(?<zone>[-+]\d\d):?(?<zone_min>\d\d)?)?)?$"
 )
 
+_RESPELLINGS = (
+    (
+        r"^([a-z]{3} +[a-z]{3} +\d\d?) (\d\d:[\d:.]+)(?: [a-z]{1,5})? (\d{4})$",
+        "$1 $3 $2",
+    ),  # C, Java
+    (r"([ t_]\d\d?)[.-](\d\d)[.-](\d\d(?:[.,]\d+)?(?: ?[ap]m)?)$", "$1:$2:$3"),  # 09.00.10.000
+    (r"(:\d\d(?:[.,]\d+)?(?: ?[ap]m)?) [a-z]{2,4}t$", "$1"),  # a zone by its name
+)
+_CHANGE_MONTHS = 3, 4, 9, 10, 11  # in which some country moves its clocks
+_CHANGE_BEFORE_S = 4 * 3600
+
 
 def spelling_of(cells: pl.Series, decimal: Decimal) -> Spelling:
     if cells.dtype == pl.Duration:
@@ -83,7 +94,10 @@ def _midnight_s(year: Floats, month: Floats, day: Floats) -> Floats:
 
 def dates_s(cells: pl.Series) -> Floats:
     """Seconds since 1970 as [row, 2]: read day first, and read month first. NaN if impossible."""
-    parts = as_text(cells).str.to_lowercase().str.extract_groups(_DATE).struct.unnest()
+    text = as_text(cells).str.to_lowercase()
+    for pattern, usual in _RESPELLINGS:
+        text = text.str.replace(pattern, usual)
+    parts = text.str.extract_groups(_DATE).struct.unnest()
     a, b, c = (_field(parts, name) for name in "abc")
     numbers = {name: float(number) for number, name in enumerate(_MONTHS, 1)}
     month_a, month_b = (
@@ -100,6 +114,32 @@ def dates_s(cells: pl.Series) -> Floats:
     offset_s = 3600 * zone_h + 60 * np.copysign(zone_min, zone_h)
     seconds: Floats = orders + (_time_of_day_s(parts) - offset_s)[:, None]
     return seconds
+
+
+def times_of(cells: pl.Series, spelling: Spelling, decimal: Decimal) -> Floats:
+    if spelling == "number":
+        return to_numbers(cells, decimal).to_numpy()
+    return durations_s(cells) if spelling == "duration" else dates_s(cells)
+
+
+def clock_changes_s(clock_s: Floats) -> Floats:
+    """For each interval, how far a local clock was moved in it for summer time."""
+    step_s = np.diff(clock_s)
+    moved_s = np.zeros(len(step_s))
+    for row in np.flatnonzero((step_s < 0) | (step_s > 3600))[:10_000]:
+        around_s = np.delete(step_s[max(row - 2, 0) : row + 3], min(row, 2))
+        jump_s, day = np.copysign(3600, step_s[row]), int(clock_s[row] // DAY_S)
+        month = np.datetime64(day, "D").astype("datetime64[M]").astype(int) % 12 + 1
+        at_night = month in _CHANGE_MONTHS and clock_s[row] % DAY_S < _CHANGE_BEFORE_S
+        # A logger can also have stopped for an hour, but hardly then.
+        on_the_day = jump_s < 0 or (day + 3) % 7 == 6
+        if (
+            at_night
+            and on_the_day
+            and 0 <= step_s[row] - jump_s <= 1.5 * around_s.max(initial=0) < 3600
+        ):
+            moved_s[row] = jump_s
+    return moved_s
 
 
 def choose_order(orders_s: Floats, given: DateOrder | None) -> tuple[Floats, list[Note]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 from bms_core.logs.headings import (
@@ -9,6 +10,7 @@ from bms_core.logs.headings import (
     Meaning,
     Role,
     Unit,
+    is_only_plain,
     is_plain,
     meaning_as,
     meaning_of,
@@ -27,6 +29,18 @@ _FLAGS = {
 }
 NEEDED = (Role.TIME, Role.CURRENT, Role.VOLTAGE)
 _STANDS_IN = {Role.CLOCK: Role.TIME, Role.CELL_VOLTAGE: Role.VOLTAGE}
+_SIGNAL_NAMES = {
+    "entity_id",
+    "signal",
+    "name",
+    "field",
+    "topic",
+    "tag",
+    "variable",
+    "parameter",
+    "pid",
+}
+_SIGNAL_VALUES = {"state", "value", "payload"}
 _PER_CELL = (Role.CELL_VOLTAGE, Role.TEMPERATURE, Role.TRUE_SOC)
 
 
@@ -44,10 +58,19 @@ class LogColumn(NamedTuple):
         return repr(self.heading) if self.heading else f"column {self.position + 1}"
 
 
+class Kinship(Enum):
+    """How far the headings of time, current and voltage imply the plain log's sign."""
+
+    NONE = auto()
+    ALIKE = auto()  # the same but for their letter case, as some cyclers' are
+    EXACT = auto()
+
+
 @dataclass(frozen=True)
 class ColumnMap:
     columns: dict[Role, list[LogColumn]]  # every role; the best candidate first
-    plain: bool  # the headings are the plain log's, which settles the units and the sign
+    plain: bool = False  # it is a plain log, whose values need no second look
+    kinship: Kinship = Kinship.NONE
 
     def first(self, role: Role) -> LogColumn | None:
         return next(iter(self.columns[role]), None)
@@ -108,19 +131,30 @@ def _listed(headings: Sequence[str]) -> str:
     return ", ".join(names[:30]) + ", ..." * (len(names) > 30)
 
 
-def _given(source: str, role: Role, name: str, headings: Sequence[str]) -> LogColumn:
+def given_position(source: str, flag: str, name: str, headings: Sequence[str]) -> int:
     position = position_of(name, headings)
     if position is None:
         close = suggestion(name, [heading.lower() for heading in headings])
         raise BmsError(
-            f"{source}: {_FLAGS[role]}: no column {name!r} among the {len(headings)}"
+            f"{source}: {flag}: no column {name!r} among the {len(headings)}"
             f" ({_listed(headings)}){close}"
         )
+    return position
+
+
+def _given(source: str, role: Role, name: str, headings: Sequence[str]) -> LogColumn:
+    position = given_position(source, _FLAGS[role], name, headings)
     return LogColumn(position, headings[position], meaning_as(role, headings[position]))
 
 
 def _recognised(source: str, role: Role, candidates: list[LogColumn]) -> list[LogColumn]:
-    candidates.sort(key=lambda column: (bool(column.meaning.strange_unit), column.meaning.rank))
+    # A time's unit may only describe its spelling, as in "Hours in hh:mm:ss".
+    candidates.sort(
+        key=lambda column: (
+            bool(column.meaning.strange_unit) and ":" not in column.meaning.strange_unit,
+            column.meaning.rank,
+        )
+    )
     if role not in (*NEEDED, Role.CELL_VOLTAGE, Role.TEMPERATURE):
         candidates = [column for column in candidates if not column.meaning.strange_unit]
     if role is Role.STATE or not candidates:
@@ -136,7 +170,27 @@ def _recognised(source: str, role: Role, candidates: list[LogColumn]) -> list[Lo
         return [best]
     if role is Role.CELL_VOLTAGE:
         candidates = [column for column in candidates if column.meaning.rank == best.meaning.rank]
+    if role is Role.TEMPERATURE:  # one sensor may be given in two units
+        celsius = {
+            (c.meaning.rank, c.meaning.number)
+            for c in candidates
+            if c.meaning.unit == UNITS[role][0]
+        }
+        candidates = [
+            c
+            for c in candidates
+            if c.unit.offset == 0 or (c.meaning.rank, c.meaning.number) not in celsius
+        ]
     return sorted(candidates, key=lambda column: (column.meaning.rank, column.meaning.number or 0))
+
+
+def _refuse_long_format(source: str, headings: Sequence[str]) -> None:
+    names = {heading.strip("_ ").lower() for heading in headings}
+    if (signal := names & _SIGNAL_NAMES) and names & _SIGNAL_VALUES:
+        raise BmsError(
+            f"{source}: it has one signal to a row, named under {min(signal)!r}; pivot it, so that"
+            " the current and the voltage each have a column beside the time"
+        )
 
 
 def map_columns(source: str, headings: Sequence[str], options: ReadOptions) -> ColumnMap:
@@ -156,18 +210,24 @@ def map_columns(source: str, headings: Sequence[str], options: ReadOptions) -> C
 
     present = {_STANDS_IN.get(role, role) for role in Role if columns[role]}
     if missing := [role for role in NEEDED if role not in present]:
+        _refuse_long_format(source, headings)
         raise BmsError(
             f"{source}: no column for {' or '.join(missing)} among: {_listed(headings)};"
             f" name it with {' and '.join(_FLAGS[role] for role in missing)}"
         )
     _settle_units(source, columns, options)
-    column_map = ColumnMap(columns, plain=False)
+    column_map = ColumnMap(columns)
     core = [column_map.time, column_map.current, *column_map.voltages]
     used = [*core, *set(columns[Role.TEMPERATURE]), *columns[Role.STATE]]
     if len({column.position for column in used}) < len(used):
         raise BmsError(f"{source}: one column is given for two signals")
     # Plain headings that come from --columns do not imply the plain log's sign.
-    return ColumnMap(columns, not options.columns and is_plain(column.heading for column in core))
+    names = [column.heading for column in core]
+    if options.columns or not is_plain(names):
+        return column_map
+    if all(name.islower() for name in names):
+        return ColumnMap(columns, True, Kinship.EXACT)
+    return ColumnMap(columns, is_only_plain(headings), Kinship.ALIKE)
 
 
 def _settle_units(source: str, columns: dict[Role, list[LogColumn]], options: ReadOptions) -> None:
@@ -180,11 +240,23 @@ def _settle_units(source: str, columns: dict[Role, list[LogColumn]], options: Re
     ):
         for n, column in enumerate(columns[role]):
             if name:
-                meaning = column.meaning._replace(unit=unit_named(role, name))
+                meaning = column.meaning._replace(unit=unit_named(role, name), strange_unit="")
                 columns[role][n] = column._replace(meaning=meaning)
-            elif column.meaning.strange_unit:
-                raise BmsError(
-                    f"{source}: the unit of {column.label} is not one of"
-                    f" {', '.join(unit.name for unit in UNITS[role])};"
-                    f" give --{_STANDS_IN.get(role, role)}-unit, or another column"
-                )
+            elif column.meaning.strange_unit and _needs_a_unit(role, columns):
+                raise strange_unit(source, column)
+
+
+def _needs_a_unit(role: Role, columns: dict[Role, list[LogColumn]]) -> bool:
+    """The rest can be left out; and whether a time needs one shows only in its cells."""
+    if role is Role.CELL_VOLTAGE:
+        return not columns[Role.VOLTAGE]
+    return role in (Role.CURRENT, Role.VOLTAGE)
+
+
+def strange_unit(source: str, column: LogColumn) -> BmsError:
+    role = column.meaning.role
+    return BmsError(
+        f"{source}: the unit of {column.label} is not one of"
+        f" {', '.join(unit.name for unit in UNITS[role])};"
+        f" give --{_STANDS_IN.get(role, role)}-unit, or another column"
+    )

@@ -22,6 +22,14 @@ class Counters(NamedTuple):
 
     labels: dict[Role, str]
     values_ah: dict[Role, Floats]
+    have_units: bool  # else they are taken to be in the current's
+
+    def throughput_ah(self) -> float:
+        """All that they counted, either way."""
+        steps_ah = self.pair_steps_ah()
+        if steps_ah is None and (net_ah := self.values_ah.get(Role.NET)) is not None:
+            steps_ah = np.minimum(np.abs(np.diff(net_ah)), np.abs(net_ah[1:]))  # it may restart
+        return 0.0 if steps_ah is None else float(np.abs(steps_ah).sum())
 
     def pair_steps_ah(self) -> Floats | None:
         """Each step of the discharge counter less that of the charge counter."""
@@ -31,7 +39,7 @@ class Counters(NamedTuple):
 
 
 def read_counters(samples: RawSamples, column_map: ColumnMap) -> Counters:
-    counters = Counters({}, {})
+    counters = Counters({}, {}, have_units=True)
     for role in (Role.DRAWN, Role.NET, Role.CHARGED, Role.DISCHARGED):
         column = column_map.first(role)
         if column and not np.isnan(values := samples.values.pop(column.position)).any():
@@ -39,6 +47,9 @@ def read_counters(samples: RawSamples, column_map: ColumnMap) -> Counters:
             # Without a unit of its own, a counter is in the current's.
             unit = column.meaning.unit or column_map.current.unit
             counters.values_ah[role] = scaled(values, unit.scale)
+            counters = counters._replace(
+                have_units=counters.have_units and bool(column.meaning.unit)
+            )
     return counters
 
 

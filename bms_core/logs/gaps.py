@@ -1,13 +1,19 @@
-"""Finding the stretches in which nothing was logged."""
+"""The stretches in which nothing was logged, and what the battery did in them."""
 
 import numpy as np
 
+from bms_core.logs.log import Log
 from bms_core.logs.notes import Note, NoteKind
 from bms_core.support.numeric import Floats, Ints
 
 _SHORTEST_GAP_S = 10.0
 _ALWAYS_A_GAP_S = 3600.5
 _TIMES_ITS_NEIGHBOURS = 10
+_SHORTEST_BREAK_S = 120.0
+_TIMES_THE_USUAL = 5
+_NEIGHBOURS = 5
+_SAME_CURRENT = 0.02
+_SAME_CHARGE = 0.2
 
 
 def find_gaps(time_s: Floats) -> Ints:
@@ -20,18 +26,44 @@ def find_gaps(time_s: Floats) -> Ints:
         inside = (rows + offset >= 0) & (rows + offset < len(step_s))
         around_s[inside] = np.maximum(around_s[inside], step_s[rows[inside] + offset])
     stands_out = (step_s[rows] > _TIMES_ITS_NEIGHBOURS * around_s) & (around_s > 0)
-    return rows[stands_out | (step_s[rows] > _ALWAYS_A_GAP_S)]
+    return np.union1d(rows[stands_out | (step_s[rows] > _ALWAYS_A_GAP_S)], find_breaks(time_s))
 
 
-def gap_notes(time_s: Floats) -> tuple[Note, ...]:
-    rows = find_gaps(time_s)
+def find_breaks(time_s: Floats) -> Ints:
+    """The gaps that are too long for a few lost samples: the logger was off."""
+    step_s = np.diff(time_s)
+    (rows,) = np.nonzero(step_s > _SHORTEST_BREAK_S)
+    around_s = step_s[
+        (rows[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)) % max(len(step_s), 1)
+    ]
+    # The median, since a vehicle may wake for a single sample.
+    beside_s = around_s[:, [_NEIGHBOURS - 1, _NEIGHBOURS + 1]].max(axis=1)
+    usual_s = np.minimum(np.median(around_s, axis=1), beside_s)
+    return np.compress(step_s[rows] > np.minimum(_TIMES_THE_USUAL * usual_s, _ALWAYS_A_GAP_S), rows)
+
+
+def find_sleeps(log: Log) -> Ints:
+    """The rows that a sleep follows: a break, unless the load is seen to have gone on."""
+    rows = find_breaks(log.time_s)
+    if log.gaps:
+        return rows[: len(rows) * (log.gaps == "sleep")]
+    before_a, after_a = log.current_a[rows], log.current_a[rows + 1]
+    if log.drawn_ah is not None:
+        counted_a = 3600 * (log.drawn_ah[rows + 1] - log.drawn_ah[rows]) / np.diff(log.time_s)[rows]
+        return rows[np.abs(counted_a - before_a) >= _SAME_CHARGE * np.abs(before_a)]
+    steady = np.abs(after_a - before_a) < _SAME_CURRENT * np.abs(before_a)
+    rise_v = np.median(log.voltage_v[rows + 1] - log.voltage_v[rows], axis=1)
+    return rows[~(steady & (rise_v * before_a <= 0))]
+
+
+def gap_notes(log: Log) -> tuple[Note, ...]:
+    time_s, rows, sleeps = log.time_s, find_gaps(log.time_s), len(find_sleeps(log))
     if not rows.size:
         return ()
     row = rows[np.argmax(time_s[rows + 1] - time_s[rows])]
     count = "a gap in time" if len(rows) == 1 else f"{len(rows)} gaps in time, the longest"
-    return (
-        NoteKind.GAP.note(
-            f"{count} of {time_s[row + 1] - time_s[row]:.0f} s after {time_s[row]:.10g} s;"
-            " the last sample holds across a gap"
-        ),
-    )
+    what = "the last sample holds across a gap"
+    if sleeps:
+        what = f"{sleeps} taken as sleep, with no current (--gaps hold overrides)"
+    length_s = time_s[row + 1] - time_s[row]
+    return (NoteKind.GAP.note(f"{count} of {length_s:.0f} s after {time_s[row]:.10g} s; {what}"),)

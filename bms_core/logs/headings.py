@@ -48,7 +48,7 @@ _CURRENT = (
     Unit("kA", r"ka", 1e3),
 )
 _VOLTAGE = (
-    Unit("V", r"v|volts?|vdc"),
+    Unit("V", r"v|volts?|vdc|vvs\w+"),
     Unit("mV", r"mv|mvolts?|millivolts?", 1e-3),
     Unit("uV", r"uv|microvolts?", 1e-6),
 )
@@ -82,6 +82,11 @@ UNITS: dict[Role, tuple[Unit, ...]] = {
 }
 
 _OF = r"(batt(ery)?|bat|cell|measured|terminal)"
+_WHOLE = r"(pack|module|string|total|stack)"
+_ON_CELL = r"(batt(ery)?|bat|cell|pack|module|surface|surf|skin){1,2}"
+_PLACE = r"(mid(dle)?|cent(re|er)|top|bottom|avg|mean|[a-z])"
+# What a bus or a script puts around a name.
+_WRAPPING = re.compile(r"^(bms|hv|ess)+(?=...)|(?<=...)(vec|vector|data|array|actual|value)$")
 _N = r"(?P<n>\d{1,4})"
 _TEMP = r"temp(eratur|erature)?"
 _AMOUNT = r"(cap|capacity|ah|amphours)"
@@ -94,18 +99,20 @@ _NAMES = (
     (Role.TIME, r"totaltesttime|timeelapsed|elapsed|testzeit|总时间"),
     (Role.TIME, r"time|zeit|temps|时间"),
     (Role.TIME, r"t|relativetime|duration|seconds"),
-    (Role.CLOCK, r"date(and)?time|(dpt|real|absolute|system|unix|epoch)time|timestamp|绝对时间"),
+    (Role.CLOCK, r"(unix|epoch)(time(stamp)?)?"),
+    (Role.CLOCK, r"date(and)?time|(dpt|real|absolute|system)time|timestamp|绝对时间"),
     (Role.CLOCK, r"date|datum"),
-    (Role.CURRENT, rf"({_OF}|pack|module|string)?(current|curr?|strom|courant)(measured)?|电流"),
-    (Role.CURRENT, r"i(batt?|cell|pack)?|m?amps|amperes?"),
+    (Role.CURRENT, rf"{_OF}?{_WHOLE}?(current|curr?|strom|courant)(measured)?|电流"),
+    (Role.CURRENT, rf"i(batt?|cell|pack|m)?|{_OF}?{_WHOLE}?(m?amps|amperes?)"),
     (Role.VOLTAGE, rf"{_OF}?(voltage|potential|spannung|tension)(measured)?|ecell|电压"),
-    (Role.VOLTAGE, r"(pack|module|string|total|stack)voltage|[uv](batt?|cell|pack)?|m?volts?|vol"),
+    (Role.VOLTAGE, rf"{_OF}?{_WHOLE}(voltage|volts?)|[uv](batt?|cell|pack)?|{_OF}?m?volts?|vol"),
     (Role.VOLTAGE, r"eweece"),
-    (Role.VOLTAGE, r"ewe"),
-    (Role.CELL_VOLTAGE, rf"(cell)?volt(age)?(cell|[a-z])?{_N}"),
+    (Role.VOLTAGE, r"ewe|vf"),
+    (Role.CELL_VOLTAGE, rf"(cell)?volt(age|s)?(cell)?[a-z]?{_N}"),
     (Role.CELL_VOLTAGE, rf"cell{_N}(volt(age)?)?"),
-    (Role.CELL_VOLTAGE, rf"(aux(iliary)?volt(age)?|[uv](cell|c)?|cellv){_N}"),
-    (Role.TEMPERATURE, rf"({_OF}|surface|surf|skin){_TEMP}[a-z]?{_N}?"),
+    (Role.CELL_VOLTAGE, rf"(aux(iliary)?volt(age)?|[uv](cell|c)?|cellv|cp){_N}"),
+    (Role.TEMPERATURE, rf"({_ON_CELL}|measured|terminal){_TEMP}{_PLACE}?{_N}?"),
+    (Role.TEMPERATURE, rf"{_ON_CELL}t{_N}"),
     (Role.TEMPERATURE, rf"cell{_N}{_TEMP}"),
     (Role.TEMPERATURE, rf"{_TEMP}(cell|measured|[a-z])?{_N}?|温度"),
     (Role.TEMPERATURE, rf"(aux(iliary)?{_TEMP}|logtemp|t(s|cell|batt?|surf(ace)?)?){_N}?"),
@@ -132,9 +139,14 @@ _VENDORS = (
     ("Basytec", r"t-(step|set)\[.*|ah\[ah\]"),
     ("Novonix", r"step position|circuit temperature.*"),
     ("Digatron", r"prog time.*|(wh|ah)accu.*|battery_temp_degc"),
+    ("PEC", r"reasoncode|position start time|load on time.*"),
     ("Bitrode", r"loop counter #1|data acquisition flag|exclude"),
 )
 _PLAIN = re.compile(r"time_s|current_a|voltage(_\d+)?_v")
+_BESIDE_PLAIN = re.compile(r"temperature(_\d+)?_c|drawn_ah|true_soc(_\d+)?|")
+_BATTERY = re.compile(
+    r"inst(ance)?|(batt?(ery)?|cell|pack|module|device|chan(nel)?|unit)(id|no|nr|num(ber)?|index)?"
+)
 _LONGEST_HEADING = 120
 
 
@@ -172,8 +184,9 @@ def _unit(role: Role, text: str) -> Unit | None:
 
 def _named(name: str) -> Iterator[Meaning]:
     letters = _letters(name)
+    bare = _WRAPPING.sub("", letters)
     for rank, (role, pattern) in enumerate(_RULES):
-        if found := pattern.fullmatch(letters):
+        if found := pattern.fullmatch(letters) or pattern.fullmatch(bare):
             number = found.groupdict().get("n")
             yield Meaning(role, rank, number=int(number) if number else None)
 
@@ -183,13 +196,21 @@ def meaning_of(heading: str) -> Meaning | None:
     if len(heading) > _LONGEST_HEADING or not any(map(str.isalpha, heading)):
         return None
     text = _tidy(heading)
+    if text == "test":  # with no unit, it is the test's number
+        return None
+    # A number in brackets counts a channel: voltage_cell_v[0].
+    if indexed := re.fullmatch(r"(.+?)\[(\d{1,4})\]", text):
+        name, _, unit_text = indexed[1].rpartition("_")
+        both = f"{name}{indexed[2]}_{unit_text}", indexed[1] + indexed[2]
+        return next(filter(None, map(meaning_of, both)), None)
     splits = list(_splits(text))
     for name, unit_text, _ in splits:
         for meaning in _named(name):
             if unit := _unit(meaning.role, unit_text):
                 return meaning._replace(unit=unit)
     for meaning in _named(text):
-        return meaning._replace(unit=_unit(meaning.role, text))  # as in "mAmps"
+        spelt = re.search(r"m?(amps|amperes?|volts)$", text)  # as in "Pack Amps"
+        return meaning._replace(unit=_unit(meaning.role, spelt[0] if spelt else text))
     for name, unit_text, marked in splits:
         for meaning in _named(name) if marked else ():
             known = meaning.role in (Role.STATE, Role.CLOCK) or not _letters(unit_text)
@@ -223,6 +244,15 @@ def is_unit(text: str) -> bool:
 
 def is_plain(headings: Iterable[str]) -> bool:
     return all(_PLAIN.fullmatch(_tidy(heading)) for heading in headings)
+
+
+def is_only_plain(headings: Iterable[str]) -> bool:
+    return all(is_plain([each]) or _BESIDE_PLAIN.fullmatch(_tidy(each)) for each in headings)
+
+
+def names_a_battery(heading: str) -> bool:
+    """Whether such a column says which of several batteries a row is of."""
+    return _BATTERY.fullmatch(_letters(_tidy(heading[:_LONGEST_HEADING]))) is not None
 
 
 def vendor_of(headings: Iterable[str]) -> str | None:

@@ -1,6 +1,7 @@
 """A log in memory, in the product's units and sign."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from bms_core.logs.notes import Note
 from bms_core.support.numeric import Floats
@@ -18,6 +19,10 @@ class Log:
     true_soc: Floats | None = None  # [row, cell]: from a simulation
     source: str = "log"
     notes: tuple[Note, ...] = ()  # how the file was read, and what was mended
+    gaps: Literal["sleep", "hold"] | None = None  # what long gaps are; None judges each
+    sleep_s: Floats | None = None  # [row]: the sleep before it, if `resample` has skipped any
+    # The wall clock at the first row, in seconds since 1970: read day first, and month first.
+    started_s: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         # A caller may give plain strings.

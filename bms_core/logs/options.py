@@ -32,6 +32,9 @@ class ReadOptions(Section):
     decimal: Decimal | None = None
     date_order: DateOrder | None = None
     backwards: Backwards | None = None
+    gaps: Literal["sleep", "hold"] | None = None
+    where: str | None = Field(default=None, pattern="^.+=.+$")
+    dbc: str | None = Field(default=None, pattern=r"^[^\x00]+$")
 
     def renamed(self, headings: list[str]) -> list[str]:
         """The headings of a format that always has some, unless `columns` replaces them."""

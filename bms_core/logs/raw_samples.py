@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from bms_core.logs.clocks import DAY_S, Spelling, dates_s, durations_s, spelling_of
+from bms_core.logs.clocks import DAY_S, Spelling, dates_s, spelling_of, times_of
 from bms_core.logs.columns import ColumnMap, LogColumn
 from bms_core.logs.headings import TIME_OF_DAY_RANK, Role
 from bms_core.logs.notes import Note, NoteKind
@@ -20,6 +20,7 @@ from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats, Mask
 
 _LARGEST = 1e30
+_FIRST_DATE_S = 5e8  # a smaller clock has no date
 _CLOCK_ROWS = 2000  # enough to check the unit of time against
 _DISCHARGING = r"(?i)^d$|dis|dch|entl|放电"
 _CHARGING = r"(?i)^c$|cha|chg|chrg|^lad|充电"
@@ -39,6 +40,17 @@ class RawSamples:
     spelling: Spelling  # of the time; dates are [row, 2]: read day first and month first
     first_clock_s: Floats | None  # the wall clock of the first rows, also [row, 2]
     notes: list[Note]
+
+    @property
+    def started_s(self) -> tuple[float, float] | None:
+        """The date of the first row; NaN for an order of day and month that some row rules out."""
+        if (
+            self.first_clock_s is None
+            or not np.nanmax(self.first_clock_s, initial=0) > _FIRST_DATE_S
+        ):
+            return None
+        day_first, month_first = self.first_clock_s[0] + 0 * self.first_clock_s.sum(axis=0)
+        return float(day_first), float(month_first)
 
     def where(self, row: int | np.intp) -> str:
         return f"{self.table.place} {self.places[row]}"
@@ -114,12 +126,6 @@ class _SkippedRows:
         ]
 
 
-def _times(cells: pl.Series, spelling: Spelling, decimal: Decimal) -> Floats:
-    if spelling == "number":
-        return to_numbers(cells, decimal).to_numpy()
-    return durations_s(cells) if spelling == "duration" else dates_s(cells)
-
-
 def _states(cells: pl.Series) -> NDArray[np.int8]:
     text = as_text(cells).fill_null("")
     discharging, charging = (text.str.contains(p).to_numpy() for p in (_DISCHARGING, _CHARGING))
@@ -187,10 +193,13 @@ def _first_clock(
 ) -> Floats | None:
     cells = block[str(clock.position)].filter(keep).head(_CLOCK_ROWS)
     spelling = spelling_of(cells, decimal)
-    seconds = _times(cells, spelling, decimal)
+    seconds = times_of(cells, spelling, decimal)
     if spelling == "date":
         return seconds
-    is_unix_time = spelling == "number" and np.all((seconds > 5e8) & (seconds < 5e9))
+    if spelling == "duration":  # a time of day
+        seconds = seconds + DAY_S * np.cumsum(np.diff(seconds, prepend=0) < -DAY_S / 2)
+        return np.column_stack([seconds, seconds])
+    is_unix_time = spelling == "number" and np.all((seconds > _FIRST_DATE_S) & (seconds < 5e9))
     return np.column_stack([seconds, seconds]) if is_unix_time else None
 
 
@@ -232,14 +241,17 @@ def read_samples(table: Table, column_map: ColumnMap, options: ReadOptions) -> R
             values[column.position] = (
                 _states(cells) if is_state else to_numbers(cells, decimal).to_numpy()
             )
-        values[time.position] = _times(block[str(time.position)], spelling, decimal)
+        values[time.position] = times_of(block[str(time.position)], spelling, decimal)
         if day:
             values[time.position] = (
                 dates_s(block[str(day.position)]) + values[time.position][:, None]
             )
         keep = _sample_rows(block, values, column_map, skipped)
-        if block is first and clock and keep.any():
-            first_clock_s = _first_clock(block, clock, keep, decimal)
+        if block is first and keep.any():
+            if day or spelling == "date":
+                first_clock_s = values[time.position][keep][:_CLOCK_ROWS]
+            elif dated := column_map.first(Role.CLOCK):
+                first_clock_s = _first_clock(block, dated, keep, decimal)
         if keep.any():
             places.append(block[PLACE].to_numpy()[keep])
             for position, array in values.items():

@@ -2,36 +2,76 @@
 
 import math
 from dataclasses import replace
-from typing import Literal
+from itertools import pairwise
+from typing import Any, Literal
 
 import numpy as np
 
-from bms_core.logs.gaps import gap_notes
+from bms_core.logs.gaps import find_sleeps, gap_notes
 from bms_core.logs.log import Log
 from bms_core.support.errors import BmsError
-from bms_core.support.numeric import Floats
+from bms_core.support.numeric import Floats, Ints
 
 MAX_STEPS = 50_000_000
 MAX_CELL_STEPS = 400_000_000
+_BY_ROW = "time_s", "current_a", "voltage_v", "temperature_c", "drawn_ah", "true_soc"
 _BLOCK_ROWS = 1 << 18
 _ON_GRID_STEPS = 1e-3  # a whole log this close to the grid differs from it by rounding alone
 
 
-def resample(log: Log, dt_s: float, method: Literal["mean", "hold"] = "mean") -> Log:
+def resample(
+    log: Log, dt_s: float, method: Literal["mean", "hold"] = "mean", *, skip_sleep: bool = False
+) -> Log:
     """Return a row for each t_k = first time + k dt_s, up to the log's last time.
 
     "mean" averages over [t_k, t_k + dt_s), which preserves charge; "hold" takes the last sample
     at or before t_k. The counter and the true SOC are states, and are interpolated at t_k.
+
+    No current flows in a sleep. With `skip_sleep` it has no rows either: the steps start again
+    after it, and the log's `sleep_s` is the estimator's input of that name.
     """
     if method not in ("mean", "hold"):
         raise BmsError(f"unknown resampling method {method!r}; choose mean or hold")
     if not 0 < dt_s < math.inf:
         raise BmsError(f"the step must be a positive number of seconds, got {dt_s}")
-    notes = log.notes + tuple(note for note in gap_notes(log.time_s) if note not in log.notes)
+    if not len(log.time_s):
+        raise BmsError(f"{log.source}: the log has no rows")
+    if not np.all(log.time_s[1:] >= log.time_s[:-1]):
+        raise BmsError(f"{log.source}: time must not run backwards")
+    notes = log.notes + tuple(note for note in gap_notes(log) if note not in log.notes)
+    sleeps = find_sleeps(log)
+    sleeps = sleeps[np.diff(log.time_s)[sleeps] > 2 * dt_s] if sleeps.size else sleeps
+    if sleeps.size and skip_sleep:
+        return replace(_while_awake(log, sleeps, dt_s, method == "mean"), notes=notes)
+    if sleeps.size:
+        current_a = log.current_a.copy()
+        current_a[sleeps] = 0
+        log = replace(log, current_a=current_a)
+    return replace(_stepped(log, dt_s, method == "mean"), notes=notes)
+
+
+def _stepped(log: Log, dt_s: float, mean: bool) -> Log:
     steps = _step_count(log, dt_s)
-    if _on_grid(log.time_s, dt_s):
-        return replace(log, notes=notes)
-    return replace(on_steps(log, dt_s, steps, mean=method == "mean"), notes=notes)
+    return log if _on_grid(log.time_s, dt_s) else on_steps(log, dt_s, steps, mean=mean)
+
+
+def _while_awake(log: Log, sleeps: Ints, dt_s: float, mean: bool) -> Log:
+    awake_s = np.ptp(log.time_s) - np.diff(log.time_s)[sleeps].sum()
+    _check_steps(log, awake_s, dt_s)
+    names = [name for name in _BY_ROW if getattr(log, name) is not None]
+    parts = [
+        _stepped(
+            replace(log, **{name: getattr(log, name)[start:stop] for name in names}), dt_s, mean
+        )
+        for start, stop in pairwise([0, *sleeps + 1, None])
+    ]
+    whole: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+    }
+    time_s, sleep_s = whole["time_s"], np.zeros(len(whole["time_s"]))
+    wakes = np.cumsum([len(part.time_s) for part in parts[:-1]])
+    sleep_s[wakes] = time_s[wakes] - time_s[wakes - 1] - dt_s
+    return replace(log, **whole, sleep_s=sleep_s)
 
 
 def on_steps(log: Log, dt_s: float, steps: int, *, mean: bool) -> Log:
@@ -49,6 +89,7 @@ def on_steps(log: Log, dt_s: float, steps: int, *, mean: bool) -> Log:
     return replace(
         log,
         time_s=time_s,
+        sleep_s=None,
         current_a=signal(log.current_a[:, None])[:, 0],
         voltage_v=signal(log.voltage_v),
         temperature_c=None if log.temperature_c is None else signal(log.temperature_c),
@@ -62,20 +103,20 @@ def _rounding_steps(time_s: Floats, dt_s: float) -> float:
     return 1e-6 + 2 * math.ulp(max(abs(time_s[0]), abs(time_s[-1]))) / dt_s
 
 
-def _step_count(log: Log, dt_s: float) -> int:
-    if not len(log.time_s):
-        raise BmsError(f"{log.source}: the log has no rows")
-    span_s = float(log.time_s[-1]) - float(log.time_s[0])
-    if not np.all(log.time_s[1:] >= log.time_s[:-1]):
-        raise BmsError(f"{log.source}: time must not run backwards")
-    rounding = _rounding_steps(log.time_s, dt_s)
-    steps = span_s / dt_s + min(rounding, 0.5)
+def _check_steps(log: Log, span_s: float, dt_s: float) -> None:
     limit = min(MAX_STEPS, MAX_CELL_STEPS // log.cells)
-    if not steps < limit:
+    if not span_s / dt_s < limit:
         raise BmsError(
             f"{log.source}: {span_s:.6g} s at a step of {dt_s:g} s is more than the limit of"
             f" {limit:,} steps; choose a longer step, or check the unit of time"
         )
+
+
+def _step_count(log: Log, dt_s: float) -> int:
+    span_s = float(log.time_s[-1]) - float(log.time_s[0])
+    _check_steps(log, span_s, dt_s)
+    rounding = _rounding_steps(log.time_s, dt_s)
+    steps = span_s / dt_s + min(rounding, 0.5)
     if rounding > 0.1:
         raise BmsError(
             f"{log.source}: times near {log.time_s[-1]:g} s are too coarse for a step of"

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bms_core.logs.columns import Kinship
 from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.options import Sign
+from bms_core.logs.response import load_steps
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats
 
@@ -15,48 +17,52 @@ States = NDArray[np.int8]  # +1 on discharge, -1 on charge, 0 where the file say
 _CLEAR = 0.6  # on a scale from -1 to 1: four to one for one sign
 _SMALLEST_RESPONSE_V = 0.001
 _SMALLEST_DRIFT_V = 0.02
-_BLOCK_ROWS = 1 << 19
+_DECISIVE_DRIFT = 0.1  # of the voltage
+_DRIFT_POINTS = 11
 
 
 @dataclass(frozen=True)
 class Evidence:
     source: str
+    time_s: Floats
     current_a: Floats  # with the file's sign
     voltage_v: Floats
     states: States | None
     counted: States | None  # which of the charge and discharge counters is rising
     vendor: str | None
-    plain: bool
+    kinship: Kinship
 
 
 def _name(factor: float) -> Sign:
     return "discharge-positive" if factor > 0 else "charge-positive"
 
 
-def _step_votes(current_a: Floats, voltage_v: Floats) -> tuple[float, int]:
+def _step_votes(evidence: Evidence) -> tuple[float, int]:
     """+1 if the voltage falls at every rise in current, -1 if it rises; and the count of steps."""
-    lag = min(2, len(current_a) - 1)  # some cyclers log the voltage a sample late
-    low_a, high_a = np.quantile(current_a[:: 1 + len(current_a) // 100_000], [0.001, 0.999])
-    smallest_a = 0.1 * max(abs(low_a), abs(high_a))
-    net = total = 0.0
-    count = 0
-    for start in range(0, len(current_a) - lag if lag else 0, _BLOCK_ROWS):
-        block_a = current_a[start : start + _BLOCK_ROWS + lag]
-        step_a = block_a[lag:] - block_a[:-lag]
-        (rows,) = np.nonzero(np.abs(step_a) > smallest_a)
-        step_v = np.median(voltage_v[start + rows + lag] - voltage_v[start + rows], axis=1)
-        votes = -(step_a[rows] * np.sign(step_v))[np.abs(step_v) >= _SMALLEST_RESPONSE_V]
-        net, total, count = net + votes.sum(), total + np.abs(votes).sum(), count + len(votes)
-    return (net / total if total else 0.0), count
+    step_a, step_v = load_steps(evidence.time_s, evidence.current_a, evidence.voltage_v)
+    votes = -(step_a * np.sign(step_v))[np.abs(step_v) >= _SMALLEST_RESPONSE_V]
+    return _net_share(votes), len(votes)
 
 
-def _drift_vote(current_a: Floats, voltage_v: Floats) -> float:
-    """Under a steady current of one sign, the voltage's drift shows the direction."""
-    drift_v = np.median(voltage_v[-1] - voltage_v[0])
-    steady = current_a.min() * current_a.max() > 0 and np.ptp(current_a) < 0.2 * abs(current_a[0])
-    return float(-np.sign(drift_v * current_a[0])) * bool(
-        steady and abs(drift_v) > _SMALLEST_DRIFT_V
-    )
+def _drift_vote(evidence: Evidence) -> tuple[float, bool]:
+    """Under a current of one sign, a steady drift of the voltage shows the direction.
+
+    Returns the vote, and whether the drift is more than any change of load explains.
+    """
+    current_a = evidence.current_a[:: 1 + len(evidence.current_a) // 100_000]
+    voltage_v = evidence.voltage_v[:: 1 + len(evidence.current_a) // 100_000]
+    if abs(share := _net_share(current_a)) < 0.99:
+        return 0.0, False
+    moved = np.cumsum(np.abs(current_a))
+    rows = np.searchsorted(moved, np.linspace(0.001, 0.999, _DRIFT_POINTS) * moved[-1])
+    level_v = np.median(voltage_v[rows], axis=1)
+    drift_v = level_v[-1] - level_v[0]
+    decisive = abs(drift_v) > _DECISIVE_DRIFT * np.abs(level_v).mean()
+    steady = np.ptp(current_a[rows]) < 0.2 * abs(current_a[rows[0]])
+    shows = abs(_net_share(np.diff(level_v))) > _CLEAR and abs(drift_v) > _SMALLEST_DRIFT_V
+    if not (shows and (steady or decisive)):
+        return 0.0, False
+    return float(-np.sign(drift_v * share)), bool(decisive)
 
 
 def _net_share(current_a: Floats) -> float:
@@ -86,22 +92,18 @@ def settle_sign(evidence: Evidence, given: Sign | None) -> tuple[Floats, list[No
         (evidence.states, "state column", 1),
         (None if given else evidence.counted, "charge counters", 5),
     ):
-        if (
-            states is not None
-            and not evidence.plain
-            and _is_unsigned(current_a, states, least_rows)
-        ):
+        if states is not None and _is_unsigned(current_a, states, least_rows):
             note = NoteKind.SIGN.note(
                 f"the current is unsigned; its direction comes from the {name}"
             )
             return _signed_by(states, current_a) + 0.0, [note]
-    vote, steps = _step_votes(current_a, evidence.voltage_v)
+    (vote, steps), (drift, decisive) = _step_votes(evidence), _drift_vote(evidence)
+    if decisive:
+        vote, steps = drift, _DRIFT_POINTS
     if given:
         factor, reason = (1.0 if given == "discharge-positive" else -1.0), "as given"
-    elif evidence.plain:
-        factor, reason = 1.0, "as in every plain log"
     else:
-        factor, reason = _infer(evidence, vote, steps)
+        factor, reason = _infer(evidence, vote, steps, drift)
     notes = [NoteKind.SIGN.note(f"{_name(factor)}, {reason}")]
     if factor * vote < -_CLEAR and steps > 1:
         notes.append(
@@ -115,33 +117,36 @@ def settle_sign(evidence: Evidence, given: Sign | None) -> tuple[Floats, list[No
     return current_a, notes
 
 
-def _infer(evidence: Evidence, vote: float, steps: int) -> tuple[float, str]:
-    current_a = evidence.current_a
+def _told_by(states: States | None, current_a: Floats) -> float:
+    share = 0.0 if states is None else _net_share(current_a * states)
+    return float(np.sign(share)) * (abs(share) > _CLEAR)
+
+
+def _infer(evidence: Evidence, vote: float, steps: int, drift: float) -> tuple[float, str]:
+    current_a, as_plain = evidence.current_a, (1.0, "as in every plain log")
+    by_counters = _told_by(evidence.counted, current_a), "from the charge and discharge counters"
+    if told := _told_by(evidence.states, current_a):
+        return told, "from the state column"
+    if evidence.kinship is Kinship.EXACT:
+        return by_counters if by_counters[0] else as_plain
     if not current_a.any():
         return -1.0 if evidence.vendor else 1.0, "though no current flows"
-    if (
-        evidence.states is not None
-        and abs(share := _net_share(current_a * evidence.states)) > _CLEAR
-    ):
-        return np.sign(share), "from the state column"
     if abs(vote) > _CLEAR and (steps > 2 or not evidence.vendor or vote < 0):
         return np.sign(vote), "from how the voltage answers the current"
-    if (
-        evidence.counted is not None
-        and abs(share := _net_share(current_a * evidence.counted)) > _CLEAR
-    ):
-        return np.sign(share), "from the charge and discharge counters"
-    if steps > 2 and abs(_net_share(current_a)) > 0.999:
+    if by_counters[0]:
+        return by_counters
+    if steps > 2 and abs(_net_share(current_a)) > 0.999 and not drift:
         raise BmsError(
             f"{evidence.source}: the current has one sign, but the voltage answers it both ways."
             " If it is unsigned, name the column that gives its direction with --state-column;"
             " otherwise give --sign"
         )
-    drift = _drift_vote(current_a, evidence.voltage_v)
     if evidence.vendor and drift <= 0:
         return -1.0, f"as usual for {evidence.vendor}"
     if drift and not evidence.vendor:
         return drift, "from the voltage's drift under a steady current"
+    if evidence.kinship is Kinship.ALIKE:
+        return as_plain
     raise BmsError(
         f"{evidence.source}: the data does not show whether positive current charges or"
         " discharges; give --sign charge-positive or --sign discharge-positive"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from bms_core.logs.notes import Note
+from bms_core.logs.options import ReadOptions
 from bms_core.support.errors import BmsError
 
 MAX_FILE_MB = 4000
@@ -46,3 +47,10 @@ def numbered(columns: dict[int, pl.Series], first_place: int) -> Iterator[pl.Dat
     """Cut whole columns into blocks."""
     frame = pl.DataFrame({str(index): column for index, column in columns.items()})
     return frame.with_row_index(PLACE, first_place).iter_slices(BLOCK_ROWS)
+
+
+def frame_table(source: str, kind: str, frame: pl.DataFrame, options: ReadOptions) -> Table:
+    def blocks(wanted: Sequence[int]) -> Iterator[pl.DataFrame]:
+        return numbered({position: frame.to_series(position) for position in wanted}, 1)
+
+    return Table(source, kind, options.renamed(frame.columns), blocks)

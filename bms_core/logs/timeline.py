@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bms_core.logs.clocks import DAY_S, choose_order
-from bms_core.logs.columns import LogColumn
+from bms_core.logs.clocks import DAY_S, choose_order, clock_changes_s
+from bms_core.logs.columns import LogColumn, strange_unit
 from bms_core.logs.headings import UNITS, Role, Unit, unit_named
 from bms_core.logs.notes import NoteKind
 from bms_core.logs.options import ReadOptions
@@ -21,8 +21,9 @@ class RunsBackwardsError(BmsError):
     """The time column cannot be used as it is, though the wall clock might."""
 
 
-def read_time(samples: RawSamples, column: LogColumn, options: ReadOptions) -> Floats:
-    time_s = _seconds(samples, column, options)
+def read_time(samples: RawSamples, column: LogColumn, options: ReadOptions) -> tuple[Floats, bool]:
+    """Also gives whether nothing has told its unit, so that seconds are only assumed."""
+    time_s, is_bare = _seconds(samples, column, options)
     if np.any(time_s[1:] < time_s[:-1]):
         time_s = _forwards(samples, column, time_s, options)
     if len(time_s) > 2 and time_s[-1] == time_s[0]:
@@ -35,10 +36,10 @@ def read_time(samples: RawSamples, column: LogColumn, options: ReadOptions) -> F
                 " time of the row before, and only the last of each time holds"
             )
         )
-    return time_s
+    return time_s, is_bare
 
 
-def _seconds(samples: RawSamples, column: LogColumn, options: ReadOptions) -> Floats:
+def _seconds(samples: RawSamples, column: LogColumn, options: ReadOptions) -> tuple[Floats, bool]:
     values: Floats = samples.values.pop(column.position)
     if samples.spelling == "date":
         values, warnings = choose_order(values, options.date_order)
@@ -48,22 +49,34 @@ def _seconds(samples: RawSamples, column: LogColumn, options: ReadOptions) -> Fl
         samples.notes += [NoteKind.TIME.note(f"{column.label}, as dates"), *warnings]
         if len(values) > 2 and not np.any(values % DAY_S):
             raise samples.error(0, f"{column.label} has no time of day; see --time-column")
-        return np.asarray(np.round(values - values.min(), 6))
+        if (moved_s := clock_changes_s(values)).any():
+            values = values - np.append(0, np.cumsum(moved_s))
+            where = samples.where(np.flatnonzero(moved_s)[0] + 1)
+            text = f"a clock change for summer time at {where} is left out of the time"
+            samples.notes.append(NoteKind.DOUBTFUL_DATES.note(text))
+        return np.round(values - values.min(), 6), False
     if samples.spelling == "duration":
         samples.notes.append(NoteKind.TIME.note(f"{column.label}, as h:mm:ss"))
         midnights = (values[:-1] > 0.9 * DAY_S) & (values[1:] < 0.1 * DAY_S)
-        if values.max() < DAY_S and midnights.any() and samples.first_clock_s is None:
+        if values.max() < DAY_S and midnights.any() and not samples.started_s:
             values[1:] += DAY_S * np.cumsum(midnights)
             samples.notes.append(
                 NoteKind.BACKWARDS_TIME.note("took the time for a time of day that passes midnight")
             )
-        return values
+        return values, False
+    if column.meaning.strange_unit:
+        raise strange_unit(samples.table.source, column)
     unit = column.meaning.unit
-    by_clock = None if options.time_unit else _unit_by_clock(values, samples.first_clock_s)
+    is_clock = column.meaning.role is Role.CLOCK
+    by_clock = (
+        None if options.time_unit or is_clock else _unit_by_clock(values, samples.first_clock_s)
+    )
     how = ""
     if unit is None:
         unit = by_clock or _unit_by_size(values[0], column)
-        how = ", judged by the wall clock" if by_clock else ", assumed (--time-unit overrides)"
+        how = ", judged by the wall clock" if by_clock else ", judged by its size"
+        if unit is None:
+            return values, True
     elif by_clock and by_clock != unit:
         samples.notes.append(
             NoteKind.DOUBTFUL_UNIT.note(
@@ -72,7 +85,7 @@ def _seconds(samples: RawSamples, column: LogColumn, options: ReadOptions) -> Fl
             )
         )
     samples.notes.append(NoteKind.TIME.note(f"{column.label} in {unit.name}{how}"))
-    return scaled(values, unit.scale)
+    return scaled(values, unit.scale), False
 
 
 def _unit_by_clock(values: Floats, clock_s: Floats | None) -> Unit | None:
@@ -90,12 +103,12 @@ def _unit_by_clock(values: Floats, clock_s: Floats | None) -> Unit | None:
     return next((unit for unit in UNITS[Role.TIME] if 0.6 < scale / unit.scale < 1.6), None)
 
 
-def _unit_by_size(first: float, column: LogColumn) -> Unit:
-    name = next((name for name, least in _UNIX_TIME_FROM if least < first < 10 * least), "s")
+def _unit_by_size(first: float, column: LogColumn) -> Unit | None:
+    name = next((name for name, least in _UNIX_TIME_FROM if least < first < 10 * least), None)
     is_serial_date = 3e4 < first < 7e4 or 7.3e5 < first < 7.7e5  # Excel's days, and MATLAB's
     if is_serial_date and "date" in column.heading.lower():
         name = "d"
-    return unit_named(Role.TIME, name)
+    return unit_named(Role.TIME, name) if name else None
 
 
 def _forwards(

@@ -5,10 +5,11 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from bms_core.support import stdout
 from bms_core.support.errors import BmsError
 
 StrPath = str | os.PathLike[str]
@@ -46,14 +47,35 @@ def decode(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
 
 
+def is_stdout(path: Path) -> bool:
+    return path.as_posix() in ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
+
+
+def _is_stream(path: Path) -> bool:
+    """A device, a pipe, or a file that the shell has opened for us: none can be replaced."""
+    is_open = path.as_posix().startswith(("/dev/stderr", "/dev/fd/", "/proc/self/fd/"))
+    return is_open or path.is_char_device() or path.is_fifo()
+
+
+def check_writable(path: Path) -> None:
+    """Replacing a file needs only its folder's permission, so its own must be looked at."""
+    if path.is_file() and not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK)):
+        raise BmsError(f"{path}: is write-protected; allow writing, or choose another output")
+
+
 @contextmanager
 def atomic_writer(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that replaces `path` only once it is complete."""
     try:
-        if path.is_char_device() or path.is_fifo():  # /dev/stdout and the like
-            with path.open("wb") as file:
+        if is_stdout(path):
+            with stdout.for_data() as file:
                 yield file
             return
+        if _is_stream(path):
+            with path.open("ab") as file:
+                yield file
+            return
+        check_writable(path)
         target = path.resolve()  # write through a link instead of replacing it
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.with_name(f".bms-{secrets.token_hex(8)}.tmp")
@@ -66,21 +88,33 @@ def atomic_writer(path: Path) -> Iterator[BinaryIO]:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
+        if stdout.is_closed_pipe(error) and (is_stdout(path) or _is_stream(path)):
+            raise stdout.ClosedPipeError from error
         raise BmsError(f"{path}: cannot write it: {error.strerror or error}") from error
 
 
 def write_text(path: Path, text: str) -> None:
-    with atomic_writer(path) as file:
+    with suppress(stdout.ClosedPipeError), atomic_writer(path) as file:
         file.write(text.encode())
 
 
 def check_output(output: Path, inputs: Iterable[StrPath | None]) -> None:
     """Refuse, before any work, an output file that is a folder or one of the inputs."""
+    if is_stdout(output):
+        return
     if output.is_dir():
         raise BmsError(f"{output}: is a folder; name a file to write")
+    check_writable(output)
     for source in inputs:
         if source and output.is_file() and Path(source).exists() and output.samefile(source):
             raise BmsError(f"{output}: is also an input; choose another output file")
+
+
+def check_folder(folder: Path) -> None:
+    if is_stdout(folder):
+        raise BmsError(f"{folder}: several files cannot go to standard output; name a folder")
+    if folder.exists() and not folder.is_dir():
+        raise BmsError(f"{folder}: is a file; name a folder")
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[StrPath | None]) -> None:

@@ -6,7 +6,14 @@ from bms_codegen.c.render import MARK, SUFFIXES, render
 from bms_codegen.embedded.assemble import Embedded, build
 from bms_core.estimator.config import Config, load_config
 from bms_core.support.errors import BmsError
-from bms_core.support.files import StrPath, decode, read_bytes, write_text
+from bms_core.support.files import (
+    StrPath,
+    check_folder,
+    check_writable,
+    decode,
+    read_bytes,
+    write_text,
+)
 
 _MAX_FILE_MB = 100
 
@@ -24,8 +31,7 @@ def _is_ours(text: str) -> bool:
 
 def _changes(config: Config, folder: Path) -> dict[Path, str | None]:
     """The new text of each file that is out of date; None for one that is no longer made."""
-    if folder.exists() and not folder.is_dir():
-        raise BmsError(f"{folder}: is a file; name a folder")
+    check_folder(folder)
     files, changes = render(build(config)), {}
     for suffix in SUFFIXES:
         path = folder / (config.prefix + suffix)
@@ -59,6 +65,7 @@ def generate(config: Config, folder: StrPath) -> list[Path]:
     """Bring a folder up to date, and return what changed. No other file is ever replaced."""
     changes = _changes(config, Path(folder))
     for path in changes:
+        check_writable(path)
         if (old := _text(path)) and not _is_ours(old):
             raise BmsError(
                 f"{path}: was not written by bms generate; move it, or choose another folder"

@@ -172,7 +172,8 @@ def test_counters_become_net_and_cumulative(counter_ah):
 def test_a_counter_that_disagrees_is_left_out_and_can_expose_a_unit():
     signals = {"Current": -CURRENT_A, "Voltage": VOLTAGE_V}
     assert read(csv(Time=TIME_S, **signals, Ah=-1.5 * DRAWN_AH)).drawn_ah is None
-    assert "a unit is wrong" in said(read(csv(Time=TIME_S / 60, **signals, Ah=-DRAWN_AH)))
+    mislabelled = csv(Time_s=TIME_S / 60, **signals, Ah=-DRAWN_AH)
+    assert "a unit is wrong" in said(read(mislabelled))
 
 
 def test_cell_voltages_are_taken_only_if_they_add_up_to_the_pack():

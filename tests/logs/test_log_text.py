@@ -96,7 +96,7 @@ def test_a_clean_plain_log_has_no_notes_and_needs_no_heavy_import(tmp_path):
         (b"PK\x03\x04 nothing", "not a readable workbook"),
         (b"PAR1 nothing", "Parquet data is damaged"),
         (b"MATLAB 5.0" + b"x" * 300, "damaged"),
-        (b"MATLAB 7.3 MAT-file", "-v7"),
+        (b"MATLAB 7.3 MAT-file", "damaged"),
     ],
 )
 def test_bad_input_names_the_file_and_the_cause(content, message):

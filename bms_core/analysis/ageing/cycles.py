@@ -1,6 +1,6 @@
 """Capacity and rested voltage per cycle, and which cycles can be compared."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import median_low
 from typing import NamedTuple
@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import Field
 from scipy.ndimage import median_filter
 
-from bms_core.analysis.ageing.legs import Leg, find_legs
-from bms_core.logs.log import Log
+from bms_core.analysis.ageing.legs import Leg
+from bms_core.analysis.ageing.order import LogLegs
 from bms_core.support.documents import Section
 from bms_core.support.errors import BmsError
 
@@ -53,7 +53,9 @@ class Cycle:
     left_out: str  # why the regression does not use it; empty if it does
 
 
-def measure_cycles(logs: Iterable[Log], options: HealthOptions) -> tuple[list[Cycle], float | None]:
+def measure_cycles(
+    logs: Sequence[LogLegs], options: HealthOptions
+) -> tuple[list[Cycle], float | None]:
     """The cycles of logs in order of age, and how long after a charge the voltage is read."""
     found = _numbered(logs, options.first_cycles)
     charges = [charge for _, charge, _ in found if charge]
@@ -85,22 +87,22 @@ class _CycleLegs(NamedTuple):
     discharge: Leg
 
 
-def _numbered(logs: Iterable[Log], first_cycles: Sequence[int] | None) -> list[_CycleLegs]:
+def _numbered(logs: Sequence[LogLegs], first_cycles: Sequence[int] | None) -> list[_CycleLegs]:
     found: list[_CycleLegs] = []
     charge, number, sources = None, 1, []
-    for place, log in enumerate(logs):
+    for log in logs:
         sources.append(log.source)
         if first_cycles:
             least = found[-1].number + 1 if found else 0
-            if not least <= first_cycles[place] <= MAX_CYCLE:
+            if not least <= first_cycles[log.place] <= MAX_CYCLE:
                 raise BmsError(
                     f"--first-cycles: {log.source} must start between cycles {least} and"
-                    f" {MAX_CYCLE}, not at {first_cycles[place]}"
+                    f" {MAX_CYCLE}, not at {first_cycles[log.place]}"
                 )
-            if first_cycles[place] > number:
+            if first_cycles[log.place] > number:
                 charge = None  # it belongs to a cycle that was not logged
-            number = first_cycles[place]
-        for leg in find_legs(log):
+            number = first_cycles[log.place]
+        for leg in log.legs:
             if leg.drawn_ah > 0:
                 found.append(_CycleLegs(number, charge, leg))
                 number += 1

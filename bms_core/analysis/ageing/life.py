@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from bms_core.analysis.ageing.cycles import Cycle, HealthOptions, measure_cycles
+from bms_core.analysis.ageing.order import in_order_of_age
 from bms_core.analysis.ageing.regression import Regression, regress
 from bms_core.logs.log import Log
 from bms_core.support.numeric import Floats
@@ -41,6 +42,7 @@ class Health:
     capacity: Regression | None = None  # the straight line
     laws: tuple[Regression, ...] = ()  # those behind the projection, the best first
     end_of_life: EndOfLife | None = None
+    about_logs: tuple[str, ...] = ()  # warnings
 
     @property
     def used(self) -> list[Cycle]:
@@ -68,6 +70,7 @@ class Health:
         return f"{now} {level} is projected at cycle {end.cycle:.0f} ({end.earliest:.0f} {latest})."
 
     def warnings(self) -> Iterator[str]:
+        yield from self.about_logs
         if self.outcome == "projected":
             first_ah, last_ah = self.laws[0].at([self.used[0].cycle, self.used[-1].cycle])
             seen = (first_ah - last_ah) / (first_ah - self.options.threshold * self.reference_ah)
@@ -81,11 +84,12 @@ class Health:
 
 
 def assess_health(logs: Iterable[Log], options: HealthOptions) -> Health:
-    """Measure each cycle of logs that are in order of age, and project the capacity."""
-    cycles, rest_s = measure_cycles(logs, options)
+    """Measure each cycle of one cell's logs, and project the capacity."""
+    ordered, warnings = in_order_of_age(logs)
+    cycles, rest_s = measure_cycles(ordered, options)
     used = [cycle for cycle in cycles if not cycle.left_out]
     reference_ah = options.rated_ah or (used[0].capacity_ah if used else np.nan)
-    health = Health(options, cycles, rest_s, reference_ah)
+    health = Health(options, cycles, rest_s, reference_ah, about_logs=tuple(warnings))
     if len(used) < MIN_CYCLES:
         return health
     number, capacity_ah, voltage_v = np.array(

@@ -32,8 +32,17 @@ def find_header(source: str, rows: Rows, options: ReadOptions) -> Header | None:
     if options.columns or by_number:
         return _by_position(source, rows, options)
     for index in _candidates(rows):
-        if _could_be_headings(rows[index]) and not missing_roles(rows[index], options):
+        if not _could_be_headings(rows[index]):
+            continue
+        missing = missing_roles(rows[index], options)
+        if not missing:
             return _with_units(rows, index)
+        if missing == [Role.TIME] and index and len(rows[index - 1]) == len(rows[index]):
+            # Of several rows of headings, the top one may name the time.
+            pairs = zip(rows[index - 1], rows[index], strict=True)
+            both = [own if meaning_of(own) or not meaning_of(top) else top for top, own in pairs]
+            if not missing_roles(both, options):
+                return _with_units([*rows[:index], both, *rows[index + 1 :]], index)
     return None
 
 
@@ -59,7 +68,10 @@ def _with_units(rows: Rows, index: int) -> Header:
     for position, unit in enumerate(units[: len(headings)]):
         known = meaning_of(headings[position])
         joined = f"{headings[position]} [{unit}]"
-        if unit and unit != headings[position] and (not known or meaning_of(joined)):
+        # Under a signal that is not needed, a tag of its channel may stand in place of a unit.
+        read = meaning_of(joined)
+        is_tag = known and known.role not in NEEDED and read and read.strange_unit
+        if unit and unit != headings[position] and (not known or read) and not is_tag:
             headings[position] = joined
     return Header(headings, below + 1)
 
@@ -83,6 +95,8 @@ def _by_position(source: str, rows: Rows, options: ReadOptions) -> Header | None
 
 def no_header(source: str, rows: Rows, options: ReadOptions) -> BmsError:
     """Explain the failure of `find_header` by the row that comes closest."""
+    if (widest := max(map(len, rows), default=0)) > MAX_COLUMNS:
+        return BmsError(f"{source}: {widest:,} columns are more than the limit of {MAX_COLUMNS:,}")
     if options.columns:
         return BmsError(f"{source}: no row has numbers where --columns puts current and voltage")
     near = (rows[index] for index in _candidates(rows))

@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 from scipy.io import loadmat
 
 from bms_core.logs.columns import missing_roles
+from bms_core.logs.formats.extras import damage_explained
 from bms_core.logs.formats.header import MAX_COLUMNS
+from bms_core.logs.formats.matlab_hdf5 import load_hdf5
 from bms_core.logs.formats.stream import check_packing
 from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.options import ReadOptions
@@ -46,17 +48,13 @@ def _check_size(source: str, data: bytes) -> None:
 
 
 def _load(source: str, data: bytes) -> dict[str, _Fields]:
-    if data.startswith(b"MATLAB 7.3"):
-        raise BmsError(f"{source}: a version 7.3 .mat is not read; save it again with -v7")
-    try:
+    with damage_explained(source, ".mat"):
+        if data.startswith(b"MATLAB 7.3"):
+            return dict(_structs(load_hdf5(source, data), ""))
         _check_size(source, data)
         file: Any = io.BytesIO(data)  # the stubs of loadmat admit only paths
         with warnings.catch_warnings(action="ignore"):
             return dict(_structs(loadmat(file, simplify_cells=True), ""))
-    except BmsError:
-        raise
-    except Exception as error:  # scipy raises a dozen kinds on a damaged file
-        raise BmsError(f"{source}: the .mat is damaged or cut short: {error}") from error
 
 
 def _structs(node: object, path: str) -> Iterator[tuple[str, _Fields]]:

@@ -2,12 +2,13 @@
 
 import gzip
 import io
-import zlib
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from bms_core.logs.formats.extras import damage_explained
 from bms_core.logs.table import MAX_FILE_MB, MAX_IN_MEMORY_MB, too_large
 from bms_core.support.errors import BmsError
 from bms_core.support.files import read_bytes
@@ -46,16 +47,18 @@ class Stream:
         try:
             with io.BytesIO(self.held) if self.held else self.path.open("rb") as raw:
                 file = gzip.GzipFile(fileobj=raw) if self.gzipped else raw
-                while piece := file.read(size):
+                while piece := self._read(file, size):
                     total += len(piece)
                     if total > limit_mb * 10**6:
                         raise too_large(source, limit_mb, unpacked=self.gzipped)
                     check_packing(source, raw.tell(), total)
                     yield piece
-        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-            raise BmsError(f"{source}: the gzip data is damaged or cut short: {error}") from error
         except OSError as error:
             raise BmsError(f"{source}: cannot read it: {error.strerror}") from error
+
+    def _read(self, file: io.BufferedIOBase, size: int) -> bytes:
+        with damage_explained(str(self.path), "gzip data") if self.gzipped else nullcontext():
+            return file.read(size)
 
     def head(self, size: int) -> bytes:
         return next(self.pieces(size), b"")

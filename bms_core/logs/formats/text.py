@@ -45,6 +45,8 @@ class _Dialect:
 
     def split(self, line: str) -> list[str]:
         try:
+            if self.separator == " ":  # a unit in brackets belongs to the word before it
+                line = re.sub(r"(?<=\w) +(?=[(\[][^\W\d]|[(\[]°)", "", line)
             cells = csv.reader([self.tidy(line)], delimiter=self.separator, skipinitialspace=True)
             return next(cells, [])
         except csv.Error:
@@ -68,10 +70,7 @@ def text_table(stream: Stream, options: ReadOptions) -> Table:
         stream = Stream(stream.path, decode(stream.whole()).encode() or b"\n")
         head = stream.head(_HEAD_BYTES)
     if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head[:1024])) > 20:
-        raise BmsError(
-            f"{source}: not text, xlsx, .mat or Parquet; if it is a cycler's own binary format,"
-            " export it as CSV"
-        )
+        raise BmsError(f"{source}: not text, nor a binary format that is known; export it as CSV")
     if len(head) == _HEAD_BYTES:
         head = head[: max(head.rfind(b"\n"), head.rfind(b"\r"), 0)]
     lines = decode(_line_feeds(head)).split("\n", SEARCHED_ROWS)[:SEARCHED_ROWS]
@@ -86,16 +85,40 @@ def text_table(stream: Stream, options: ReadOptions) -> Table:
 def _find_dialect(source: str, lines: list[str], options: ReadOptions) -> tuple[_Dialect, Header]:
     dialects = [_Dialect(separator) for separator in _SEPARATORS]
     dialects += [replace(dialect, wrapped=True) for dialect in dialects[:3]]
+    header_by_spaces = None
     # Most headers are near the top, and the search is the slow part of reading a small log.
     for count in (_SAMPLED_ROWS // 10, SEARCHED_ROWS):
-        tried: list[list[str]] = []
+        tried: list[Rows] = []
         for dialect in dialects:
             rows = [dialect.split(line) for line in lines[:count]]
             header = find_header(source, rows, options)
+            if header and dialect.separator == " " and not _aligned(header, rows, lines):
+                header_by_spaces = header
+                continue
             if header and _has_samples(header, rows, last_chance=count == SEARCHED_ROWS):
                 return dialect, header
-            tried += rows if dialect.separator != " " else []
-    raise no_header(source, tried, options)
+            tried += [rows] if dialect.separator != " " else []
+    likeliest = max(tried, key=lambda rows: sum(map(len, rows)))
+    if not any(len(row) > 2 for row in likeliest) and header_by_spaces:
+        raise BmsError(
+            f"{source}: spaces separate its columns, but its headings have another count of"
+            " words; name the columns in order with --columns"
+        )
+    raise no_header(source, likeliest, options)
+
+
+def _aligned(header: Header, rows: Rows, lines: list[str]) -> bool:
+    """Spaces also stand within headings, which would shift them against their columns."""
+    samples = [n for n in range(header.first_row, len(rows)) if any(map(is_number, rows[n]))]
+    if not samples:
+        return True
+    if any(
+        re.search(r"\w +\w", line) and line.strip().count("\t") > 1
+        for line in lines[max(header.first_row - 2, 0) : header.first_row]
+    ):
+        return False
+    widths = Counter(len(rows[n]) for n in samples[:_SAMPLED_ROWS])
+    return widths.most_common(1)[0][0] == len(header.headings)
 
 
 def _has_samples(header: Header, rows: Rows, *, last_chance: bool) -> bool:

@@ -4,18 +4,21 @@ import io
 import logging
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 
 import fastexcel
+import numpy as np
 import polars as pl
 
-from bms_core.logs.formats.header import SEARCHED_ROWS, Header, find_header, no_header
+from bms_core.logs.clocks import spelling_of, times_of
+from bms_core.logs.columns import map_columns
+from bms_core.logs.formats.header import SEARCHED_ROWS, Header, Rows, find_header, no_header
 from bms_core.logs.formats.stream import check_packing
 from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.table import MAX_IN_MEMORY_MB, Table, numbered, too_large
 from bms_core.support.errors import BmsError
+from bms_core.support.numeric import Floats
 
 _MAX_SHEET_CELLS = 50_000_000
 
@@ -26,16 +29,11 @@ logging.getLogger("fastexcel").addHandler(logging.NullHandler())
 def workbook_table(source: str, data: bytes, options: ReadOptions) -> Table:
     try:
         if data.startswith(b"PK"):
-            _check_archive(source, data)
+            check_archive(source, data)
         return _table(source, fastexcel.read_excel(data), options)
-    except (
-        fastexcel.FastExcelError,
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        RuntimeError,
-        ValueError,
-    ) as error:
+    except (BmsError, MemoryError):
+        raise
+    except Exception as error:  # damage shows as any kind of error
         raise _unreadable(source, error) from error
 
 
@@ -44,7 +42,7 @@ def _unreadable(source: str, error: Exception) -> BmsError:
     return BmsError(f"{source}: not a readable workbook ({cause}); if it is an archive, unpack it")
 
 
-def _check_archive(source: str, data: bytes) -> None:
+def check_archive(source: str, data: bytes) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         size = sum(member.file_size for member in archive.infolist())
         if size > MAX_IN_MEMORY_MB * 10**6:
@@ -69,10 +67,42 @@ def _top_rows(book: fastexcel.ExcelReader, name: str) -> list[list[str]]:
     return [[cell or "" for cell in row] for row in sheet.to_polars().iter_rows()]
 
 
-def _continues(name: str, first: str) -> bool:
+def _first_times_s(source: str, rows: Rows, header: Header, options: ReadOptions) -> Floats:
+    """Of a sheet's top rows."""
+    position = map_columns(source, header.headings, options).time.position
+    cells = pl.Series([row[position] for row in rows[header.first_row :]], dtype=pl.String)
+    times = times_of(cells, spelling_of(cells, "point"), "point")
+    times = np.fmin(*times.T) if times.ndim > 1 else times
+    return times[np.isfinite(times)]
+
+
+def _is_named_after(name: str, first: str) -> bool:
     """Cyclers spill into `record_1` after `record`, or `Channel_3_2` after `Channel_3_1`."""
     stem = re.sub(r"(?<=\d)_1$", "", first)
-    return re.fullmatch(rf"{re.escape(stem)}_+\d+", name) is not None
+    return re.fullmatch(rf"({re.escape(first)}|{re.escape(stem)})[_ ]+\(?\d+\)?", name) is not None
+
+
+def _continuations(
+    source: str,
+    first: str,
+    sheets: dict[str, Rows],
+    headers: dict[str, Header],
+    options: ReadOptions,
+) -> dict[str, int]:
+    """The sheets that go on from the first, whatever their names, each with its first row."""
+    own, names = headers[first], list(sheets)
+    chosen, before_s = {first: own.first_row}, _first_times_s(source, sheets[first], own, options)
+    for name in names[names.index(first) + 1 :]:
+        rows, header, named = sheets[name], headers.get(name), _is_named_after(name, first)
+        if not header and named and rows and len(rows[0]) == len(own.headings):
+            header = Header(own.headings, 0)
+        if not header or header.headings != own.headings or header.first_row >= len(rows):
+            continue
+        times_s = _first_times_s(source, rows, header, options)
+        timed = before_s.size and times_s.size and np.all(np.diff(before_s) >= 0)
+        if times_s[0] >= before_s[-1] if timed else named:
+            chosen[name], before_s = header.first_row, times_s
+    return chosen
 
 
 def _table(source: str, book: fastexcel.ExcelReader, options: ReadOptions) -> Table:
@@ -81,22 +111,17 @@ def _table(source: str, book: fastexcel.ExcelReader, options: ReadOptions) -> Ta
             f"{source}: no sheet {options.sheet!r}; it has {', '.join(book.sheet_names)}"
         )
     headers: dict[str, Header] = {}
-    searched: list[list[str]] = []
+    sheets: dict[str, Rows] = {}
     for name in book.sheet_names if options.sheet is None else [options.sheet]:
-        rows = _top_rows(book, name)
-        if header := find_header(source, rows, options):
+        sheets[name] = _top_rows(book, name)
+        if header := find_header(source, sheets[name], options):
             headers[name] = header
-        searched += rows
     if not headers:
-        raise no_header(source, searched, options)
+        raise no_header(source, [row for rows in sheets.values() for row in rows], options)
     # A sheet of statistics has the same signals as the samples, in fewer rows.
     first = next((name for name in headers if not re.match("(?i)stat", name)), next(iter(headers)))
     headings = headers[first].headings
-    chosen = [
-        name
-        for name, header in headers.items()
-        if name == first or (_continues(name, first) and header.headings == headings)
-    ]
+    chosen = _continuations(source, first, sheets, headers, options)
 
     def blocks(wanted: Sequence[int]) -> Iterator[pl.DataFrame]:
         first_place = headers[first].first_row + 1
@@ -105,7 +130,7 @@ def _table(source: str, book: fastexcel.ExcelReader, options: ReadOptions) -> Ta
                 sheet = book.load_sheet(
                     name,
                     header_row=None,
-                    skip_rows=headers[name].first_row,
+                    skip_rows=chosen[name],
                     schema_sample_rows=None,
                 )
                 frame = sheet.to_polars()

@@ -1,0 +1,40 @@
+"""The files that Neware's and BioLogic's cyclers write for themselves."""
+
+import io
+import tempfile
+from pathlib import Path
+
+import polars as pl
+
+from bms_core.logs.formats.extras import damage_explained, library
+from bms_core.logs.options import ReadOptions
+from bms_core.logs.table import Table, frame_table
+
+# As in Neware's own exports.
+_NEWARE_HEADINGS = {
+    "index": "DataPoint",
+    "total_time_s": "Total Time(s)",
+    "unix_time_s": "Unix Time(s)",
+    "step_type": "Step Type",
+    "current_mA": "Current(mA)",
+    "voltage_V": "Voltage(V)",
+    "capacity_mAh": "Capacity(mAh)",
+}
+
+
+def neware_table(source: str, data: bytes, suffix: str, options: ReadOptions) -> Table:
+    fastnda = library("fastnda", "neware", source, f"Neware's {suffix}")
+    with tempfile.TemporaryDirectory() as folder, damage_explained(source, f"{suffix} file"):
+        copy = Path(folder, f"log{suffix}")  # the library goes by the name
+        copy.write_bytes(data)
+        frame = fastnda.read(copy, cycle_mode="raw")
+    frame = frame.rename(_NEWARE_HEADINGS, strict=False)
+    return frame_table(source, f"Neware {suffix}", frame, options)
+
+
+def biologic_table(source: str, data: bytes, options: ReadOptions) -> Table:
+    galvani = library("galvani", "biologic", source, "BioLogic's .mpr")
+    with damage_explained(source, ".mpr file"):
+        records = galvani.MPRfile(io.BytesIO(data)).data
+        frame = pl.DataFrame({name: records[name].copy() for name in records.dtype.names})
+    return frame_table(source, "BioLogic .mpr", frame, options)

@@ -1,0 +1,88 @@
+"""Telling a file's format by its content, and opening it as a table."""
+
+import io
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from bms_core.logs.formats.can_trace import can_table, trace_reader
+from bms_core.logs.formats.cycler_binary import biologic_table, neware_table
+from bms_core.logs.formats.extras import damage_explained
+from bms_core.logs.formats.mdf import mdf_table
+from bms_core.logs.formats.parquet import parquet_table
+from bms_core.logs.formats.stream import Stream
+from bms_core.logs.formats.text import text_table
+from bms_core.logs.options import ReadOptions
+from bms_core.logs.table import Table, frame_table
+from bms_core.support.errors import BmsError
+
+MATLAB = (b"MATLAB 5", b"MATLAB 7")
+_WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_MDF = (b"MDF     ", b"UnFinMF ")
+
+
+def open_table(path: Path, options: ReadOptions) -> Table:
+    stream, source = Stream.open(path), str(path)
+    head = stream.head(256)
+    is_matlab, is_workbook = head.startswith(MATLAB), head.startswith(_WORKBOOK)
+    can_reader, is_mdf = trace_reader(head), head.startswith(_MDF)
+    if options.struct and not is_matlab:
+        raise BmsError(f"{path}: --struct is for a .mat, which this is not")
+    if options.sheet and not is_workbook:
+        raise BmsError(f"{path}: --sheet is for a workbook, which this is not")
+    if is_matlab:
+        from bms_core.logs.formats.matlab import matlab_table
+
+        return matlab_table(source, stream.whole(), options)
+    if is_workbook:
+        return _archive_table(source, stream.whole(), options)
+    if can_reader:
+        return can_table(stream, can_reader, options.dbc)
+    if is_mdf:
+        return mdf_table(source, stream.whole(), options.dbc)
+    if head.startswith(b"PAR1"):
+        return parquet_table(source, stream.whole(), options)
+    if head.startswith(b"NEWARE") and 0 in head:
+        return neware_table(source, stream.whole(), ".nda", options)
+    if head.startswith(b"BIO-LOGIC MODULAR FILE"):
+        return biologic_table(source, stream.whole(), options)
+    return text_table(stream, options)
+
+
+def _archive_table(source: str, data: bytes, options: ReadOptions) -> Table:
+    from bms_core.logs.formats.workbook import check_archive, workbook_table
+
+    names = []
+    with suppress(zipfile.BadZipFile):  # the workbook's reader says what is wrong
+        names = zipfile.ZipFile(io.BytesIO(data)).namelist()
+    if "data.ndc" not in names:
+        return workbook_table(source, data, options)
+    with damage_explained(source, ".ndax file"):
+        check_archive(source, data)
+    return neware_table(source, data, ".ndax", options)
+
+
+def table_of_frame(frame: Any, options: ReadOptions) -> Table:
+    """From polars, pandas or a dictionary of columns. A pandas index with a name is a column."""
+    source = "data frame"
+    if hasattr(frame, "reset_index") and hasattr(frame, "items"):
+        is_dated = frame.index.dtype.kind in "mM"
+        frame = frame.rename_axis(frame.index.name or "timestamp") if is_dated else frame
+        frame = frame.reset_index() if all(frame.index.names) else frame
+        frame = {
+            name: column.to_numpy(None if column.dtype.kind in "fiub" else str)
+            if column.dtype.kind != "m"
+            else column.to_numpy("timedelta64[us]")
+            for name, column in frame.items()
+        }
+    if isinstance(frame, dict):
+        try:
+            frame = pl.DataFrame({str(name): cells for name, cells in frame.items()}, strict=False)
+        except (pl.exceptions.PolarsError, TypeError, ValueError) as error:
+            raise BmsError(f"{source}: its columns make no table: {error}") from error
+    if not isinstance(frame, pl.DataFrame):
+        raise BmsError(f"expected a path or a data frame, got {type(frame).__name__}")
+    return frame_table(source, source, frame, options)
