@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from bms_cli.drive import samples, sleeps
 from bms_core.estimator.base import BaseEstimator, Estimate
+from bms_core.estimator.config import Config
 from bms_core.estimator.outputs import outputs
 from bms_core.estimator.status import MEANINGS, Status
+from bms_core.evaluation.mismatch import Mismatch
 from bms_core.evaluation.soc_errors import SocErrors
 from bms_core.logs.log import Log
 from bms_core.logs.write import write_columns
@@ -30,16 +32,18 @@ _HEADS = {
 class Digest:
     """What the summary and the report show of a run, gathered block by block."""
 
-    def __init__(self, log: Log, cells: int, for_report: bool) -> None:
-        self.log, self.cells, self._for_report = log, cells, for_report
+    def __init__(self, log: Log, config: Config, for_report: bool) -> None:
+        self.log, self.cells, self._for_report = log, config.cells, for_report
+        self._mismatch = Mismatch(config)
         self.flagged: Counter[Status] = Counter()
         self.curves: dict[str, Envelope] = {}
-        self.errors = SocErrors(cells)  # stays empty if the log has no true SOC
+        self.errors = SocErrors(self.cells)  # stays empty if the log has no true SOC
 
     def add(self, rows: slice, found: Estimate) -> None:
         self.final_soc, self.final_sigma = found.soc[-1], found.soc_sigma[-1]
         flagged = found.status[found.status != 0]
         self.flagged += Counter({flag: int(np.count_nonzero(flagged & flag)) for flag in Status})
+        self._mismatch.add(self.log.current_a[rows], self.log.voltage_v[rows], found)
         curves = {}
         if self.log.true_soc is not None:
             curves["error"] = self.errors.add(found.soc, found.soc_sigma, self.log.true_soc[rows])
@@ -69,7 +73,8 @@ class Digest:
         return heads, rows
 
     def warnings(self) -> list[str]:
-        return [f"in {count:,} cell-steps {MEANINGS[flag]}" for flag, count in self.flagged.items()]
+        flags = [f"in {count:,} cell-steps {MEANINGS[f]}" for f, count in self.flagged.items()]
+        return [*flags, *filter(None, [self._mismatch.warning()])]
 
 
 def estimate_to_csv(
@@ -80,7 +85,7 @@ def estimate_to_csv(
     progress: Callable[[str, float], None],
 ) -> Digest:
     config, steps = estimator.config, len(log.time_s)
-    digest = Digest(log, config.cells, for_report)
+    digest = Digest(log, config, for_report)
     size = max(_CELL_STEPS_PER_BLOCK // config.cells, 1)
     # The allowed current answers a requested current, which a log does not have.
     signals = [signal for signal in outputs(config) if signal.name != "allowed_current_a"]

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from bms_core.plant.simulation import simulate, simulate_truth
     from bms_core.reference.estimator import Estimator
     from bms_core.support.errors import BmsError
+    from bms_core.workflows import evaluate, fit, tune
 
 __all__ = [
     "BmsError",
@@ -30,6 +31,8 @@ __all__ = [
     "Plant",
     "ReadOptions",
     "Status",
+    "evaluate",
+    "fit",
     "load_cell",
     "load_config",
     "load_simulation",
@@ -38,6 +41,7 @@ __all__ = [
     "save_cell",
     "simulate",
     "simulate_truth",
+    "tune",
     "write_log",
 ]
 
@@ -58,6 +62,7 @@ _MODULES = {
     "plant.plant": ["Plant"],
     "plant.simulation": ["simulate", "simulate_truth"],
     "estimator.status": ["Status"],
+    "workflows": ["evaluate", "fit", "tune"],
 }
 
 

@@ -43,7 +43,8 @@ def estimate(
     steps = len(stepped.time_s)
     if as_json:
         flagged = {flag.name: count for flag, count in digest.flagged.items()}
-        say_json({"output": output, "steps": steps, "cells": digest.per_cell(), "flagged": flagged})
+        summary = {"output": output, "steps": steps, "cells": digest.per_cell()}
+        say_json(summary | {"flagged": flagged, "warnings": digest.warnings()})
     else:
         say_table(*digest.table())
         what = f"{config.cell.name}, by the {config.filter} {by}"

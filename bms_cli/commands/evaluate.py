@@ -36,19 +36,24 @@ def evaluate(
     reading: LogFlags,
     logs: LogsArgument = None,
     scenario: Annotated[
-        str,
-        Option(metavar="A,B,...", help="Any of these and clean, which leaves the log as it is."),
-    ] = "wrong-start,mid-drive,offset,gain,sensors-high,sensors-low,worn",
+        str | None,
+        Option(
+            metavar="A,B,...",
+            help="Of wrong-start, mid-drive, offset, gain, sensors-high, sensors-low and worn, by"
+            " default all; or clean, which leaves the log as it is.",
+        ),
+    ] = None,
     report: ReportFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Score filters on logs of known SOC. Give several as --filter life-ekf,ekf."""
     from bms_core.evaluation import comparison
-    from bms_core.evaluation.disturbances import disturbance_named
+    from bms_core.evaluation.disturbances import DEFAULT_SCENARIOS, disturbance_named
 
     names = _names(estimator.filter) if estimator.filter else [None]
     configs = [replace(estimator, filter=name).load() for name in names]
-    disturbances = [disturbance_named(name, configs[0]) for name in _names(scenario)]
+    scenarios = DEFAULT_SCENARIOS if scenario is None else _names(scenario)
+    disturbances = [disturbance_named(name, configs[0]) for name in scenarios]
     campaign = read_campaign(logs, reading)
     check_outputs([report], [*campaign.files, *estimator.files()])
     filters = [config.filter for config in configs]

@@ -11,8 +11,8 @@ from bms_cli.flags import JsonFlag, ReportFlag
 from bms_cli.log_flags import LogFlags
 
 if TYPE_CHECKING:
-    from bms_core.fit.fitting import Fit
-    from bms_core.fit.log_list import Campaign
+    from bms_core.fitting.cell_fit import Fit
+    from bms_core.fitting.log_list import Campaign
 
 LogsArgument = Annotated[
     list[Path] | None, Argument(metavar="[LOG]...", help="Logs, and .toml lists of logs.")
@@ -23,16 +23,14 @@ CellOutput = Annotated[
 
 
 def read_campaign(
-    logs: Sequence[Path] | None, reading: LogFlags, ocv: Sequence[Path] | None = None
+    logs: Sequence[Path] | None, reading: LogFlags, ocv: Sequence[Path] | None = None, **cell: Any
 ) -> "Campaign":
-    from bms_core.fit.log_list import load_campaign
-    from bms_core.logs.notes import NoteKind
+    from bms_core.fitting.log_list import load_campaign
 
-    campaign = load_campaign(logs or [], ocv or [], reading.options())
-    for trial in campaign.trials:
-        for line in trial.notes:
-            if line.kind.is_warning or line.kind is NoteKind.PART:
-                note(f"{Path(trial.log.source).name}: {line}")
+    given = {key: value for key, value in cell.items() if value is not None}
+    campaign = load_campaign(logs or [], ocv or [], reading.options(), given)
+    for line in campaign.warnings:
+        note(line)
     return campaign
 
 
@@ -42,16 +40,30 @@ def fit(
     logs: LogsArgument = None,
     ocv: Annotated[
         list[Path] | None,
-        Option(metavar="LOG", help="A slow discharge, charge or both. May be repeated."),
+        Option(
+            metavar="LOG|CURVE",
+            help="A slow discharge, charge or both, which may be repeated; or a"
+            " datasheet's voltage against capacity or SOC.",
+        ),
     ] = None,
     capacity_ah: Annotated[
         float | None, Option(metavar="Q", help="By default the deepest discharge from full.")
+    ] = None,
+    resistance_ohm: Annotated[
+        float | None,
+        Option(metavar="R", help="The datasheet's DC resistance, for want of a log under load."),
+    ] = None,
+    curve_c_rate: Annotated[
+        float | None, Option(metavar="X", help="The load under which the CURVE was drawn.")
     ] = None,
     name: Annotated[str | None, Option(help="By default the output file's.")] = None,
     rc_pairs: Annotated[int | None, Option(metavar="N", help="1 to 3; by default 3.")] = None,
     hysteresis: Annotated[
         bool | None,
-        Option("--hysteresis/--no-hysteresis", help="By default on where the OCV is flat."),
+        Option(
+            "--hysteresis/--no-hysteresis",
+            help="By default on if the OCV is flat and a log charges.",
+        ),
     ] = None,
     tune: Annotated[
         bool, Option("--tune", help="Then tune on the logs, each drive held out of the model.")
@@ -59,25 +71,28 @@ def fit(
     report: ReportFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Fit a cell to slow tests, pulse tests and drive cycles."""
+    """Fit a cell to lab tests, drives or a datasheet."""
     from bms_core.cell.store import save_cell
-    from bms_core.fit.fitting import fit_cell
-    from bms_core.fit.options import FitOptions
-    from bms_core.support.documents import validate
+    from bms_core.fitting.cell_fit import fit_cell
     from bms_core.support.files import check_outputs
 
-    campaign = read_campaign(logs, reading, ocv)
+    campaign = read_campaign(
+        logs,
+        reading,
+        ocv,
+        name=name,
+        capacity_ah=capacity_ah,
+        resistance_ohm=resistance_ohm,
+        curve_c_rate=curve_c_rate,
+        rc_pairs=rc_pairs,
+        hysteresis=hysteresis,
+    )
     check_outputs([output, report], campaign.files)
-    flags = {
-        "name": name,
-        "capacity_ah": capacity_ah,
-        "rc_pairs": rc_pairs,
-        "hysteresis": hysteresis,
-    }
-    given = {"name": output.stem} | campaign.options.model_dump(exclude_unset=True)
-    given |= {key: value for key, value in flags.items() if value is not None}
+    options = campaign.options
+    if "name" not in options.model_fields_set:
+        options = options.replace(name=output.stem)
     with progress() as show:
-        result = fit_cell(campaign.trials, validate(FitOptions, given, "options"), show, tune)
+        result = fit_cell(campaign.trials, options, show, tune)
     save_cell(result.cell, output)
     if report:
         from bms_cli.report.fit import write_fit_report
@@ -98,6 +113,7 @@ def _summary(result: "Fit", output: Path) -> dict[str, Any]:
         "capacity_ah": result.cell.capacity_ah,
         "logs": [{key: getattr(log, key) for key in keys} for log in result.logs],
         "warnings": result.warnings,
+        "next_test": result.next_test,
     }
 
 
@@ -124,3 +140,5 @@ def _print(result: "Fit", output: Path) -> None:
     times = ", ".join(f"{pair.tau_s:g}" for pair in cell.impedance.rc)
     extra = ", hysteresis" if cell.hysteresis else ""
     say(f"Wrote {output}: {cell.capacity_ah:g} Ah, time constants {times} s{extra}")
+    if result.next_test:
+        say(f"The test that would help most is {result.next_test}.")

@@ -14,7 +14,7 @@ from bms_core.support.files import check_output, write_text
 _DOCUMENTS = {
     "cell": ("bms_core.cell.schema", "Cell"),
     "config": ("bms_core.estimator.config", "Config"),
-    "logs": ("bms_core.fit.log_list", "LogList"),
+    "logs": ("bms_core.fitting.log_list", "LogList"),
     "simulation": ("bms_core.plant.description", "Simulation"),
     "scenario": ("bms_core.evaluation.experiments.scenario", "ScenarioFile"),
     "target": ("bms_sil.target", "Target"),

@@ -28,11 +28,7 @@ def tune(
     from bms_core.evaluation.tuning import search
     from bms_core.support.files import check_output
 
-    config = estimator.load()
-    if "dt_s" not in config.model_fields_set:
-        config = config.replace(
-            dt_s=search.QUICK_DT_S
-        )  # a tuning holds at any step, and this one is quick
+    config = search.at_quick_step(estimator.load())
     campaign = read_campaign(logs, reading)
     check_output(output, [*campaign.files, *estimator.files()])
     section = "life_tuning" if config.filter_spec.lifelong else "tuning"

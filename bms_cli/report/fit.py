@@ -9,7 +9,7 @@ import numpy as np
 from bms_cli.report.charts import figure, line, peaks
 from bms_cli.report.page import ReportSection, evidence, write_page
 from bms_core.cell.tables import Grid
-from bms_core.fit.fitting import Fit, LogFit
+from bms_core.fitting.cell_fit import Fit, LogFit
 from bms_core.support.envelope import Envelope
 
 _BUCKETS = 1000

@@ -140,6 +140,7 @@ DISTURBED = (
     Disturbance("offset", offset_c=0.05, told=CRUDE_SENSORS),
     Disturbance("gain", gain=1.05, told=CRUDE_SENSORS),
 )
+DEFAULT_SCENARIOS = (*(each.name for each in DISTURBED), "sensors-high", "sensors-low", "worn")
 WORN = Disturbance("worn", in_service=True, capacity_share=0.95, resistance_share=1.25)
 
 
@@ -170,6 +171,7 @@ def drives_of(trials: Sequence[Trial], cell: Cell, dt_s: float) -> list[Drive]:
         if log.true_soc is None:
             placed = place(steps, cell.capacity_ah, RestCurve.of(cell))
             steps, soc, full_steps = placed.record, placed.soc, tuple(placed.full_steps.tolist())
+            caveats += placed.remarks
             if placed.how == BY_VOLTAGE:
                 caveats.append(
                     f"is never full, so its true SOC is counted from its first voltage,"

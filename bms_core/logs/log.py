@@ -1,10 +1,12 @@
 """A log in memory, in the product's units and sign."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
 
 from bms_core.logs.notes import Note
-from bms_core.support.numeric import Floats
+from bms_core.support.numeric import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,14 @@ class Log:
         # A caller may give plain strings.
         notes = tuple(note if isinstance(note, Note) else Note(note) for note in self.notes)
         object.__setattr__(self, "notes", notes)
+
+    def at_rows(self, rows: Ints | slice) -> "Log":
+        arrays: dict[str, Any] = {name: getattr(self, name)[rows] for name in self.columns_held()}
+        return replace(self, **arrays)
+
+    def columns_held(self) -> list[str]:
+        """The names of the arrays that have a value for each row."""
+        return [name for name, value in vars(self).items() if isinstance(value, np.ndarray)]
 
     @property
     def cells(self) -> int:

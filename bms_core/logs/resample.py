@@ -14,7 +14,6 @@ from bms_core.support.numeric import Floats, Ints
 
 MAX_STEPS = 50_000_000
 MAX_CELL_STEPS = 400_000_000
-_BY_ROW = "time_s", "current_a", "voltage_v", "temperature_c", "drawn_ah", "true_soc"
 _BLOCK_ROWS = 1 << 18
 _ON_GRID_STEPS = 1e-3  # a whole log this close to the grid differs from it by rounding alone
 
@@ -56,17 +55,13 @@ def _stepped(log: Log, dt_s: float, mean: bool) -> Log:
 
 
 def _while_awake(log: Log, sleeps: Ints, dt_s: float, mean: bool) -> Log:
+    log = replace(log, sleep_s=None)
     awake_s = np.ptp(log.time_s) - np.diff(log.time_s)[sleeps].sum()
     _check_steps(log, awake_s, dt_s)
-    names = [name for name in _BY_ROW if getattr(log, name) is not None]
-    parts = [
-        _stepped(
-            replace(log, **{name: getattr(log, name)[start:stop] for name in names}), dt_s, mean
-        )
-        for start, stop in pairwise([0, *sleeps + 1, None])
-    ]
+    spells = pairwise([0, *sleeps + 1, None])
+    parts = [_stepped(log.at_rows(slice(*spell)), dt_s, mean) for spell in spells]
     whole: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in log.columns_held()
     }
     time_s, sleep_s = whole["time_s"], np.zeros(len(whole["time_s"]))
     wakes = np.cumsum([len(part.time_s) for part in parts[:-1]])

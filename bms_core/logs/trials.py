@@ -1,13 +1,14 @@
 """A test of a cell: its log with what the user knows of it, and its means over even steps."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
+from bms_core.logs.gaps import find_breaks, find_sleeps
 from bms_core.logs.log import Log
 from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.resample import on_steps
@@ -19,8 +20,8 @@ Kind = Literal["slow", "pulse", "drive"]
 _MIN_STEPS = 30
 _MAX_STEPS = 20_000_000
 _LONG_INTERVAL_S = 2.0
-_MIN_GAP_S = 120.0
 _SLOW_HOURS = 8.0
+_RESTING_SHARE, _OPENING_REST_S = 0.02, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,8 @@ def record(trial: Trial, dt_s: float = 1.0) -> Record:
             f" it must span {_MIN_STEPS * dt_s:g} to {_MAX_STEPS * dt_s:g} s"
         )
     interval_s = np.diff(time_s)
-    held_rows, gap = _held_rows(interval_s), _gaps(interval_s)
+    held_rows, gap = _held_rows(interval_s), np.zeros(len(interval_s), bool)
+    gap[find_breaks(time_s)] = True
     held = _held_log(log, held_rows, gap)
     # One row more, for the counter at the end of the last step.
     even = on_steps(held, dt_s, steps + 1, mean=True)
@@ -103,11 +105,13 @@ def record(trial: Trial, dt_s: float = 1.0) -> Record:
     measured = np.zeros(steps + 1, bool)
     # A sample on the edge of a step belongs to the side of the interval that it stands for.
     inward_s = np.where(held_rows > np.arange(len(held_rows)), -1e-6, 1e-6)
-    measured[((time_s[held_rows] + inward_s) / dt_s).astype(int).clip(0, steps)] = True
+    unbridged = gap & (log.drawn_ah is None)
+    sampled_s = (time_s[held_rows] + inward_s)[~unbridged]  # the next step has that sample
+    measured[(sampled_s / dt_s).astype(int).clip(0, steps)] = True
     temperature_c = np.full(steps, ROOM_TEMPERATURE_C)
     if even.temperature_c is not None:
         temperature_c = even.temperature_c[:-1, 0]
-    resumed = (time_s[1:][gap & (log.drawn_ah is None)] / dt_s).astype(np.int64)
+    resumed = (time_s[1:][unbridged] / dt_s + 1e-6).astype(np.int64)
     return Record(
         trial=trial,
         dt_s=dt_s,
@@ -121,6 +125,20 @@ def record(trial: Trial, dt_s: float = 1.0) -> Record:
     )
 
 
+def with_opening_rest(trial: Trial) -> Trial:
+    """A single row of rest before the load would vanish in the first step's mean."""
+    log = trial.log
+    if len(log.time_s) < 2 or abs(log.current_a[0]) > _RESTING_SHARE * abs(log.current_a[1]):
+        return trial
+    if not log.current_a[1] or log.time_s[1] - log.time_s[0] >= 1:
+        return trial
+    # The load then starts with a step, and the row of rest holds for all those before it.
+    rest_s = log.time_s[1] - np.arange(_OPENING_REST_S, 0, -1)
+    rows = np.append(np.zeros(len(rest_s), int), np.arange(1, len(log.time_s)))
+    longer = replace(log.at_rows(rows), time_s=np.append(rest_s, log.time_s[1:]))
+    return replace(trial, log=longer)
+
+
 def _held_rows(interval_s: Floats) -> Ints:
     """The row whose sample stands for each interval: the first, or for a long interval the last.
 
@@ -130,20 +148,13 @@ def _held_rows(interval_s: Floats) -> Ints:
     return np.arange(len(interval_s)) + (interval_s > _LONG_INTERVAL_S)
 
 
-def _gaps(interval_s: Floats) -> Mask:
-    """Intervals far longer than those on either side: the logger was off."""
-    padded = np.pad(interval_s, 1)
-    return np.asarray(interval_s > np.maximum(_MIN_GAP_S, 5 * np.maximum(padded[:-2], padded[2:])))
-
-
 def _held_log(log: Log, held_rows: Ints, gap: Mask) -> Log:
     """The mean cell from time 0, where each row has the values that hold until the next row."""
     rows = np.append(held_rows, -1)
     current_a = log.current_a[rows]
     if log.drawn_ah is None:
-        # A load after a gap most likely starts there, so the gap keeps the current before it.
-        # A gap that ends at rest is taken as rest.
-        current_a[:-1][gap] = (log.current_a[:-1] * (log.current_a[1:] != 0))[gap]
+        current_a[:-1][gap] = log.current_a[:-1][gap]
+        current_a[find_sleeps(log)] = 0
 
     def mean_cell(values: Floats) -> Floats:
         return np.asarray(values.mean(axis=1, keepdims=True)[rows])

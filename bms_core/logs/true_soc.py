@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.optimize import isotonic_regression
+from scipy.signal import find_peaks, lfilter
 
 from bms_core.cell.schema import Cell
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.logs.trials import Record
 from bms_core.support.errors import BmsError
-from bms_core.support.numeric import Floats, Ints
+from bms_core.support.numeric import Floats, Ints, Mask
 
 BY_VOLTAGE = "its voltage"
 _NEARLY_FULL = 0.95
@@ -24,7 +25,16 @@ _HYSTERESIS_SOC_ERROR = 0.08
 _ONSET_GAIN = 1.5  # the resistance at a log's first load, over that at its later steps
 _REST_TOLERANCE = (0.998, 1.002)
 _MIN_CHARGE_S = 600.0
-_MAX_MISCOUNT = 0.1  # of a charge; one that is further out did not fill the cell
+_LEAST_STEP = 0.02  # of the largest current
+_MOST_DROP_AT_1_C = 0.03  # of the voltage, for a log that has no step to show it
+_LAST_SHARE = 0.02
+_RELAXING_S = 30.0, 300.0  # typical time constants
+_SLOW_SHARE = 0.45  # of the ohmic drop, that each typically adds
+_STEADY_GAIN = 2.0  # and the most that they add together
+_SLEEP_TOLERANCE = (0.97, 1.03)  # wider, as the rough curve of a drive is itself polarised
+_PEAK_STEPS = 10
+_WORTH_SAYING = 0.03  # of the capacity
+_MAX_MISCOUNT = 0.15  # of a charge; one that is further out did not fill the cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +47,7 @@ class Placed:
     how: str  # the known point, in words for the user
     capacity_ah: float
     full_steps: Ints  # at which a charge ends with the cell full
+    remarks: tuple[str, ...] = ()  # on what was assumed, for the user
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +74,36 @@ class RestCurve:
         return float(np.interp(voltage_v, self.voltage_v, self.soc))
 
 
-def resistance_ohm(record: Record) -> float:
-    """The least-squares ratio of voltage drop to current rise, from one step to the next."""
-    current_a, voltage_v = record.current_a[record.measured], record.voltage_v[record.measured]
-    step_a, step_v = np.diff(current_a), np.diff(voltage_v)
-    return float(-(step_a @ step_v) / (step_a @ step_a + 1e-30))
+def resistance_ohm(record: Record, at_empty_too: bool = False) -> float:
+    """The fall of the voltage over the rise of the current, at its steps; 0 if it has none."""
+    steps = np.flatnonzero(record.measured)
+    step_a, step_v = np.diff(record.current_a[steps]), np.diff(record.voltage_v[steps])
+    # A steady current's noise is no step, and neither is a change across a gap.
+    counts = np.abs(step_a) > _LEAST_STEP * np.abs(record.current_a).max()
+    counts &= ~np.isin(steps[1:], record.unbridged_gaps)
+    if not at_empty_too:  # where it is several times the usual
+        counts &= record.drawn_ah[steps[1:]] <= record.drawn_ah.max() - _LAST_SHARE * record.swing_ah
+    return float(-(step_a[counts] @ step_v[counts]) / (step_a[counts] @ step_a[counts] + 1e-30))
+
+
+def _moved_in_gaps(record: Record) -> Mask:
+    """For each unbridged gap, whether the voltage changed in a way that relaxation cannot."""
+    gaps, unloaded_v, moved = record.unbridged_gaps, _unloaded_v(record), []
+    measured = np.flatnonzero(record.measured)
+    steady_ohm = _STEADY_GAIN * max(resistance_ohm(record), 0.0)
+    lasts = measured[(np.searchsorted(measured, gaps) - 1).clip(0)]
+    for last, first in zip(lasts, gaps, strict=True):
+        spans = (max(round(span_s / record.dt_s), 1) for span_s in _RELAXING_S)
+        recent_a = [0, *(record.current_a[: last + 1][-span:].mean() for span in spans)]
+        least_v = unloaded_v[last] * _REST_TOLERANCE[0] + steady_ohm * min(recent_a)
+        most_v = unloaded_v[last] * _REST_TOLERANCE[1] + steady_ohm * max(recent_a)
+        moved.append(not least_v <= unloaded_v[first] <= most_v)
+    return np.array(moved, bool)
+
+
+def _counted_steps(record: Record) -> int:
+    """How long the count holds: until a gap in which charge moved."""
+    return int(np.append(record.unbridged_gaps[_moved_in_gaps(record)], len(record.current_a))[0])
 
 
 def _unloaded_v(record: Record) -> Floats:
@@ -77,16 +113,40 @@ def _unloaded_v(record: Record) -> Floats:
     return record.voltage_v + ohm * record.current_a
 
 
+def _relaxed_v(record: Record) -> Floats:
+    """With a typical slow polarisation added back too, so that loads and rests agree roughly."""
+    voltage_v = _unloaded_v(record)
+    drop_v = _SLOW_SHARE * (voltage_v - record.voltage_v)
+    for tau_s in _RELAXING_S:
+        kept = np.exp(-record.dt_s / tau_s)
+        voltage_v = voltage_v + lfilter([1 - kept], [1, -kept], drop_v)
+    return voltage_v
+
+
 def _fullest_step(record: Record) -> int:
     """The first step at the most charged state. A little braking at the start is ignored."""
-    end = record.unbridged_gaps[0] if record.unbridged_gaps.size else None
-    drawn_ah = record.drawn_ah[:end]
-    if drawn_ah[0] - drawn_ah.min() < 0.01 * record.swing_ah:
+    drawn_ah, swing_ah = record.drawn_ah[: _counted_steps(record)], record.swing_ah
+    if drawn_ah[0] - drawn_ah.min() < 0.01 * swing_ah:
         return 0
     # Counters drift from cycle to cycle, so the first charge that comes near will do.
-    first = int(np.argmax(drawn_ah < drawn_ah.min() + 0.03 * record.swing_ah))
-    left = np.flatnonzero(drawn_ah[first:] > drawn_ah.min() + 0.05 * record.swing_ah)
-    return first + int(np.argmin(drawn_ah[first : first + left[0] if left.size else None]))
+    first = int(np.argmax(drawn_ah < drawn_ah.min() + 0.03 * swing_ah))
+    left = np.flatnonzero(drawn_ah[first:] > drawn_ah.min() + 0.05 * swing_ah)
+    fullest = first + int(np.argmin(drawn_ah[first : first + left[0] if left.size else None]))
+    # So will any earlier peak whose voltage is as high, if the charges since may have miscounted.
+    peaks, _ = find_peaks(np.r_[-np.inf, -drawn_ah[:fullest]], prominence=0.2 * swing_ah)
+    charged_ah, unloaded_v = (
+        np.cumsum(np.maximum(-np.diff(drawn_ah, prepend=0), 0)),
+        _unloaded_v(record),
+    )
+    for step in peaks - 1:
+        miscount_ah = _MAX_MISCOUNT * (charged_ah[fullest] - charged_ah[step])
+        as_high = (
+            unloaded_v[: step + 1][-_PEAK_STEPS:].max()
+            >= _FULL_SHARE["drive"] * unloaded_v[fullest]
+        )
+        if as_high and drawn_ah[step] - drawn_ah[fullest] < miscount_ah:
+            return int(step) if drawn_ah[0] - drawn_ah[step] >= 0.01 * swing_ah else 0
+    return fullest
 
 
 def _peak_v(record: Record) -> float:
@@ -95,13 +155,14 @@ def _peak_v(record: Record) -> float:
     peak_v = float(_unloaded_v(record)[step])
     if step or record.kind == "slow":
         return peak_v
-    onset_v = _ONSET_GAIN * resistance_ohm(record) * log.current_a[0]
+    ohm = resistance_ohm(record, at_empty_too=True) or _MOST_DROP_AT_1_C * peak_v / record.swing_ah
+    onset_v = _ONSET_GAIN * ohm * log.current_a[0]
     return max(peak_v, float(log.voltage_v[0].mean() + onset_v))
 
 
 def _depth_ah(record: Record) -> float:
     step = _fullest_step(record)
-    return float(record.drawn_ah[step:].max() - record.drawn_ah[step])
+    return float(record.drawn_ah[step : _counted_steps(record)].max() - record.drawn_ah[step])
 
 
 def _from_full(records: Sequence[Record]) -> list[Record]:
@@ -136,12 +197,11 @@ def rest_curve(records: Sequence[Record], capacity_ah: float) -> RestCurve:
         weight *= np.exp(-np.abs(record.temperature_c - ROOM_TEMPERATURE_C) / 5)
         if record.kind == "slow":
             weight = 1e3 * weight * (record.current_a > 0)
-        if record.unbridged_gaps.size:
-            weight[record.unbridged_gaps[0] :] = 0
+        weight[_counted_steps(record) :] = 0
         weight *= (soc >= -0.005) & (soc <= 1.005)
         bins = np.rint(soc.clip(0, 1) * (_CURVE_POINTS - 1)).astype(int)
         weights += np.bincount(bins, weight, _CURVE_POINTS)
-        sums_v += np.bincount(bins, weight * _unloaded_v(record), _CURVE_POINTS)
+        sums_v += np.bincount(bins, weight * _relaxed_v(record), _CURVE_POINTS)
     seen = np.flatnonzero(weights)
     if len(seen) < 0.1 * _CURVE_POINTS:
         raise BmsError(
@@ -168,7 +228,7 @@ def place(record: Record, capacity_ah: float, curve: RestCurve) -> Placed:
     opening = curve.soc_at(unloaded_v[0])
     # A charge that stops at its voltage limit, with no discharge after, may be far from full.
     only_charges = _depth_ah(record) < 0.2 * record.swing_ah
-    stretch = np.zeros(len(unloaded_v), np.int64)
+    stretch, remarks = np.zeros(len(unloaded_v), np.int64), []
     if record.trial.soc0 is not None:
         soc, how = _counted(record, capacity_ah, 0, record.trial.soc0), "soc0"
     elif curve.soc_at(_peak_v(record)) >= min(_NEARLY_FULL, curve.soc[-1]) and (
@@ -176,12 +236,18 @@ def place(record: Record, capacity_ah: float, curve: RestCurve) -> Placed:
     ):
         soc = _counted(record, capacity_ah, fullest, 1.0)
         how = f"full at {fullest * record.dt_s:.0f} s"
+        if fullest and opening >= _NEARLY_FULL and soc[0] < opening - _WORTH_SAYING:
+            remarks.append(
+                f"its first voltage looks full, but counted back from {how} it starts at"
+                f" {soc[0]:.0%}; give soc0 in a log list if you know better"
+            )
     else:
         soc, how = _counted(record, capacity_ah, 0, opening), BY_VOLTAGE
         stretch += record.kind != "slow"
-    for step in record.unbridged_gaps:
+    for step, moved in zip(record.unbridged_gaps, _moved_in_gaps(record), strict=True):
         # Keep the counted SOC unless the voltage after the gap contradicts it.
-        least, most = (curve.soc_at(unloaded_v[step] * share) for share in _REST_TOLERANCE)
+        tolerance = _REST_TOLERANCE if moved else _SLEEP_TOLERANCE
+        least, most = (curve.soc_at(unloaded_v[step] * share) for share in tolerance)
         if record.kind != "slow" and (stretch[step] or not least <= soc[step] <= most):
             soc[step:] += curve.soc_at(unloaded_v[step]) - soc[step]
             stretch[step:] += 1
@@ -192,8 +258,15 @@ def place(record: Record, capacity_ah: float, curve: RestCurve) -> Placed:
     elif record.kind == "slow":
         soc = _rescaled_to_full(record, soc, curve)
     elif not stretch.any():
+        as_counted = soc
         record, soc, full_steps = _closed_at_full(record, soc, capacity_ah, curve)
-    return Placed(record, soc, stretch, how, capacity_ah, full_steps)
+        if len(full_steps) and (miss := np.diff((as_counted - soc)[full_steps], prepend=0)).any():
+            worst = miss[np.argmax(np.abs(miss))]
+            if abs(worst) > _WORTH_SAYING:
+                remarks.append(
+                    f"a charge ends {worst:+.0%} from full by its count, so it is scaled to fit"
+                )
+    return Placed(record, soc, stretch, how, capacity_ah, full_steps, tuple(remarks))
 
 
 def charge_ends(record: Record, capacity_ah: float, curve: RestCurve) -> Ints:

@@ -1,6 +1,7 @@
 """Standard output as a place to write a file to."""
 
 import errno
+import io
 import os
 import sys
 from collections.abc import Iterator
@@ -30,10 +31,16 @@ def for_data() -> Iterator[BinaryIO]:
     carries_data = True
     if sys.stdout is None:
         raise OSError(errno.EBADF, "standard output is closed")
+    # Under `python -u` there is no buffer, and a raw write may take only a part.
+    raw = sys.stdout.buffer
+    file = io.BufferedWriter(raw) if isinstance(raw, io.RawIOBase) else raw
     try:
         sys.stdout.flush()
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
+        yield file
+        file.flush()
     except OSError:
         abandon()
         raise
+    finally:
+        if isinstance(file, io.BufferedWriter) and file is not raw:
+            file.detach()

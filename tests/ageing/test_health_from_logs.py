@@ -143,15 +143,44 @@ def test_logs_take_their_cycle_numbers_and_names_stay_text(bms):
         (["log.csv", "--threshold", "80"], "threshold"),
         (["log.csv", "--cutoff-v", "5"], "--cutoff-v"),
         (["log.csv", "--first-cycles", "1,2"], "one number per log"),
-        (["log.csv", "log.csv", "--first-cycles", "5,6"], "between cycles 7 and"),
+        (["log.csv", "later.csv", "--first-cycles", "5,6"], "between cycles 7 and"),
         (["charge.csv"], "charge.csv: no discharge"),
     ],
 )
 def test_bad_input_is_refused(arguments, words, bms):
     write_log(cycling([2.0, 2.0]), "log.csv")
+    write_log(cycling([1.9, 1.9]), "later.csv")
     write_log(head(cycling([2.0]), 16), "charge.csv")
     done = bms("health", *arguments)
     assert (done.code, words in done.err) == (2, True)
+
+
+def test_logs_are_put_in_order_of_date_and_a_cycle_counts_once():
+    def dated(name, day, log):
+        return replace(log, source=name, started_s=(1e9 + 86400 * day,) * 2)
+
+    new, old = cycling([2.0, 1.99, 1.98]), cycling([1.8, 1.79])
+    logs = (
+        dated("a", 30, old),
+        dated("part", 0, head(new, 56)),
+        dated("b", 0, new),
+        dated("c", 30, old),
+    )
+    health = assess(*logs)
+    assert [cycle.capacity_ah for cycle in health.cycles] == pytest.approx(
+        [2, 1.99, 1.98, 1.8, 1.79]
+    )
+    assert [w.split(";")[0] for w in health.about_logs] == [
+        "part is a duplicate of b",
+        "c is a duplicate of a",
+    ]
+    assert "in the order given" in assess(old, new).about_logs[0]
+
+
+def test_workbooks_named_by_dates_that_do_not_sort(bms, data):
+    logs = [data / f"calce-cs2/CS2_37_{day}_10.xlsx" for day in ("10_05", "8_18", "8_19")]
+    cycles = json.loads(bms("health", *logs, "--json").out)["cycles"]
+    assert [Path(cycle["log"]) for cycle in cycles[:3]] == [logs[1], logs[2], logs[0]]
 
 
 def test_measured_discharges_take_the_voltage_of_the_charge_before(bms, data):

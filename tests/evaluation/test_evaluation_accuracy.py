@@ -12,9 +12,9 @@ from bms_core.estimator.config import load_config
 from bms_core.estimator.discrete import discretise
 from bms_core.evaluation.comparison import evaluate
 from bms_core.evaluation.disturbances import Disturbance
-from bms_core.fit.fitting import fit_cell
-from bms_core.fit.log_list import load_campaign
-from bms_core.fit.options import FitOptions
+from bms_core.fitting.cell_fit import fit_cell
+from bms_core.fitting.log_list import load_campaign
+from bms_core.fitting.options import FitOptions
 from bms_core.logs.read import read_log
 from bms_core.logs.resample import resample
 from bms_core.reference.estimator import Estimator

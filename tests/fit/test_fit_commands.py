@@ -10,7 +10,7 @@ import pytest
 from bms_core.cell.scale import scale_cell
 from bms_core.cell.store import load_cell
 from bms_core.estimator.config import Config
-from bms_core.fit.log_list import load_campaign
+from bms_core.fitting.log_list import load_campaign
 from bms_core.reference.estimator import Estimator
 from bms_core.support.errors import BmsError
 
@@ -32,7 +32,7 @@ def test_from_logs_to_a_tuned_and_scored_cell(bms, folder):
     cell = load_cell("mine.toml")
     assert (cell.name, cell.capacity_ah) == ("mine", pytest.approx(5, rel=1e-3))
 
-    search = "tune", drive, "--cell", "mine.toml", "--tries", 30, "--json"
+    search = "tune", drive, "--cell", "mine.toml", "--tries", 40, "--json"
     figures = json.loads(bms(*search, "-o", "for-life.toml").out)
     assert figures["after"]["rmse"] < figures["before"]["rmse"]
     assert load_cell("for-life.toml").replace(life_tuning=None) == cell

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from bms_core import BmsError, load_cell
-from bms_core.fit.fitting import fit_cell
-from bms_core.fit.log_list import load_campaign
-from bms_core.fit.options import FitOptions
+from bms_core.fitting.cell_fit import fit_cell
+from bms_core.fitting.log_list import load_campaign
+from bms_core.fitting.options import FitOptions
 from bms_core.logs.trials import Trial, record
 from bms_core.logs.true_soc import RestCurve, place
 

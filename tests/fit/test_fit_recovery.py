@@ -9,8 +9,8 @@ import pytest
 from bms_core.estimator.config import Config
 from bms_core.evaluation.comparison import evaluate
 from bms_core.evaluation.tuning.search import tune
-from bms_core.fit.fitting import fit_cell
-from bms_core.fit.options import FitOptions
+from bms_core.fitting.cell_fit import fit_cell
+from bms_core.fitting.options import FitOptions
 from bms_core.logs.trials import Trial
 from bms_core.reference.estimator import Estimator
 from bms_core.support.errors import BmsError

@@ -10,7 +10,7 @@ import numpy as np
 
 from bms_core import Estimator, load_config, read_log
 from bms_core.evaluation.disturbances import GOOD_SENSORS, USUAL_SENSORS, Drive, at_worst
-from bms_core.fit.fitting import fit_cell
+from bms_core.fitting.cell_fit import fit_cell
 from bms_core.logs.joining import joined
 from bms_core.logs.trials import Trial, record
 from bms_core.logs.true_soc import RestCurve, charge_ends

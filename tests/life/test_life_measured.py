@@ -8,7 +8,7 @@ from bms_codegen import Twin
 from bms_core import Cell, Estimator, ReadOptions, load_cell, load_config
 from bms_core.evaluation.comparison import evaluate
 from bms_core.evaluation.disturbances import GOOD_SENSORS, USUAL_SENSORS, at_worst, drives_of
-from bms_core.fit.log_list import load_campaign
+from bms_core.fitting.log_list import load_campaign
 from bms_core.logs.read import read_log
 from bms_core.logs.trials import Trial
 from conftest import ROOT

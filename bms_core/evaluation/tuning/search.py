@@ -57,6 +57,7 @@ class Tuned:
     cell: Cell
     before: Figures
     after: Figures
+    warnings: tuple[str, ...] = ()
 
 
 class _Case(NamedTuple):
@@ -73,6 +74,11 @@ class _Case(NamedTuple):
 class _Attempt(NamedTuple):
     cost: float
     changes: dict[str, Any]  # to the cell
+
+
+def at_quick_step(config: Config) -> Config:
+    """Unless the config states its step."""
+    return config if "dt_s" in config.model_fields_set else config.replace(dt_s=QUICK_DT_S)
 
 
 def tune(
@@ -149,8 +155,8 @@ def tune(
         else:
             best["tuning"] = widened(best["tuning"], _widening(cases, after))
             after = runs_with(best)
-    figures = (Figures.over(list(chain.from_iterable(runs))) for runs in (before, after))
-    return Tuned(config.cell.replace(**best), *figures)
+    first, last = (Figures.over(list(chain.from_iterable(runs))) for runs in (before, after))
+    return Tuned(config.cell.replace(**best), first, last)
 
 
 def _runs_on(

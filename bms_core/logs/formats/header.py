@@ -36,13 +36,13 @@ def find_header(source: str, rows: Rows, options: ReadOptions) -> Header | None:
             continue
         missing = missing_roles(rows[index], options)
         if not missing:
-            return _with_units(rows, index)
+            return with_units(rows, index)
         if missing == [Role.TIME] and index and len(rows[index - 1]) == len(rows[index]):
             # Of several rows of headings, the top one may name the time.
             pairs = zip(rows[index - 1], rows[index], strict=True)
             both = [own if meaning_of(own) or not meaning_of(top) else top for top, own in pairs]
             if not missing_roles(both, options):
-                return _with_units([*rows[:index], both, *rows[index + 1 :]], index)
+                return with_units([*rows[:index], both, *rows[index + 1 :]], index)
     return None
 
 
@@ -59,7 +59,7 @@ def _could_be_headings(row: Sequence[str]) -> bool:
     return len(NEEDED) <= len(row) <= MAX_COLUMNS and 2 * sum(map(is_number, row)) < len(row)
 
 
-def _with_units(rows: Rows, index: int) -> Header:
+def with_units(rows: Rows, index: int) -> Header:
     headings = [cell.strip() for cell in rows[index]]
     below = next((n for n in range(index + 1, len(rows)) if any(rows[n])), index)
     units = [cell.strip(" \t[]()") for cell in rows[below]]
@@ -88,7 +88,7 @@ def _by_position(source: str, rows: Rows, options: ReadOptions) -> Header | None
                 raise BmsError(f"{source}: --columns names {len(names)}, but there are {len(row)}")
             for above in range(max(0, index - 2), 0 if names else index):
                 if len(rows[above]) > last and _could_be_headings(rows[above]):
-                    return _with_units(rows, above)
+                    return with_units(rows, above)
             return Header((names + [""] * len(row))[: len(row)], index)
     return None
 

@@ -1,8 +1,11 @@
 """Telling a file's format by its content, and opening it as a table."""
 
 import io
+import os
 import zipfile
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +14,19 @@ import polars as pl
 from bms_core.logs.formats.can_trace import can_table, trace_reader
 from bms_core.logs.formats.cycler_binary import biologic_table, neware_table
 from bms_core.logs.formats.extras import damage_explained
+from bms_core.logs.formats.header import SEARCHED_ROWS, Rows
 from bms_core.logs.formats.mdf import mdf_table
 from bms_core.logs.formats.parquet import parquet_table
 from bms_core.logs.formats.stream import Stream
-from bms_core.logs.formats.text import text_table
+from bms_core.logs.formats.text import split_by_each_separator, text_table
 from bms_core.logs.options import ReadOptions
-from bms_core.logs.table import Table, frame_table
+from bms_core.logs.table import PLACE, Table, frame_table
 from bms_core.support.errors import BmsError
+from bms_core.support.files import decode
 
 MATLAB = (b"MATLAB 5", b"MATLAB 7")
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_SMALL_BYTES, _SMALL_ROWS = 2_000_000, 100_000
 _MDF = (b"MDF     ", b"UnFinMF ")
 
 
@@ -63,6 +69,32 @@ def _archive_table(source: str, data: bytes, options: ReadOptions) -> Table:
     with damage_explained(source, ".ndax file"):
         check_archive(source, data)
     return neware_table(source, data, ".ndax", options)
+
+
+def small_tables(source: Any, options: ReadOptions) -> Iterator[tuple[str, Rows]]:
+    """Each way to read a short text, workbook or data frame as rows of text, with its name."""
+    if not isinstance(source, str | os.PathLike):
+        table = table_of_frame(source, options)
+        for block in islice(table.blocks(range(len(table.headings))), 1):
+            if block.height < _SMALL_ROWS:
+                rows = (
+                    ["" if cell is None else str(cell) for cell in row]
+                    for row in block.drop(PLACE).iter_rows()
+                )
+                yield table.source, [table.headings, *rows]
+        return
+    path = Path(source)
+    if not path.is_file() or path.stat().st_size > _SMALL_BYTES:  # a pipe can be read only once
+        return
+    data = Stream.open(path).whole()
+    if data.startswith(_WORKBOOK):
+        from bms_core.logs.formats.workbook import top_of_each_sheet
+
+        with suppress(BmsError):  # it may yet be a log in another kind of archive
+            sheets = top_of_each_sheet(str(path), data, options)
+            yield from ((str(path), rows) for rows in sheets if len(rows) < SEARCHED_ROWS)
+    elif not data.startswith((*MATLAB, *_MDF)):
+        yield from ((str(path), rows) for rows in split_by_each_separator(decode(data)))
 
 
 def table_of_frame(frame: Any, options: ReadOptions) -> Table:

@@ -53,6 +53,10 @@ class _Dialect:
             return []
 
 
+_DIALECTS = [_Dialect(separator) for separator in _SEPARATORS]
+_DIALECTS += [replace(dialect, wrapped=True) for dialect in _DIALECTS[:3]]
+
+
 @dataclass(frozen=True)
 class _Shape:
     """What a row of samples looks like, learnt from the first ones."""
@@ -82,14 +86,17 @@ def text_table(stream: Stream, options: ReadOptions) -> Table:
     return Table(source, "gzip of " * stream.gzipped + kind, header.headings, blocks, "line")
 
 
+def split_by_each_separator(text: str) -> Iterator[Rows]:
+    lines = text.split("\n")
+    return ([dialect.split(line) for line in lines] for dialect in _DIALECTS)
+
+
 def _find_dialect(source: str, lines: list[str], options: ReadOptions) -> tuple[_Dialect, Header]:
-    dialects = [_Dialect(separator) for separator in _SEPARATORS]
-    dialects += [replace(dialect, wrapped=True) for dialect in dialects[:3]]
     header_by_spaces = None
     # Most headers are near the top, and the search is the slow part of reading a small log.
     for count in (_SAMPLED_ROWS // 10, SEARCHED_ROWS):
         tried: list[Rows] = []
-        for dialect in dialects:
+        for dialect in _DIALECTS:
             rows = [dialect.split(line) for line in lines[:count]]
             header = find_header(source, rows, options)
             if header and dialect.separator == " " and not _aligned(header, rows, lines):

@@ -5,6 +5,7 @@ import logging
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import fastexcel
 import numpy as np
@@ -27,10 +28,21 @@ logging.getLogger("fastexcel").addHandler(logging.NullHandler())
 
 
 def workbook_table(source: str, data: bytes, options: ReadOptions) -> Table:
+    with _opened(source, data) as book:
+        return _table(source, book, options)
+
+
+def top_of_each_sheet(source: str, data: bytes, options: ReadOptions) -> list[Rows]:
+    with _opened(source, data) as book:
+        return [_top_rows(book, name) for name in book.sheet_names if options.sheet in (None, name)]
+
+
+@contextmanager
+def _opened(source: str, data: bytes) -> Iterator[fastexcel.ExcelReader]:
     try:
         if data.startswith(b"PK"):
             check_archive(source, data)
-        return _table(source, fastexcel.read_excel(data), options)
+        yield fastexcel.read_excel(data)
     except (BmsError, MemoryError):
         raise
     except Exception as error:  # damage shows as any kind of error

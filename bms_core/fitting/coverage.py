@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bms_core.cell.tables import hat_weights
-from bms_core.fit.circuit import TableLayout
-from bms_core.fit.selection import StepSelection
+from bms_core.fitting.circuit import TableLayout
+from bms_core.fitting.selection import StepSelection
 
 _MARGIN_SOC = 0.18
 
@@ -14,13 +14,17 @@ _MARGIN_SOC = 0.18
 def coverage_warnings(selections: Sequence[StepSelection], layout: TableLayout) -> Iterator[str]:
     yield from _about_logs(selections)
     loaded = [selection for selection in selections if selection.placed.record.kind != "slow"]
-    kinds = {selection.placed.record.kind for selection in selections}
-    if "slow" not in kinds:
+    evidence = layout.evidence
+    if not evidence.slow:
         yield "no slow test: the OCV comes from the other logs alone; add one with --ocv"
-    if not loaded:
-        yield "no pulse test or drive: the resistances are little more than guesses"
+    if layout.plateau and not (layout.hysteresis or evidence.charged):
+        yield "the OCV is flat and no log charges the cell: its hysteresis counts as model error"
+    if not evidence.loaded:
+        yield "no pulse test or drive: the resistances are typical ones, so the bounds are wide"
         return
-    if "drive" not in kinds:
+    if not evidence.stepped:
+        yield "only steady loads: the resistances lean on typical values, so the bounds are wide"
+    elif not evidence.driven:
         yield "no drive cycle: the error table may understate the error under a varying load"
     if all(selection.current_a.min() >= 0 for selection in loaded):
         yield "no log charges the cell at a working rate: charge is taken to mirror discharge"
@@ -41,6 +45,7 @@ def coverage_warnings(selections: Sequence[StepSelection], layout: TableLayout) 
 def _about_logs(selections: Sequence[StepSelection]) -> Iterator[str]:
     for selection in selections:
         placed, record = selection.placed, selection.placed.record
+        yield from (f"{record.name}: {remark}" for remark in placed.remarks)
         if record.trial.log.temperature_c is None:
             yield f"{record.name}: no temperature, so 25 °C is assumed; give temperature_c"
         if record.unbridged_gaps.size and record.kind != "slow":

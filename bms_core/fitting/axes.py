@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bms_core.fit.circuit import TableLayout
-from bms_core.fit.selection import StepSelection
+from bms_core.fitting.circuit import TableLayout
+from bms_core.fitting.evidence import Evidence
+from bms_core.fitting.selection import StepSelection
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats
 
@@ -17,13 +18,17 @@ _KNEE_SOC = (0.985, 0.995)
 
 
 def choose_layout(
-    selections: Sequence[StepSelection], curve: RestCurve, rc_pairs: int, hysteresis: bool | None
+    selections: Sequence[StepSelection],
+    curve: RestCurve,
+    evidence: Evidence,
+    rc_pairs: int,
+    hysteresis: bool | None,
 ) -> TableLayout:
     seen_c = np.concatenate([selection.temperature_c for selection in selections])
     low_c, high_c = np.quantile(seen_c, [0.002, 0.998])
     temperature_c = _temperature_axis(low_c, high_c)
-    if hysteresis is None:
-        hysteresis = curve.is_flat
+    if hysteresis is None:  # without a charge, nothing shows where the other branch lies
+        hysteresis = curve.is_flat and evidence.charged
     return TableLayout(
         ocv_soc=_ocv_axis(curve),
         offset_soc=np.linspace(0, 1, 6)
@@ -35,6 +40,7 @@ def choose_layout(
         rc_pairs=rc_pairs,
         hysteresis=hysteresis,
         plateau=curve.is_flat,
+        evidence=evidence,
     )
 
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bms_core.fit.circuit import Dynamics, TableLayout
-from bms_core.fit.priors import make_prior
-from bms_core.fit.selection import StepSelection
-from bms_core.fit.solver import Solution, solve
+from bms_core.fitting.circuit import Dynamics, TableLayout
+from bms_core.fitting.priors import make_prior
+from bms_core.fitting.selection import StepSelection
+from bms_core.fitting.solver import Solution, solve
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats, rounded
 
@@ -37,6 +37,8 @@ def choose_dynamics(
     capacity_ah: float,
     progress: Callable[[float], None],
 ) -> Dynamics:
+    if not layout.evidence.stepped:  # a steady load shows no time constant
+        return first_guess(layout, capacity_ah)
     coarse = replace(layout, soc=np.linspace(0, 1, 6))
     prior = make_prior(coarse, curve, room_ohm)
     few = [selection.thinned(max(_TOTAL_ROWS // len(selections), 500)) for selection in selections]

@@ -7,7 +7,7 @@ import numpy as np
 
 from bms_core.cell.schema import Limits
 from bms_core.cell.tables import hat_weights
-from bms_core.fit.circuit import Dynamics, TableLayout
+from bms_core.fitting.circuit import Dynamics, TableLayout
 from bms_core.logs.trials import Record
 from bms_core.support.numeric import Floats, rounded
 

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from bms_core.cell.schema import Tuning
-from bms_core.fit.circuit import TableLayout
-from bms_core.fit.selection import StepSelection
+from bms_core.fitting import typical
+from bms_core.fitting.circuit import TableLayout
+from bms_core.fitting.priors import arrhenius
+from bms_core.fitting.selection import StepSelection
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats
 
@@ -20,6 +22,7 @@ _MAX_SHIFT_SHARE = 0.15  # of the voltage; a wider table would cost fixed point 
 _DOUBLING_C = 4.0  # this far beyond the tested temperatures, the variance doubles
 _UNSEEN_GAIN = 4.0  # the error at an SOC with no data, over the RMS at that temperature
 _UNSEEN_WEIGHT = 1e-4
+_UNSTEPPED_ERROR, _UNSTEPPED_DROP = 0.005, 0.25  # of the OCV, and of the drop at 1 C
 
 
 def error_table(
@@ -62,6 +65,18 @@ def error_table(
     rest_v = np.interp(layout.soc, curve.soc, curve.voltage_v)
     shift_v = np.minimum(risen_v - rest_v, _MAX_SHIFT_SHARE * rest_v)
     return np.asarray(_FLOOR_V + np.maximum(np.sqrt(variance), shift_v))
+
+
+def unseen_error_v(layout: TableLayout, curve: RestCurve, drop_v: float) -> Floats:
+    """What no residual can show, by temperature. `drop_v` is the drop at 1 C after 1 s."""
+    evidence, level_v = layout.evidence, float(np.median(curve.voltage_v))
+    variance = np.zeros((len(layout.temperature_c), 1))
+    if not evidence.stepped:
+        variance += (_UNSTEPPED_ERROR * level_v) ** 2
+        variance += (_UNSTEPPED_DROP * drop_v * arrhenius(layout.temperature_c)[:, None]) ** 2
+    if layout.plateau and not (layout.hysteresis and evidence.stepped):
+        variance += (typical.HALF_GAP * level_v) ** 2
+    return np.sqrt(variance)
 
 
 def _gaussian(points: Floats, axis: Floats, width: Floats | float) -> Floats:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from bms_core.fit.priors import Prior
-from bms_core.fit.selection import NormalEquations
+from bms_core.fitting.priors import Prior
+from bms_core.fitting.selection import NormalEquations
 from bms_core.support.numeric import Floats
 
 _MAX_ITERATIONS = 100

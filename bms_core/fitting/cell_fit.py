@@ -9,17 +9,21 @@ from bms_core.cell.schema import Cell
 from bms_core.estimator.config import Config
 from bms_core.estimator.filters import Filter
 from bms_core.evaluation.tuning import search
-from bms_core.fit.assembly import limits_seen, model_sections
-from bms_core.fit.axes import choose_layout
-from bms_core.fit.circuit import Dynamics, TableLayout
-from bms_core.fit.coverage import coverage_warnings
-from bms_core.fit.dynamics import choose_dynamics, first_guess
-from bms_core.fit.options import FitOptions
-from bms_core.fit.priors import Prior, arrhenius, make_prior
-from bms_core.fit.selection import NormalEquations, StepSelection, log_weights, select
-from bms_core.fit.solver import solve
-from bms_core.fit.uncertainty import default_tuning, error_table
-from bms_core.logs.trials import Kind, Record, Trial, record
+from bms_core.fitting import typical
+from bms_core.fitting.assembly import limits_seen, model_sections
+from bms_core.fitting.axes import choose_layout
+from bms_core.fitting.circuit import Dynamics, TableLayout
+from bms_core.fitting.coverage import coverage_warnings
+from bms_core.fitting.dynamics import choose_dynamics, first_guess
+from bms_core.fitting.evidence import Evidence
+from bms_core.fitting.options import FitOptions
+from bms_core.fitting.priors import Prior, arrhenius, make_prior
+from bms_core.fitting.selection import NormalEquations, StepSelection, log_weights, select
+from bms_core.fitting.solver import solve
+from bms_core.fitting.soundness import check_fit
+from bms_core.fitting.uncertainty import default_tuning, error_table, unseen_error_v
+from bms_core.logs.response import step_resistance_ohm
+from bms_core.logs.trials import Kind, Record, Trial, record, with_opening_rest
 from bms_core.logs.true_soc import RestCurve, measure_capacity, place, resistance_ohm, rest_curve
 from bms_core.support.documents import validate
 from bms_core.support.errors import BmsError
@@ -61,6 +65,7 @@ class Fit:
     cell: Cell
     logs: tuple[LogFit, ...]
     warnings: tuple[str, ...]
+    next_test: str | None = None  # the one that would most improve the cell
 
 
 def fit_cell(
@@ -77,6 +82,10 @@ def fit_cell(
     fit = _fit_model(trials, options or FitOptions(), progress)
     if not tune:
         return fit
+    if not any(log.kind != "slow" for log in fit.logs):
+        raise BmsError(
+            "--tune needs a log under load; a slow test or a curve has nothing to tune on"
+        )
     unbroken = [
         (replace(trial, capacity_ah=log.capacity_ah), log)
         for trial, log in zip(trials, fit.logs, strict=True)
@@ -102,15 +111,18 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
     if not trials:
         raise BmsError("no logs to fit: name at least one")
     progress("Placing the logs on the SOC axis", 0.0)
-    records = [record(trial) for trial in trials]
-    room_ohm = _room_resistance_ohm(records)
+    records = [record(with_opening_rest(trial)) for trial in trials]
+    _check_loads(records)
     capacity_ah, warnings = _capacity(records, options)
     curve = rest_curve(records, capacity_ah)
+    room_ohm = _room_resistance_ohm(records, options, curve, capacity_ah)
+    placed = [place(each, capacity_ah, curve) for each in records]
+    evidence = Evidence.of(placed)
     selections = [
-        select(place(each, capacity_ah, curve), curve, weight, _ROWS_PER_LOG)
-        for each, weight in zip(records, log_weights(records, curve), strict=True)
+        select(each, curve, weight, _ROWS_PER_LOG)
+        for each, weight in zip(placed, log_weights(records, curve, evidence), strict=True)
     ]
-    layout = choose_layout(selections, curve, options.rc_pairs, options.hysteresis)
+    layout = choose_layout(selections, curve, evidence, options.rc_pairs, options.hysteresis)
     prior = make_prior(layout, curve, room_ohm)
 
     progress("Choosing time constants", 0.1)
@@ -145,14 +157,15 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
         for index, selection in enumerate(selections)
     ]
     error_v = error_table(layout, curve, selections, validation_v)
-    if all(each.kind != "drive" for each in records):
-        error_v *= _UNDRIVEN_GAIN
+    error_v *= 1 if evidence.driven else _UNDRIVEN_GAIN
+    error_v = np.hypot(error_v, unseen_error_v(layout, curve, room_ohm * capacity_ah))
     common = {
         "name": options.name,
         "notes": options.notes,
         "capacity_ah": capacity_ah,
         "limits": options.limits or limits_seen(records, capacity_ah),
         "tuning": default_tuning(),
+        "life_tuning": typical.life_tuning(evidence, layout.plateau),
     }
 
     def cell(values: Floats) -> Cell:
@@ -165,7 +178,9 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
         else _log_fit(selection, solution.residuals_v[index])
         for index, selection in enumerate(selections)
     )
-    return Fit(cell(solution.values), logs, (*warnings, *coverage_warnings(selections, layout)))
+    check_fit(fitted := cell(solution.values), selections, solution.residuals_v)
+    warnings += coverage_warnings(selections, layout)
+    return Fit(fitted, logs, tuple(warnings), evidence.next_test(layout.plateau))
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,21 +248,31 @@ def _cross_validated(selections: Sequence[StepSelection]) -> list[int]:
     return [index for index in drives if covered(index)]
 
 
-def _room_resistance_ohm(records: Sequence[Record]) -> float:
-    """The typical resistance, which scales the priors. Refuses no load, or a wrong sign."""
-    slow_ohm: list[float] = []
-    loaded_ohm: list[float] = []
+def _check_loads(records: Sequence[Record]) -> None:
     for each in records:
         if each.swing_ah == 0:
             raise BmsError(f"{each.name}: no current flows, so there is nothing to fit")
-        ohm = resistance_ohm(each)
-        if ohm < 0 and each.kind != "slow":
+        log = each.trial.log
+        if (
+            each.kind != "slow"
+            and step_resistance_ohm(log.time_s, log.current_a, log.voltage_v) < 0
+        ):
             raise BmsError(f"{each.name}: the voltage rises on discharge; check the current's sign")
-        if ohm > 0:
-            found_ohm = slow_ohm if each.kind == "slow" else loaded_ohm
-            found_ohm.append(ohm / arrhenius(each.temperature_c).mean())
-    typical = loaded_ohm or slow_ohm or [0.1 / max(each.swing_ah for each in records)]
-    return float(np.median(typical))
+
+
+def _room_resistance_ohm(
+    records: Sequence[Record], options: FitOptions, curve: RestCurve, capacity_ah: float
+) -> float:
+    """After 1 s; it scales the priors. The steps of a slow test tell little of it."""
+    measured_ohm = [
+        ohm / arrhenius(each.temperature_c).mean()
+        for each in records
+        if each.kind != "slow" and (ohm := resistance_ohm(each)) > 0
+    ]
+    if options.resistance_ohm:
+        return options.resistance_ohm * typical.SHARE_AFTER_1_S
+    drop = typical.PLATEAU_DROP_AT_1_C if curve.is_flat else typical.DROP_AT_1_C
+    return float(np.median(measured_ohm or drop * curve.voltage_v / capacity_ah))
 
 
 def _capacity(records: Sequence[Record], options: FitOptions) -> tuple[float, list[str]]:

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from bms_core.cell.tables import hat_weights
+from bms_core.fitting.evidence import Evidence
 from bms_core.logs.true_soc import Placed
 from bms_core.support.compiled import jit
 from bms_core.support.numeric import Floats, Ints
@@ -40,6 +41,7 @@ class TableLayout:
     rc_pairs: int
     hysteresis: bool
     plateau: bool  # the OCV is flat over most of the SOC
+    evidence: Evidence
 
     @property
     def pairs(self) -> list[str]:

@@ -12,6 +12,8 @@ class FitOptions(Section):
     name: str = Field("cell", min_length=1, max_length=200)
     notes: str = Field("", max_length=10_000)
     capacity_ah: float | None = Field(None, ge=1e-4, le=1e4)
+    resistance_ohm: float | None = Field(None, ge=1e-6, le=100)  # DC, at room temperature
+    curve_c_rate: float = Field(0.0, ge=0, le=5)  # at which a datasheet's curve was drawn
     rc_pairs: int = Field(3, ge=1, le=3)
     hysteresis: bool | None = None
     limits: Limits | None = None

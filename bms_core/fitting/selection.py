@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from bms_core.fit.circuit import DesignMatrix, Dynamics, TableLayout, design
+from bms_core.fitting.circuit import DesignMatrix, Dynamics, TableLayout, design
+from bms_core.fitting.evidence import Evidence
 from bms_core.logs.trials import Record
 from bms_core.logs.true_soc import Placed, RestCurve
 from bms_core.support.errors import BmsError
@@ -106,9 +107,11 @@ class StepSelection:
         )
 
 
-def log_weights(records: Sequence[Record], curve: RestCurve) -> list[float]:
+def log_weights(records: Sequence[Record], curve: RestCurve, evidence: Evidence) -> list[float]:
     """The best kind of log at hand counts in full. On a plateau the OCV's shape matters more."""
     by_kind = _KIND_WEIGHT | ({"slow": _PLATEAU_SLOW_WEIGHT} if curve.is_flat else {})
+    if not evidence.stepped:  # only the slow test then tells the OCV from the resistances
+        by_kind["slow"] = 1.0
     best = max(by_kind[record.kind] for record in records)
     return [record.trial.weight * by_kind[record.kind] / best for record in records]
 
@@ -132,8 +135,10 @@ def select(placed: Placed, curve: RestCurve, weight: float, most: int) -> StepSe
         most //= 4
     # A charge or a steady load has few transients to be picked for, so steps also count by the
     # charge that they move.
-    smooth_soc = uniform_filter1d(placed.soc, _THROUGHPUT_STEPS, mode="nearest")
-    moved = np.abs(np.gradient(smooth_soc))[usable] * spacing
+    drawn = uniform_filter1d(
+        record.drawn_ah / placed.capacity_ah, _THROUGHPUT_STEPS, mode="nearest"
+    )
+    moved = np.abs(np.gradient(drawn))[usable] * spacing
     importance /= importance.sum()
     importance += _THROUGHPUT_WEIGHT * moved / max(moved.sum(), 0.5)
     kept, share = _stratified(importance, most)

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.fit.circuit import TableLayout
+from bms_core.fitting import typical
+from bms_core.fitting.circuit import TableLayout
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats, Mask
 
@@ -22,6 +23,7 @@ _MIN_SLOPE_V = 0.02
 _TYPICAL_SHARE = 0.4  # of the ohmic resistance, for each of the others
 _TYPICAL_HYSTERESIS = 0.004  # of the OCV
 _RIDGE = 0.003
+_UNSTEPPED_WEIGHT, _UNLOADED_WEIGHT = 0.1, 100.0  # pull the resistances towards typical ones
 _CHARGE_TIE = 0.1  # pulls R0 on charge and on discharge together
 _OCV_WEIGHT = 0.03  # pulls the OCV's slope towards the rough curve's
 _OCV_SMOOTHNESS = 0.3
@@ -81,7 +83,12 @@ def make_prior(layout: TableLayout, curve: RestCurve, room_ohm: float) -> Prior:
         ohmic = name.startswith("r0")
         smoothness = _OHMIC if ohmic else _POLARISATION
         penalise(name, _roughness(layout, name, smoothness, layout.plateau * plateau))
-        centre[spans[name]] = np.log(typical_ohm * (1 if ohmic else _TYPICAL_SHARE))
+        share = 1 if ohmic else _TYPICAL_SHARE
+        if not layout.evidence.stepped:  # then many sets of resistances explain the logs alike
+            share = _typical_share(layout, name)
+            weight = _UNSTEPPED_WEIGHT if layout.evidence.loaded else _UNLOADED_WEIGHT
+            gram[spans[name], spans[name]] += weight**2 * np.eye(len(typical_ohm))
+        centre[spans[name]] = np.log(typical_ohm * share)
     both = slice(spans["r0"].start, spans["r0_charge"].stop)
     gram[both, both] += _CHARGE_TIE**2 * np.kron([[1, -1], [-1, 1]], np.eye(len(typical_ohm)))
 
@@ -109,6 +116,11 @@ def make_prior(layout: TableLayout, curve: RestCurve, room_ohm: float) -> Prior:
         penalise("hysteresis", _roughness(layout, "hysteresis", _HYSTERESIS))
         centre[spans["hysteresis"]] = np.log(_TYPICAL_HYSTERESIS * curve.voltage_v.mean())
     return Prior(gram, centre, logarithmic)
+
+
+def _typical_share(layout: TableLayout, name: str) -> float:
+    shares = dict(zip(layout.pairs, typical.PAIR_SHARES[layout.rc_pairs], strict=True))
+    return (shares | {"r_kinetic": typical.KINETIC_SHARE}).get(name, typical.OHMIC_SHARE)
 
 
 def _rough_rises_v(layout: TableLayout, curve: RestCurve) -> Floats:
