@@ -182,10 +182,16 @@ static inline int32_t mul_high(int32_t a, int32_t b)
     const uint32_t a_low = (uint32_t)a & 0xFFFFu;
     const uint32_t b_low = (uint32_t)b & 0xFFFFu;
     const uint32_t carry = (a_low * b_low) >> 16u;
-    const int32_t first = (a_high * (int32_t)b_low) + (int32_t)carry;
-    const uint32_t first_low = (uint32_t)first & 0xFFFFu;
-    const int32_t second = (b_high * (int32_t)a_low) + (int32_t)first_low;
+    int32_t first = (a_high * (int32_t)b_low) + (int32_t)carry;
+    uint32_t first_low;
+    int32_t second;
 
+#if BMS_GNU
+    /* Or clang sees a 64-bit product here, and calls its library for it. */
+    __asm__("" : "+r"(first));
+#endif
+    first_low = (uint32_t)first & 0xFFFFu;
+    second = (b_high * (int32_t)a_low) + (int32_t)first_low;
     return (a_high * b_high) + (first >> 16) + (second >> 16);
 #else
     return high_word((int64_t)a * (int64_t)b);

@@ -95,8 +95,10 @@ def _config_in(code: Path) -> Path:
 def say_result(result: "SilResult", what: str) -> None:
     if not result.passed:
         say(f"FAIL on {result.target} ({what}): {result.failure}")
+        say(f"  tools      {result.tools}")
         return
     soc, sigma = (result.deviations[name].largest for name in ("state soc", "output soc_sigma"))
     say(f"PASS on {result.target} ({what}): {result.steps:,} steps")
     say(f"  twin       the same bits in all {result.words_per_step:,} words of state and output")
     say(f"  reference  SOC within {soc:.1e}, its sigma within {sigma:.1e}")
+    say(f"  tools      {result.tools}")

@@ -82,7 +82,9 @@ def resistance_ohm(record: Record, at_empty_too: bool = False) -> float:
     counts = np.abs(step_a) > _LEAST_STEP * np.abs(record.current_a).max()
     counts &= ~np.isin(steps[1:], record.unbridged_gaps)
     if not at_empty_too:  # where it is several times the usual
-        counts &= record.drawn_ah[steps[1:]] <= record.drawn_ah.max() - _LAST_SHARE * record.swing_ah
+        counts &= (
+            record.drawn_ah[steps[1:]] <= record.drawn_ah.max() - _LAST_SHARE * record.swing_ah
+        )
     return float(-(step_a[counts] @ step_v[counts]) / (step_a[counts] @ step_a[counts] + 1e-30))
 
 

@@ -66,6 +66,8 @@ def _quoted_line(text: str, message: str) -> str:
     found = re.search(r"at line (\d+)", message)
     line = text.split("\n")[int(found[1]) - 1] if found else ""
     hint = "; retype its no-break space" * ("\xa0" in line)
+    if re.search(r'"[^"]*\\[^"]*"', line):
+        hint += "; write a Windows path in single quotes, or with / in place of each backslash"
     return f": {line[:80]!r}{hint}" if line else ""
 
 

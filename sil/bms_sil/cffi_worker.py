@@ -8,12 +8,19 @@ from cffi import FFI
 
 
 def main() -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        for file in (0, 1):
+            msvcrt.setmode(file, os.O_BINARY)
     ffi = FFI()
     ffi.cdef("void sil_serve(int32_t (*)(void *, int32_t), int32_t (*)(void *, int32_t));")
     library: Any = ffi.dlopen(sys.argv[1])
 
     def receive(pointer: Any, count: int) -> int:
-        return os.readv(0, [ffi.buffer(pointer, count)])
+        data = os.read(0, count)
+        ffi.memmove(pointer, data, len(data))
+        return len(data)
 
     def send(pointer: Any, count: int) -> int:
         return os.write(1, ffi.buffer(pointer, count))

@@ -79,7 +79,10 @@ def measure_cost(
         )
     runner = target.run_command(config.arith)
     if not runner or "qemu" not in Path(runner[0]).name:
-        raise BmsError(f"target {target.name}: counting needs one that runs in qemu, such as ppc")
+        raise BmsError(
+            f"target {target.name}: counting needs a gcc and a target that runs in qemu, such as"
+            " ppc; the extra toolchain cannot count"
+        )
     temperature_c = 25.0 if log.temperature_c is None else log.temperature_c
     inputs = checked_inputs(config, log.current_a, log.voltage_v, temperature_c, elapsed_s)
     embedded, compiler = build(config), target.compile_command(config.arith)

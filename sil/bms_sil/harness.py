@@ -2,7 +2,6 @@
 
 import signal
 import subprocess
-import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -19,8 +18,10 @@ from bms_codegen.templating import environment
 from bms_core.estimator.base import chunk_steps
 from bms_core.support.errors import BmsError
 from bms_sil.target import Target
+from bms_sil.tools import python_script
 
 _PATIENCE_S = 120  # for one request, which takes qemu a few seconds at most
+_GREETING = 0x0A0D1A42  # bytes that a stream in text mode would change
 
 
 class CrashError(Exception):
@@ -68,10 +69,13 @@ class Harness:
                 record_size=self.record.size if self.record else 0,
                 real={"float32": "float", "float64": "double"}.get(config.arith),
                 io=target.io,
+                greeting=_GREETING,
             )
         )
         (folder / "harness.c").write_text(source, encoding="utf-8")
-        self.object, self.image = folder / "estimator.o", folder / "image"
+        # Windows needs these suffixes, and no other system minds them.
+        self.image = folder / ("image.dll" if target.io == "cffi" else "image.exe")
+        self.object = folder / "estimator.o"
         cc = [*target.compile_command(config.arith), f"-I{code.resolve()}"]
         run_tool([*cc, "-c", code.resolve() / f"{config.prefix}.c", "-o", self.object])
         run_tool(
@@ -89,7 +93,7 @@ class Harness:
     def running(self, runner_flags: Sequence[str] = ()) -> Iterator["Session"]:
         command = [*self._runner, *runner_flags, str(self.image)]
         if self._target.io == "cffi":
-            command[-1:-1] = [sys.executable, "-P", str(Path(__file__).with_name("cffi_worker.py"))]
+            command[-1:-1] = python_script("cffi_worker.py")
         errors = self._folder / "errors.txt"
         with errors.open("wb") as stderr:
             try:
@@ -105,7 +109,9 @@ class Harness:
                     f"target {self._target.name}: cannot run what it built: {error.strerror}"
                 ) from error
             try:
-                yield Session(self, process, errors, self._target.byte_order)
+                session = Session(self, process, errors, self._target.byte_order)
+                session.await_greeting(self._target)
+                yield session
                 with suppress(subprocess.TimeoutExpired):
                     process.communicate(timeout=10)
             finally:
@@ -120,38 +126,60 @@ class Session:
     ) -> None:
         self._harness, self._process, self._errors = harness, process, errors
         self._word = np.dtype(">i4" if byte_order == "big" else "<i4")
+        self._timed_out = False
+
+    def await_greeting(self, target: Target) -> None:
+        """It comes before any of the estimator has run, so its absence is the tools' fault."""
+        word = self._exchange(b"", 1)
+        if word is None:
+            raise BmsError(
+                f"target {target.name}: the harness did not start: it {self._last_words()}"
+            )
+        if word[0] != _GREETING:
+            raise BmsError(
+                f"target {target.name}: the harness greeted with {word.tobytes()!r}; check"
+                " byte_order, and that the runner prints nothing itself and passes bytes unchanged"
+            )
 
     def ask(self, soc_ppm: Words, inputs: Words) -> Answer:
         """Take a step per row; the first request also starts the estimator."""
-        harness, process, steps = self._harness, self._process, len(inputs)
-        assert process.stdin
-        assert process.stdout
+        harness, steps = self._harness, len(inputs)
         request = np.concatenate(
             [[steps], soc_ppm, inputs.ravel()], dtype=self._word, casting="unsafe"
         )
         trace_words = steps * harness.trace.size
-        words = np.empty(
-            trace_words + (harness.record.size // 4 + 1 if harness.record else 0), self._word
-        )
-        watchdog = threading.Timer(_PATIENCE_S, process.kill)
+        record_words = harness.record.size // 4 + 1 if harness.record else 0
+        words = self._exchange(request.tobytes(), trace_words + record_words)
+        if words is None:
+            raise CrashError(f"the C {self._last_words()}")
+        trace = words[:trace_words].astype(np.int32, copy=False).reshape(steps, -1)
+        return Answer(trace, words[trace_words:-1].astype("<i4").tobytes(), bool(words[-1]))
+
+    def _exchange(self, request: bytes, count: int) -> Words | None:
+        process, words = self._process, np.empty(count, self._word)
+        assert process.stdin
+        assert process.stdout
+        watchdog = threading.Timer(_PATIENCE_S, self._give_up)
         watchdog.start()
         try:
-            process.stdin.write(request.tobytes())
+            process.stdin.write(request)
             process.stdin.flush()
             complete = process.stdout.readinto(words.view(np.uint8)) == words.nbytes  # type: ignore[attr-defined]
-        except BrokenPipeError:
+        except OSError:  # a closed pipe: EPIPE, or on Windows EINVAL
             complete = False
         finally:
             watchdog.cancel()
-        if not complete:
-            raise CrashError(self._last_words())
-        trace = words[:trace_words].astype(np.int32, copy=False).reshape(steps, -1)
-        return Answer(trace, words[trace_words:-1].astype("<i4").tobytes(), bool(words[-1]))
+        return words if complete else None
+
+    def _give_up(self) -> None:
+        self._timed_out = True
+        self._process.kill()
 
     def _last_words(self) -> str:
         code = self._process.wait()
         how = f"stopped with {signal.strsignal(-code)}" if code < 0 else f"exited with code {code}"
-        if code == -signal.SIGKILL:
-            how = f"was killed, or gave no answer in {_PATIENCE_S} s"
+        if self._timed_out:
+            how = f"gave no answer in {_PATIENCE_S} s"
         said = self._errors.read_text(errors="replace").strip().splitlines()
-        return f"the C {how}" + "".join(f": {line}" for line in said[:1])
+        is_python = said[:1] == ["Traceback (most recent call last):"]
+        return how + "".join(f": {line}" for line in (said[-1:] if is_python else said[:1]))

@@ -21,10 +21,21 @@ def write_junit(result: SilResult, name: str, path: Path) -> None:
     failed = sum(map(bool, failures.values()))
     suites = Element("testsuites")
     suite = SubElement(
-        suites, "testsuite", name=_legal(name), tests=str(len(failures)), failures=str(failed)
+        suites,
+        "testsuite",
+        name=_legal(name),
+        tests=str(len(failures)),
+        failures=str(failed),
+        errors="0",  # what stops a check from running is exit 2, with no file
+        skipped=str(len(failures) - failed if failed else 0),
     )
     properties = SubElement(suite, "properties")
-    for key, value in {"compiler": result.compiler, "steps": result.steps, **result.sha256}.items():
+    for key, value in {
+        "compiler": result.compiler,
+        "tools": result.tools,
+        "steps": result.steps,
+        **result.sha256,
+    }.items():
         SubElement(properties, "property", name=key, value=_legal(str(value)))
     for check, failure in failures.items():
         case = SubElement(

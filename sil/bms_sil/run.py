@@ -55,6 +55,7 @@ class SilResult:
     twin_mismatch: Mismatch | None = None
     reference_mismatch: Mismatch | None = None
     crash: str | None = None
+    tools: str = ""  # which compiler and emulator were used, for people
 
     @property
     def failure(self) -> str | None:
@@ -84,7 +85,7 @@ def run_sil(
     soc, embedded = starting_soc(soc0, config.cells), build(config)
     target = target if isinstance(target, Target) else load_target(target)
     compiler = " ".join(target.compile_command(config.arith))
-    with tempfile.TemporaryDirectory(prefix="bms-") as name:
+    with tempfile.TemporaryDirectory(prefix="bms-", ignore_cleanup_errors=True) as name:
         progress("Building the C", 0.0)
         folder = Path(name)
         if code is None:
@@ -100,6 +101,7 @@ def run_sil(
         result = SilResult(
             target.name, compiler, hashes, Envelope(len(inputs.current_a), config.cells)
         )
+        result.tools = target.tools(config.arith)
         _Run(embedded, Harness(embedded, target, Path(code), folder), soc, result).over(
             inputs, progress
         )

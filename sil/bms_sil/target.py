@@ -1,18 +1,20 @@
 """A target is data: a compiler, its flags, and a command that runs what it builds."""
 
 import os
-import shlex
 import shutil
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
 from bms_core.support.documents import Section, read_toml, suggestion, validate
 from bms_core.support.errors import BmsError
 from bms_core.support.files import StrPath
+from bms_sil.tools import EXTRA_HINT, described, located, words
 
 _BUILTIN = Path(__file__).with_name("targets")
+_HOST_COMPILERS = "cc", "gcc", "clang"
+_BUILDING = "cc", "flags", "link_flags"
 
 
 class Variant(Section):
@@ -48,18 +50,40 @@ class Target(Section):
     def run_command(self, arith: str) -> list[str]:
         return self._installed(self._variant(arith).runner or self.runner)
 
+    def tools(self, arith: str) -> str:
+        """For people: what builds the C, and what runs it."""
+        runner = self._variant(arith).runner or self.runner
+        return f"built by {described(self.cc)}" + (
+            f", run by {described(runner)}" if runner else ""
+        )
+
     def _installed(self, command: list[str]) -> list[str]:
-        if command and not shutil.which(command[0]):
+        found = located(command)
+        if found is None:
             hint = f"; try: {self.install_hint}" if self.install_hint else ""
             raise BmsError(f"{command[0]}: not found, and target {self.name} needs it{hint}")
-        return command
+        return found
 
 
-def _words(flag: str, text: str) -> list[str]:
-    try:
-        return shlex.split(text)
-    except ValueError as error:
-        raise BmsError(f"{flag}: {error}") from None
+def _read(path: Path) -> Target:
+    return validate(Target, {"name": path.stem} | read_toml(path), path)
+
+
+def _with_bundled_tools(target: Target, keep_compiler: bool) -> Target:
+    """The extra `toolchain` stands in for whichever of its tools this computer lacks."""
+    path = _BUILTIN / "bundled" / f"{target.name}.toml"
+    if not path.exists():
+        return target
+    spare = _read(path)
+    builds = not (keep_compiler or located(target.cc)) and located(spare.cc)
+    changes: dict[str, Any] = {key: getattr(spare, key) for key in _BUILDING if builds}
+    for name in ("fixed", "float"):
+        own, other = getattr(target, name), getattr(spare, name)
+        lacks_runner = located(own.runner or target.runner) is None
+        runner = other.runner if lacks_runner and located(other.runner) else own.runner
+        changes[name] = (other if builds else own).replace(runner=runner)
+    hints = filter(None, (target.install_hint, EXTRA_HINT))
+    return target.replace(**changes, install_hint=", or ".join(hints))
 
 
 def load_target(name_or_path: StrPath = "host", cc: str | None = None, cflags: str = "") -> Target:
@@ -69,7 +93,10 @@ def load_target(name_or_path: StrPath = "host", cc: str | None = None, cflags: s
     if not path.exists():
         hint = suggestion(path.name, known) if path.name not in known else ""
         raise BmsError(f"{path}: no such target file or built-in target ({', '.join(known)}){hint}")
-    target = validate(Target, {"name": path.stem} | read_toml(path), path)
-    cc = cc or (os.environ.get("CC") if name_or_path == "host" else None)
-    compiler = [cc] if cc and shutil.which(cc) else _words("--cc", cc or "")
-    return target.replace(cc=compiler or target.cc, flags=target.flags + _words("--cflags", cflags))
+    target = _read(path)
+    if name_or_path == "host":
+        cc = cc or os.environ.get("CC") or next(filter(shutil.which, _HOST_COMPILERS), None)
+    if name_or_path in known:
+        target = _with_bundled_tools(target, keep_compiler=bool(cc))
+    compiler = [cc] if cc and shutil.which(cc) else words("--cc", cc or "")
+    return target.replace(cc=compiler or target.cc, flags=target.flags + words("--cflags", cflags))
