@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from typer import Option
+
 from bms_cli.flags import flags_in_panel
 from bms_core.support.errors import BmsError
 
@@ -27,16 +29,18 @@ class EstimatorFlags:
         int | None, _flag("--cells", "N", "Cells in series: by default the log's, or 6.")
     ] = None
     dt: Annotated[
-        float | None, _flag("--dt", "SECONDS", "The step; by default 0.2, or 1 for tune.")
+        float | None, _flag("--dt", "SECONDS", "The step; by default 0.2, or 4 for tune.")
     ] = None
-    arith: Annotated[str | None, _flag("--arith", "NAME", "fixed, float32 or float64.")] = None
+    arith: Annotated[
+        str | None, _flag("--arith", "NAME", "The C's arithmetic: fixed, float32 or float64.")
+    ] = None
     filter: Annotated[
         str | None,
         _flag(
             "--filter",
             "NAME",
-            "ekf (the default), cc, ukf, cdkf, sr-spkf, dual-ekf, dual-ukf, dual-sr-spkf,"
-            " joint-ekf or joint-ukf.",
+            "life-ekf (the default), cc (coulomb counting), ekf, ukf, cdkf, sr-spkf, dual-ekf,"
+            " dual-ukf, dual-sr-spkf, joint-ekf or joint-ukf.",
         ),
     ] = None
 
@@ -57,6 +61,13 @@ class EstimatorFlags:
         from bms_core.estimator.config import cell_file
 
         return [path for path in (self.config, cell_file(self.config, self.cell)) if path]
+
+
+@dataclass(frozen=True)
+class ReferenceFlags(EstimatorFlags):
+    """For a command that always runs the reference. Scripts may still pass it `--arith`."""
+
+    arith: Annotated[str | None, Option("--arith", hidden=True)] = None
 
 
 ResampleFlag = Annotated[

@@ -11,31 +11,20 @@ import typer
 
 from bms_cli.console import note, say
 from bms_cli.flags import with_flag_groups
+from bms_cli.help import PlainCommand, PlainGroup
 from bms_core.support import stdout
 from bms_core.support.errors import BmsError
 
-COMMANDS: tuple[str, ...] = (
-    # one per line, in the order of `bms --help`
-    "demo",
-    "convert",
-    "fit",
-    "estimate",
-    "generate",
-    "sil",
-    "cost",
-    "tune",
-    "evaluate",
-    "scale",
-    "simulate",
-    "observe",
-    "scenarios",
-    "health",
-    "schema",
-    "import_pybamm",
-    "export_pybamm",
-)
+COMMANDS: dict[str, tuple[str, ...]] = {
+    # In the order of `bms --help`.
+    "From logs to firmware": ("demo", "fit", "estimate", "generate", "sil"),
+    "Check and improve": ("evaluate", "tune", "cost", "observe"),
+    "Logs and simulation": ("convert", "health", "simulate", "scenarios"),
+    "Cell files": ("scale", "schema", "import_pybamm", "export_pybamm"),
+}
 
 app = typer.Typer(
+    cls=PlainGroup,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -57,12 +46,20 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """From battery cycler logs to state-of-charge firmware that is checked step by step."""
+    """From battery cycler logs to state-of-charge firmware that is checked step by step.
+
+    Start with bms demo. With your own cell: fit, estimate, generate, sil.
+
+    The "reference" is the estimator in 64-bit floating point. The "twin" is Python that gives the same bits as the generated C. The filter "cc" is coulomb counting, which ignores the voltage.
+    """  # noqa: E501
 
 
-for _name in COMMANDS:
-    _module = importlib.import_module(f"bms_cli.commands.{_name}")
-    app.command(_name.replace("_", "-"))(with_flag_groups(getattr(_module, _name)))
+for _panel, _names in COMMANDS.items():
+    for _name in _names:
+        _module = importlib.import_module(f"bms_cli.commands.{_name}")
+        app.command(_name.replace("_", "-"), cls=PlainCommand, rich_help_panel=_panel)(
+            with_flag_groups(getattr(_module, _name))
+        )
 
 
 class _Notes(logging.Handler):

@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,11 +9,13 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from bms_cli.main import main
+from bms_core import load_simulation, read_log, resample, simulate
 
 gc.set_threshold(200_000)  # as the command does: generating C is then a third faster
 
 ROOT = Path(__file__).parent.parent
-DATA = Path(os.environ.get("BMS_DATA", ROOT.parent / "shared" / "data")).resolve()
+DATA = Path(os.environ.get("BMS_DATA") or ROOT.parent / "shared" / "data").resolve()
+os.environ["BMS_DATA"] = str(DATA)  # the examples and the manual name it
 
 settings.register_profile(
     "seeded",
@@ -33,8 +36,30 @@ def _missing(reason):
 def data():
     """The folder of public measurements, which is not part of the repository."""
     if not DATA.is_dir():
-        _missing(f"the measured data is not at {DATA}; BMS_DATA says where it is")
+        _missing(f"the measured data is not at {DATA}; see docs/data.md")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def realistic_drive(request):
+    """A measured drive from full at 200 ms or, without the data, a simulated one."""
+
+    def drive(cell, pattern):
+        if DATA.is_dir() or os.environ.get("CI"):
+            (path,) = (request.getfixturevalue("data") / cell / "score").glob(pattern)
+            return resample(read_log(path), 0.2)
+        described = load_simulation(
+            cell=cell,
+            cells=1,
+            dt_s=0.2,
+            plant={"resistance_scale": 1.1, "diffusion": {"soc_lag": 0.01, "tau_s": 200}},
+            sensors={"voltage_v": {"noise": 0.001}},
+            load=[{"kind": "dst", "c_rate": 4, "until_soc": 0.15}],
+        )
+        log = simulate(described)
+        return replace(log, drawn_ah=(1 - log.true_soc[:, 0]) * described.cell.capacity_ah)
+
+    return drive
 
 
 @pytest.fixture(scope="session")

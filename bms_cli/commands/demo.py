@@ -13,7 +13,6 @@ from bms_core.support.errors import BmsError
 
 _MARK = "Written by bms demo, which may replace the files in this folder.\n"
 _FILES = "module.csv", "estimate.csv", "report.html"
-_WRONG_START_SOC = 0.6
 
 
 def demo(
@@ -21,9 +20,10 @@ def demo(
         Path, Option("-o", "--output", metavar="DIR", help="The folder to write in.")
     ] = Path("bms-demo"),
 ) -> None:
-    """Simulate a six-cell module, estimate, generate C, run SIL and write a report."""
+    """Simulate a worn module, estimate, generate C, run SIL and write a report."""
     from bms_cli.drive import samples
     from bms_cli.estimating import estimate_to_csv
+    from bms_cli.report.counter import counter_section
     from bms_cli.report.estimates import estimate_sections
     from bms_cli.report.page import evidence, write_page
     from bms_cli.report.sil import sil_sections, sil_verdict
@@ -37,25 +37,26 @@ def demo(
     _claim(output)
     log_path, estimate_path, report_path = (output / name for name in _FILES)
     with progress() as show, _compiling_the_reference() as compiler:
-        show("Simulating six unequal cells", 0.0)
+        show("Simulating a drive, a charge and a rest", 0.0)
         log = simulate(load_simulation(Path(__file__).parent.parent / "demo.toml"))
         write_log(log, log_path, cell_temperatures=True)
-        show("Estimating in fixed point, from a wrong start", 0.2)
-        digest = estimate_to_csv(Twin(config, _WRONG_START_SOC), log, estimate_path, True, show)
+        show("Estimating in fixed point", 0.2)
+        digest = estimate_to_csv(Twin(config), log, estimate_path, True, show)
         show("Generating C", 0.4)
         generate(config, output / "firmware")
         code = output / "firmware"
         compiler.wait()
-        result = run_sil(
-            config, *samples(log), soc0=_WRONG_START_SOC, target=target, code=code, progress=show
-        )
+        result = run_sil(config, *samples(log), target=target, code=code, progress=show)
+    against_counter = counter_section(config, log, digest)
     sections = [
+        against_counter,
         *estimate_sections(digest),
         *sil_sections(config, result),
         evidence(config, [log_path], result.sha256),
     ]
     write_page(report_path, "bms demo", sil_verdict(result), sections, result.passed)
     say_table(*digest.table())
+    say(against_counter.paragraphs[0])
     say_result(result, f"{config.filter}, {config.arith}")
     say(f"The C is in {code}. Open {report_path}")
     if not result.passed:

@@ -56,7 +56,9 @@ def fit(
     curve_c_rate: Annotated[
         float | None, Option(metavar="X", help="The load under which the CURVE was drawn.")
     ] = None,
-    name: Annotated[str | None, Option(help="By default the output file's.")] = None,
+    name: Annotated[
+        str | None, Option(metavar="TEXT", help="By default the output file's.")
+    ] = None,
     rc_pairs: Annotated[int | None, Option(metavar="N", help="1 to 3; by default 3.")] = None,
     hysteresis: Annotated[
         bool | None,

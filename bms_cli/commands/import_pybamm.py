@@ -27,7 +27,9 @@ def import_pybamm(
     current_a: Annotated[
         float | None, Option(metavar="A", help="Where the tables are read; by default 1 C.")
     ] = None,
-    name: Annotated[str | None, Option(help="By default the output file's.")] = None,
+    name: Annotated[
+        str | None, Option(metavar="TEXT", help="By default the output file's.")
+    ] = None,
 ) -> None:
     """Make a cell file from the CSV tables of PyBaMM's equivalent-circuit model."""
     from bms_core.cell import pybamm_import

@@ -8,14 +8,14 @@ from typer import Option
 from bms_cli.commands.evaluate import say_figures
 from bms_cli.commands.fit import CellOutput, LogsArgument, read_campaign
 from bms_cli.console import note, progress, say, say_json
-from bms_cli.estimator_flags import EstimatorFlags
+from bms_cli.estimator_flags import ReferenceFlags
 from bms_cli.flags import JsonFlag
 from bms_cli.log_flags import LogFlags
 
 
 def tune(
     output: CellOutput,
-    estimator: EstimatorFlags,
+    estimator: ReferenceFlags,
     reading: LogFlags,
     logs: LogsArgument = None,
     tries: Annotated[int, Option(metavar="N", min=1, help="Settings to try, at most.")] = 120,
@@ -29,6 +29,8 @@ def tune(
     from bms_core.support.files import check_output
 
     config = search.at_quick_step(estimator.load())
+    if estimator.arith:
+        note("note: --arith changes nothing here; a tuning serves every arithmetic")
     campaign = read_campaign(logs, reading)
     check_output(output, [*campaign.files, *estimator.files()])
     section = "life_tuning" if config.filter_spec.lifelong else "tuning"

@@ -1,7 +1,7 @@
 """One estimator on one log under one disturbance, and its error figures."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 
@@ -95,13 +95,16 @@ def run(
     config = config.model_copy(update={"firmware": config.firmware.replace(display_soc=False)})
     out = estimator(config, soc0).run(shown.current_a, shown.voltage_v, shown.temperature_c)
     traces = out.soc[:, 0], out.soc_sigma[:, 0], out.predicted_voltage_v[:, 0]
-    return FilterRun(config.filter, disturbance.name, shown, *traces, _counted(config, shown))
+    counted = counted_soc(config, shown.current_a, shown.true_soc[0], shown.full_steps)
+    return FilterRun(config.filter, disturbance.name, shown, *traces, counted)
 
 
-def _counted(config: Config, shown: Drive) -> Floats:
+def counted_soc(
+    config: Config, current_a: Floats, soc0: float, full_steps: Iterable[int]
+) -> Floats:
     """The rival that every BMS already has."""
-    drawn = np.cumsum(shown.current_a) * config.dt_s / 3600 / config.cell.capacity_ah
-    origin = np.full(len(drawn), shown.true_soc[0] + drawn[0])
-    for step in shown.full_steps:
+    drawn = np.cumsum(current_a) * config.dt_s / 3600 / config.cell.capacity_ah
+    origin = np.full(len(drawn), soc0 + drawn[0])
+    for step in full_steps:
         origin[step:] = 1 + drawn[step]
     return np.asarray(np.clip(origin - drawn, 0, 1))

@@ -20,6 +20,7 @@ from bms_core.logs.read import log_parts, read_log
 from bms_core.logs.trials import Trial
 from bms_core.support.documents import Section, read_toml, validate
 from bms_core.support.errors import BmsError
+from bms_core.support.files import named_in_document
 
 
 class Entry(ReadOptions):
@@ -114,11 +115,11 @@ def _listed(
     trials: list[Trial] = []
     for number, entry in enumerate(listing.log, 1):
         given = entry.model_dump(include=set(ReadOptions.model_fields), exclude_none=True)
-        if entry.dbc:
-            files.append(_locate(path.parent, entry.dbc))
-            given["dbc"] = str(files[-1])
-        files.append(_locate(path.parent, entry.path))
         try:
+            if entry.dbc:
+                files.append(named_in_document(path.parent, entry.dbc))
+                given["dbc"] = str(files[-1])
+            files.append(named_in_document(path.parent, entry.path))
             logs = _read(files[-1], defaults.replace(**given), ocv or entry.ocv, cell)
             _add(trials, logs, entry, ocv or entry.ocv)
         except BmsError as error:
@@ -138,11 +139,6 @@ def _add(trials: list[Trial], logs: Sequence[Log], entry: Entry, ocv: bool) -> N
         raise BmsError("follows: soc_end belongs to the last of the files that follow one another")
     else:
         trials[-1] = replace(trials[-1], log=joined(trials[-1].log, logs[0]), soc_end=entry.soc_end)
-
-
-def _locate(folder: Path, written: str) -> Path:
-    """Accept backslashes, so that a list made on Windows works elsewhere too."""
-    return folder / written.replace("\\", "/")
 
 
 def _read(source: Any, options: ReadOptions, ocv: bool, cell: FitOptions) -> list[Log]:

@@ -12,7 +12,7 @@ from bms_core.estimator.config import MAX_CELLS, cell_file
 from bms_core.plant.loads import Load
 from bms_core.plant.options import PlantOptions, Sensors
 from bms_core.support.documents import Section, read_toml, validate
-from bms_core.support.files import StrPath
+from bms_core.support.files import StrPath, named_in_document
 
 
 class Simulation(Section):
@@ -51,7 +51,7 @@ class Simulation(Section):
         """With the loads' files taken relative to `folder`, for a document that embeds this."""
         return self.replace(
             load=[
-                load.replace(file=str(folder / load.file)) if load.file else load
+                load.replace(file=str(named_in_document(folder, load.file))) if load.file else load
                 for load in self.load
             ]
         )

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
@@ -45,6 +46,19 @@ def decode(data: bytes) -> str:
         except UnicodeDecodeError:
             text = data.decode("cp1252", "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def named_in_document(folder: Path, written: str) -> Path:
+    """A path as a TOML file gives it: from that file's folder, or from a leading `${VARIABLE}`.
+
+    Backslashes count as separators, so that a file made on Windows works elsewhere too.
+    """
+    first, _, rest = written.replace("\\", "/").partition("/")
+    if not (variable := re.fullmatch(r"\$\{(\w+)\}", first)):
+        return folder / written.replace("\\", "/")
+    if not os.environ.get(variable[1]):
+        raise BmsError(f"{written}: set the environment variable {variable[1]} to its folder")
+    return Path(os.environ[variable[1]]).absolute() / rest
 
 
 def is_stdout(path: Path) -> bool:

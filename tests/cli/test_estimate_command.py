@@ -1,11 +1,13 @@
 import json
 import re
+import subprocess
 import sys
 
 import numpy as np
 import polars as pl
 import pytest
 
+from bms_cli.main import COMMANDS
 from bms_codegen import Twin
 from bms_core import Estimator, load_config
 from bms_core.logs.write import write_log
@@ -77,11 +79,43 @@ def test_help_imports_nothing_heavy():
     assert run(sys.executable, "-c", script).strip() == ""
 
 
+def test_help_starts_with_the_main_path_and_shows_no_python_types(bms):
+    top = bms("--help").out
+    assert re.search(r"From logs to firmware.*demo.*fit.*estimate.*generate.*sil ", top, re.S)
+    for name in (name.replace("_", "-") for names in COMMANDS.values() for name in names):
+        assert not re.search(r"<\w|\[\[|[{}]", top + bms(name, "--help").out), name
+    assert "--arith" not in bms("tune", "--help").out
+
+
+def test_ctrl_c_while_importing_leaves_no_traceback():
+    script = """
+import sys
+from bms_cli.__main__ import run
+class Interrupt:
+    def find_spec(*_):
+        raise KeyboardInterrupt
+sys.meta_path.insert(0, Interrupt())
+run()"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "")
+
+
+def test_a_listed_path_may_start_with_a_variable(bms, tmp_path, monkeypatch):
+    bms("simulate", "--cells", 1, "--until-soc", 0.9, "-o", "logs/a.csv")
+    (tmp_path / "list.toml").write_text('format_version = 1\n[[log]]\npath = "${MY_LOGS}/a.csv"')
+    flags = "list.toml", "--scenario", "clean", "--dt", 1
+    assert "list.toml: log[1]: ${MY_LOGS}/a.csv: set the" in bms("evaluate", *flags).err
+    monkeypatch.setenv("MY_LOGS", "logs")
+    assert bms("evaluate", *flags).code == 0
+
+
 def test_the_demo_runs_but_not_over_a_users_files(bms, tmp_path):
     (tmp_path / "report.html").write_text("mine")
     assert bms("demo", "-o", ".").code == 2
     assert (tmp_path / "report.html").read_text() == "mine"
     done = bms("demo")
     assert (done.code, "PASS on host" in done.out) == (0, True)
+    ours, counter = map(float, re.search(r"RMSE is (\S+) %, against (\S+) %", done.out).groups())
+    assert ours < 0.8 < 2.5 < counter
     assert "PASS on host" in (tmp_path / "bms-demo/report.html").read_text()
     assert bms("generate", "-o", "bms-demo/firmware", "--check").code == 0

@@ -1,6 +1,6 @@
 """Identify the A123 cell's thermal parameters on two measured logs, and check them on a third.
 
-python tests/plant/a123_heating.py ../shared/data/a123-26650/other
+python tests/plant/a123_heating.py $BMS_DATA/a123-26650/other
 """
 
 import sys

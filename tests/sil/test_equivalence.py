@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from bms_codegen import Twin
 from bms_codegen.embedded import kalman
-from bms_core import Estimator, load_config, read_log, resample
+from bms_core import Estimator, load_config
 from bms_core.estimator.filters import Filter
 from bms_sil import run_sil
 from c_tools import EVERYTHING
@@ -35,14 +35,13 @@ def passes(*arguments, **keys):
 
 
 @pytest.fixture(scope="module")
-def us06(data):
-    (path,) = (data / "panasonic-18650pf/score").glob("*25degC_US06*")
-    return resample(read_log(path), 0.2)
+def us06(realistic_drive):
+    return realistic_drive("panasonic-18650pf", "*25degC_US06*")
 
 
 @pytest.mark.parametrize(("arith", "target"), BUILDS)
 @pytest.mark.parametrize("name", ["life-ekf", "ekf", "ukf"])
-def test_six_cells_on_a_measured_drive(name, arith, target, us06, need):
+def test_six_cells_on_a_drive(name, arith, target, us06, need):
     need(*TOOLS[target])
     config = load_config(filter=name, arith=arith)
     current_a, voltage_v, temperature_c = samples(us06, slice(6000 if arith == "float32" else None))
@@ -75,7 +74,7 @@ def test_six_wrong_starts_converge(name, arith, us06):
 
 @pytest.mark.parametrize(("arith", "target"), BUILDS[::2])
 @pytest.mark.parametrize("name", sorted(set(get_args(Filter)) - {"life-ekf", "ekf", "ukf"}))
-def test_the_rest_of_the_family_on_a_measured_drive(name, arith, target, us06, need):
+def test_the_rest_of_the_family_on_a_drive(name, arith, target, us06, need):
     need(*TOOLS[target])
     config = load_config(filter=name, arith=arith, cells=1, firmware=QUIET)
     shown = samples(us06, slice(None if arith == "fixed" else 4000))
@@ -138,8 +137,8 @@ def test_scalings_follow_the_cell_and_the_step(plain, capacity_ah, dt_s, arith):
 
 
 @pytest.mark.parametrize("name", ["life-ekf", "ekf", "ukf", "dual-ekf"])
-def test_a_flat_cell_on_a_measured_drive(name, data):
-    log = resample(read_log(data / "a123-26650/score/A002_UDDS_P25.mat"), 0.2)
+def test_a_flat_cell_on_a_drive(name, realistic_drive):
+    log = realistic_drive("a123-26650", "A002_UDDS_P25.mat")
     passes(load_config(cell="a123-26650", filter=name, cells=1), *samples(log), soc0=0.5)
 
 
