@@ -18,8 +18,11 @@ def counter_section(config: Config, log: Log, digest: Digest) -> ReportSection:
     assert log.true_soc is not None
     cell, minutes = config.cell, config.dt_s / 60
     ends = charge_ends(record(Trial(log), config.dt_s), cell.capacity_ah, RestCurve.of(cell))
-    counted = [counted_soc(config, log.current_a, soc0, ends[:, 1] - 1) for soc0 in log.true_soc[0]]
-    error = np.column_stack(counted) - log.true_soc
+    error = np.empty_like(log.true_soc)
+    for start in (0, *(ends[:, 1] - 1)):
+        truth, current_a = log.true_soc[start:], log.current_a[start:]
+        counted = [counted_soc(config, current_a, soc0) for soc0 in truth[0]]
+        error[start:] = np.column_stack(counted) - truth
     rmse = {"counter": np.sqrt(np.mean(error**2)), "bms": np.sqrt(np.mean(digest.errors.rmse**2))}
     traces = [
         peaks(name, curve, column, minutes, 100, number) | {"showlegend": column == 0}
@@ -32,8 +35,8 @@ def counter_section(config: Config, log: Log, digest: Digest) -> ReportSection:
     paragraphs = [
         f"The SOC's RMSE is {100 * rmse['bms']:.1f} %, against {100 * rmse['counter']:.1f} %"
         " for a counter.",
-        "The counter is told the true start, and is set to 100 % after the charge. The estimator"
-        " starts from the voltage alone. Neither is told that the cells are worn.",
+        "The counter is told each cell's true SOC at the start, and again after the charge. The"
+        " estimator has only the sensors. Neither is told that the cells are worn.",
     ]
     plot = figure("Each cell's error", "minutes", "estimate less truth, % of SOC", traces)
     return ReportSection("Against a counter", paragraphs, None, [plot])

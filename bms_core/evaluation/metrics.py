@@ -100,7 +100,7 @@ def run(
 
 
 def counted_soc(
-    config: Config, current_a: Floats, soc0: float, full_steps: Iterable[int]
+    config: Config, current_a: Floats, soc0: float, full_steps: Iterable[int] = ()
 ) -> Floats:
     """The rival that every BMS already has."""
     drawn = np.cumsum(current_a) * config.dt_s / 3600 / config.cell.capacity_ah

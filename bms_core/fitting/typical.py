@@ -34,6 +34,8 @@ _THIN_TUNING = LifeTuning(
 
 def life_tuning(evidence: Evidence, plateau: bool) -> LifeTuning | None:
     """None where the default will do."""
-    if not evidence.stepped:
+    # A charge and a discharge lie to either side of the OCV, unless hysteresis parts them too.
+    bracketed = evidence.loaded and evidence.charged and not plateau
+    if not (evidence.stepped or bracketed):
         return _THIN_TUNING
     return _UNTESTED_TUNING if not evidence.driven or (plateau and not evidence.slow) else None

@@ -50,7 +50,10 @@ def find_sleeps(log: Log) -> Ints:
     before_a, after_a = log.current_a[rows], log.current_a[rows + 1]
     if log.drawn_ah is not None:
         counted_a = 3600 * (log.drawn_ah[rows + 1] - log.drawn_ah[rows]) / np.diff(log.time_s)[rows]
-        return rows[np.abs(counted_a - before_a) >= _SAME_CHARGE * np.abs(before_a)]
+        # A taper that is logged on each change of the current lies between its two samples.
+        until_a = np.where(after_a * before_a > 0, after_a, before_a)
+        nearest_a = counted_a.clip(np.minimum(before_a, until_a), np.maximum(before_a, until_a))
+        return rows[np.abs(counted_a - nearest_a) >= _SAME_CHARGE * np.abs(nearest_a)]
     steady = np.abs(after_a - before_a) < _SAME_CURRENT * np.abs(before_a)
     rise_v = np.median(log.voltage_v[rows + 1] - log.voltage_v[rows], axis=1)
     return rows[~(steady & (rise_v * before_a <= 0))]

@@ -277,8 +277,9 @@ def charge_ends(record: Record, capacity_ah: float, curve: RestCurve) -> Ints:
     spans = np.flatnonzero(np.diff(charging, prepend=False, append=False)).reshape(-1, 2)
     spans = spans[np.diff(spans)[:, 0] * record.dt_s >= _MIN_CHARGE_S]
     full_v = _FULL_SHARE["drive"] * curve.voltage_v[-1]
+    # The last step may hold only a moment of the charge, so the one before is judged.
     tapers = [
-        record.current_a[stop - 1] > 0.3 * record.current_a[start:stop].min()
+        record.current_a[max(stop - 2, start)] > 0.3 * record.current_a[start:stop].min()
         and record.voltage_v[stop - 1] >= full_v
         for start, stop in spans
     ]

@@ -43,7 +43,7 @@ def run_tool(command: Sequence[str | Path]) -> str:
         raise BmsError(f"{command[0]}: cannot run it: {error.strerror}") from error
     if done.returncode:
         lines = "\n".join((done.stderr or done.stdout).splitlines()[:20])
-        raise BmsError(f"{command[0]} failed:\n{lines}")
+        raise BmsError(f"{command[0]} failed with code {done.returncode}:\n{lines}")
     return done.stdout
 
 

@@ -11,8 +11,10 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from bms_core import BmsError, Config, evaluate, fit, load_cell, read_log, tune, write_log
+from bms_core import BmsError, Config, Log, evaluate, fit, load_cell, read_log, tune, write_log
 from bms_core.fitting import cell_fit
+from bms_core.logs.trials import Trial, record
+from bms_core.logs.true_soc import RestCurve, charge_ends
 
 SOC = np.linspace(1, 0, 21)
 OCV_V = known.ocv_v(SOC)
@@ -144,6 +146,13 @@ def test_a_recharge_that_counts_too_much_does_not_hide_the_full_point():
     truth = found.runs[0].drive.true_soc
     assert (truth[0], truth.min(), truth[-1]) == pytest.approx((1, 1 - 3400 / 3600, 1), abs=0.002)
     assert any("+9% from full" in w or "+8% from full" in w for w in found.warnings)
+
+
+def test_a_charge_that_stops_within_a_step_has_not_tapered():
+    time_s = np.arange(0, 1000, 0.1)
+    current_a = np.where(time_s < 900.15, -2.9, 0.0)
+    steps = record(Trial(Log(time_s, current_a, np.full((len(time_s), 1), 4.2))))
+    assert not len(charge_ends(steps, 2.9, RestCurve.of(load_cell("panasonic-18650pf"))))
 
 
 def test_the_sodium_cell_is_full_before_its_discharge(data):

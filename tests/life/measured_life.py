@@ -1,15 +1,13 @@
-"""One measured cell from new to 80 % of its capacity. Run this file for the figures."""
+"""One measured cell from new to 80 % of its capacity."""
 
-import sys
 from datetime import date
 from functools import reduce
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
 from bms_core import Estimator, load_config, read_log
-from bms_core.evaluation.disturbances import GOOD_SENSORS, USUAL_SENSORS, Drive, at_worst
+from bms_core.evaluation.disturbances import Drive, at_worst
 from bms_core.fitting.cell_fit import fit_cell
 from bms_core.logs.joining import joined
 from bms_core.logs.trials import Trial, record
@@ -40,7 +38,8 @@ def life(data):
             true_soc[start:stop] = 1 - drawn_ah / drawn_ah.max()
     current_a = np.diff(steps.drawn_ah, prepend=0) * 3600 / DT_S
     columns = current_a, steps.voltage_v, steps.temperature_c, true_soc
-    drive = Drive("life", (), cell.capacity_ah, DT_S * np.arange(len(true_soc)), *columns)
+    time_s = DT_S * np.arange(len(true_soc))
+    drive = Drive("life", (), cell.capacity_ah, time_s, *columns, full_steps=tuple(full))
     return cell, drive, np.mean(capacities_ah[-5:])
 
 
@@ -59,11 +58,3 @@ def figures(cell, drive, last_ah, sensors, sign):
         bound.mean(),
         abs(capacity_error),
     )
-
-
-if __name__ == "__main__":
-    measured = life(Path(sys.argv[1]))
-    print("RMSE, inside 3 sigma, 3 sigma and capacity error, in %")
-    for name, sensors in ("good", GOOD_SENSORS), ("usual", USUAL_SENSORS):
-        both = [figures(*measured, sensors, sign) for sign in (1, -1)]
-        print(name, *(f"{100 * value:.2f}" for value in np.mean(both, axis=0)))

@@ -117,5 +117,5 @@ def test_a_whole_life_from_a_default_fit(data):
             rmse, inside, width, capacity_error = measured_life.figures(*measured, sensors, sign)
             assert rmse <= most
             assert inside >= 0.95
-            assert width <= 5 * most
+            assert width <= 0.04
             assert capacity_error <= 0.03

@@ -163,6 +163,11 @@ def test_a_long_gap_is_sleep_unless_the_load_went_on(log, sleeps):
     assert awake.sleep_s.tolist() == [0] * 10 + [7200] + [0] * 9 if sleeps else not awake.sleep_s
 
 
+def test_a_taper_that_is_logged_on_change_is_no_sleep():
+    log = parked(-1.0, -0.5, 0.0, drawn_ah=np.repeat([0.0, -1.3], 10))
+    assert resample(log, 1.0, skip_sleep=True).sleep_s is None
+
+
 def test_a_vehicle_that_wakes_for_one_sample_sleeps_on_both_sides():
     time_s = np.r_[0:10, 1000, 2000:2010].astype(float)
     log = Log(time_s, np.linspace(1, 9, 21), np.full((21, 1), 3.7))

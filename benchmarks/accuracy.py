@@ -1,0 +1,65 @@
+"""The tables of docs/accuracy.md: the default filter in fixed point, at its default step."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from bms_codegen import Twin
+from bms_core import ReadOptions, load_config, read_log
+from bms_core.evaluation.comparison import evaluate
+from bms_core.evaluation.disturbances import DISTURBED, GOOD_SENSORS, USUAL_SENSORS, at_worst
+from bms_core.fitting.log_list import load_campaign
+from bms_core.logs.trials import Trial
+
+ROOT, DATA = Path(__file__).parents[1], Path(os.environ["BMS_DATA"])
+sys.path.append(str(ROOT / "tests/life"))
+NCA, LFP = "panasonic-18650pf", "a123-26650"
+LFP_AH = 2.55  # what the cell held at the time of these tests
+
+
+def in_service():
+    *new, _, _, worn = load_campaign([ROOT / "examples/panasonic-days.toml"]).trials
+    slow = DATA / LFP / "score-slow/A002_OCV_P35.mat"
+    down, up = (
+        read_log(slow, ReadOptions(struct=f"OCVData.script{n}", temperature_c=35.0)) for n in (1, 3)
+    )
+    both_ways = [Trial(down, True, 1.0, None, 1.0, LFP_AH), Trial(up, True, 0.0, None, 1.0, LFP_AH)]
+    charge = Trial(read_log(DATA / LFP / "other/A002_CCCV_3C.mat"), capacity_ah=LFP_AH)
+    rows = ("new", NCA, new), ("worn", NCA, [worn]), ("C/30", LFP, both_ways), ("3C", LFP, [charge])
+    for name, cell, trials in rows:
+        for label, sensors in ("usual", USUAL_SENSORS), ("good", GOOD_SENSORS):
+            ends = [at_worst("end", sensors, sign) for sign in (1, -1)]
+            show(f"{cell}, {name}, {label} sensors", cell, trials, ends)
+
+
+def single_drives():
+    for chamber in "25", "10", "0", "n10", "n20":
+        paths = sorted((DATA / NCA / "score").glob(f"* {chamber}degC*"))
+        show(f"{NCA}, {chamber}", NCA, load_campaign(paths).trials, DISTURBED)
+    show(LFP, LFP, load_campaign(sorted((DATA / LFP / "score").iterdir())).trials, DISTURBED)
+
+
+def whole_life():
+    import measured_life
+
+    measured = measured_life.life(DATA)
+    for label, sensors in ("usual", USUAL_SENSORS), ("good", GOOD_SENSORS):
+        both = [measured_life.figures(*measured, sensors, sign) for sign in (1, -1)]
+        values = (f"{100 * value:.2f}" for value in np.mean(both, axis=0))
+        print(f"CS2, {label} sensors (RMSE, inside, 3 sigma, capacity's error)", *values)
+
+
+def show(name, cell, trials, disturbances):
+    found = evaluate(load_config(cell=cell), trials, disturbances=disturbances, estimator=Twin)
+    of = found.overall[0].figures
+    values = of.rmse, of.max_error, 1 - of.outside_3_sigma, of.mean_3_sigma, of.counter_rmse
+    print(f"| {name} |", *(f"{100 * value:.2f} |" for value in values))
+
+
+if __name__ == "__main__":
+    print("| In % | RMSE | Largest | Inside 3 sigma | Mean 3 sigma | Counter's RMSE |")
+    in_service()
+    single_drives()
+    whole_life()
