@@ -10,7 +10,7 @@ demo: $(VENV)/.product
 install: $(VENV)/.product
 
 test: $(VENV)/.tools
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bms_codegen import Twin
-from bms_core import ReadOptions, load_config, read_log
+from bms_core import ReadOptions, fit, load_config, read_log
 from bms_core.evaluation.comparison import evaluate
 from bms_core.evaluation.disturbances import DISTURBED, GOOD_SENSORS, USUAL_SENSORS, at_worst
 from bms_core.fitting.log_list import load_campaign
@@ -41,6 +41,36 @@ def single_drives():
     show(LFP, LFP, load_campaign(sorted((DATA / LFP / "score").iterdir())).trials, DISTURBED)
 
 
+def datasheet_curve(path, **reading):
+    """Thirty points of a slow discharge, as if read off a plot."""
+    log = read_log(path, ReadOptions(**reading))
+    drawn_mah = np.cumsum(log.current_a * np.gradient(log.time_s)) / 3.6
+    rows = np.flatnonzero(log.current_a[: np.argmax(drawn_mah) + 1] > 0)
+    rows = rows[np.linspace(0, len(rows) - 1, 30).astype(int)]
+    return {"Capacity (mAh)": drawn_mah[rows], "Voltage (V)": log.voltage_v[rows, 0]}
+
+
+def less_data():
+    def files(pattern):
+        return sorted(DATA.glob(pattern))
+
+    slow, pouch = files(f"{NCA}/fit/*C20*")[0], str(DATA / "nmc-pouch/NMC_25degC_{}.csv")
+    loads = [*files(f"{NCA}/fit/* 25degC_[5C]*"), *files(f"{NCA}/fit/* 0degC_[5C]*")]
+    five = fit([path for path in loads if "Cycle_2" not in path.name], slow, capacity_ah=2.9)
+    lfp_curve = datasheet_curve(DATA / LFP / "fit/A002_OCV_P25.mat", struct="OCVData.script1")
+    pouch_curve, warm = datasheet_curve(pouch.format("Co20")), f"{NCA}/score/* 25degC*"
+    rows = (
+        ("five logs, 25", five, warm),
+        ("five logs, 0", five, f"{NCA}/score/* 0degC*"),
+        ("Panasonic, datasheet", fit(ocv=datasheet_curve(slow), resistance_ohm=0.036), warm),
+        ("pouch, 1 C", fit(pouch.format("1C")), "nmc-pouch/*Drive*"),
+        ("pouch, datasheet", fit(ocv=pouch_curve, resistance_ohm=0.007), "nmc-pouch/*Drive*"),
+        ("A123, datasheet", fit(ocv=lfp_curve, resistance_ohm=0.015), f"{LFP}/score/*"),
+    )
+    for name, found, drives in rows:
+        show(name, found.cell, load_campaign(files(drives)).trials, DISTURBED)
+
+
 def whole_life():
     import measured_life
 
@@ -62,4 +92,5 @@ if __name__ == "__main__":
     print("| In % | RMSE | Largest | Inside 3 sigma | Mean 3 sigma | Counter's RMSE |")
     in_service()
     single_drives()
+    less_data()
     whole_life()

@@ -1,4 +1,4 @@
-"""The default filter of docs/filters.md, written again from the cell file and run by filterpy."""
+"""The default filter of docs/model.md, written again from the cell file and run by filterpy."""
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter

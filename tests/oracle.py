@@ -1,4 +1,4 @@
-"""The model of docs/filters.md, written again from the cell file alone, and run by filterpy.
+"""The model of docs/model.md, written again from the cell file alone, and run by filterpy.
 
 It takes nothing from the estimator, so it shares none of its mistakes.
 """
