@@ -53,7 +53,7 @@ def find_sleeps(log: Log) -> Ints:
         # A taper that is logged on each change of the current lies between its two samples.
         until_a = np.where(after_a * before_a > 0, after_a, before_a)
         nearest_a = counted_a.clip(np.minimum(before_a, until_a), np.maximum(before_a, until_a))
-        return rows[np.abs(counted_a - nearest_a) >= _SAME_CHARGE * np.abs(nearest_a)]
+        return np.compress(np.abs(counted_a - nearest_a) >= _SAME_CHARGE * np.abs(nearest_a), rows)
     steady = np.abs(after_a - before_a) < _SAME_CURRENT * np.abs(before_a)
     rise_v = np.median(log.voltage_v[rows + 1] - log.voltage_v[rows], axis=1)
     return rows[~(steady & (rise_v * before_a <= 0))]
