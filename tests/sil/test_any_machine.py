@@ -73,12 +73,12 @@ def test_a_runner_that_fails_is_not_the_fault_of_the_c(runner, message, tmp_path
 
 
 def test_the_harness_as_a_windows_program(need, tmp_path, monkeypatch):
-    need("wine")
+    need("wine", "x86_64-w64-mingw32-gcc")
     monkeypatch.setenv("WINEDEBUG", "-all")
     monkeypatch.setenv("WINEPREFIX", os.environ.get("WINEPREFIX", str(tmp_path / "wine")))
     path = tmp_path / "windows.toml"
     path.write_text(
-        'format_version = 1\ncc = ["zig", "cc", "-target", "x86_64-windows-gnu"]\n'
+        'format_version = 1\ncc = ["x86_64-w64-mingw32-gcc"]\n'
         'flags = ["-O2"]\nrunner = ["wine"]\n'
     )
     result = run_sil(PLAIN, *samples(drive(PLAIN)), target=path)
