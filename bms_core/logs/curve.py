@@ -86,13 +86,26 @@ def _is_voltage(heading: str) -> bool:
 
 def _headed(rows: Rows, options: ReadOptions) -> Iterator[tuple[Sequence[str], Rows]]:
     """Each row above the first numbers that could be the headings, with the rows below it."""
-    numeric = (sum(is_number(cell.rstrip("% ")) for cell in row) > 1 for row in rows)
-    first = next(compress(count(), numeric), None)
+    first = _first_point(rows)
     if first is not None and options.columns:
         yield options.columns, rows[first:]
     for index in range(first or 0):
         if len(rows[index]) > 1:
             yield with_units(rows, index).headings, rows[first:]
+
+
+def _first_point(rows: Rows) -> int | None:
+    """The first row of two numbers, or the damaged rows just above it, which must not be lost."""
+
+    def numbers(row: Sequence[str]) -> int:
+        return sum(is_number(cell.rstrip("% ")) for cell in row)
+
+    first = next(compress(count(), (numbers(row) > 1 for row in rows)), None)
+    if first is None:
+        return next((n for n, row in enumerate(rows) if n and "".join(row)[:1].isdigit()), None)
+    while first > 1 and numbers(rows[first - 1]) and not any(map(_is_voltage, rows[first - 1])):
+        first -= 1
+    return first
 
 
 def _numbers(name: str, rows: Rows, positions: tuple[int, int], options: ReadOptions) -> Floats:

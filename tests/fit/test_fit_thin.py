@@ -66,6 +66,8 @@ def test_a_datasheets_curve_in_any_form(name, bms):
         (lines("mAh,Voltage", DRAWN_MAH[:3], OCV_V[:3]), "at least 4 points"),
         (lines("Capacity (mAh),Voltage", DRAWN_MAH, abs(SOC - 0.5) + 3), "must fall steadily"),
         (CURVES["mAh"].replace("2500,", "25oo,"), "point 11: '25oo' is not a number"),
+        (CURVES["mAh"].replace("\n", "\n0,#DIV/0!\n", 1), "point 1: '#DIV/0!' is not a number"),
+        (lines("mAh,Voltage", DRAWN_MAH, OCV_V, style="{0},{1} V"), "point 1: .* is not a number"),
         (lines("Ah,Voltage 1C,Voltage 2C", DRAWN_MAH, style="{0},{1},{1}"), "several curves"),
     ],
 )

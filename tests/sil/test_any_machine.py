@@ -78,8 +78,7 @@ def test_the_harness_as_a_windows_program(need, tmp_path, monkeypatch):
     monkeypatch.setenv("WINEPREFIX", os.environ.get("WINEPREFIX", str(tmp_path / "wine")))
     path = tmp_path / "windows.toml"
     path.write_text(
-        'format_version = 1\ncc = ["x86_64-w64-mingw32-gcc"]\n'
-        'flags = ["-O2"]\nrunner = ["wine"]\n'
+        'format_version = 1\ncc = ["x86_64-w64-mingw32-gcc"]\nflags = ["-O2"]\nrunner = ["wine"]\n'
     )
     result = run_sil(PLAIN, *samples(drive(PLAIN)), target=path)
     assert result.passed, result.failure
