@@ -56,6 +56,11 @@ class EstimatorFlags:
             raise BmsError(f"--cells {self.cells}: the log has voltages for {log_cells} cells")
         return config.replace(cells=log_cells)
 
+    def names_a_cell(self) -> bool:
+        from bms_core.support.documents import read_toml
+
+        return bool(self.cell or (self.config and "cell" in read_toml(self.config)))
+
     def files(self) -> list[Path]:
         """The files that `load` reads, which no output may replace."""
         from bms_core.estimator.config import cell_file

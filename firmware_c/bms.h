@@ -42,7 +42,7 @@ extern "C" {
 #define BMS_STATUS_SATURATED 0x40u
 /* The covariance was not positive, and was reset. */
 #define BMS_STATUS_COVARIANCE_REPAIRED 0x80u
-/* The voltages contradict the current: its sensor has failed. */
+/* The voltages contradict the current: check its sensor and sign. */
 #define BMS_STATUS_CURRENT_IMPLAUSIBLE 0x100u
 /* The cell has had no usable voltage yet, so its soc is a guess. */
 #define BMS_STATUS_NOT_STARTED 0x200u

@@ -36,8 +36,11 @@ def generate(
 
     config = estimator.load(prefix=prefix)
     earlier = output / f"{config.prefix}_config.toml"
-    if earlier.is_file() and not (force or estimator.config):
-        _keep_another_config(config, earlier, check)
+    conflict = _conflict(config, estimator, earlier) if earlier.is_file() and not force else None
+    if conflict and not check:
+        raise BmsError(f"{conflict}, or replace it with --force")
+    if conflict:
+        note(f"warning: {conflict}")
     changed = (bms_codegen.stale_files if check else bms_codegen.generate)(config, output)
     for warning in observe(config).warnings:
         note(f"warning: {warning}")
@@ -48,7 +51,8 @@ def generate(
     elif check:
         for path in changed:
             say(f"{path}: {'stale' if path.exists() else 'missing'}")
-        say("Run the same command without --check to update it.")
+        if not conflict:
+            say("Run the same command without --check to update it.")
     else:
         what = f"{config.filter}, {config.arith}, {config.cells} in series, every {config.dt_s:g} s"
         say(f"Updated {', '.join(path.name for path in changed)} in {output}")
@@ -57,17 +61,17 @@ def generate(
         raise Exit(1)
 
 
-def _keep_another_config(config: "Config", earlier: Path, only_warn: bool) -> None:
+def _conflict(config: "Config", flags: EstimatorFlags, earlier: Path) -> str | None:
     """A forgotten flag would otherwise swap the folder's cell, or lose what was edited there."""
     try:
-        differing = config.differences(EstimatorFlags(earlier).load())
+        before = EstimatorFlags(earlier).load()
     except BmsError as error:
-        problem = f"{error}\nMend it"
-    else:
-        unasked = [key for key in differing if key not in config.model_fields_set]
-        if not unasked:
-            return
-        problem = f"{earlier} has another {', '.join(unasked)}; keep it with --config {earlier}"
-    if not only_warn:
-        raise BmsError(f"{problem}, or replace it with --force")
-    note(f"warning: {problem}")
+        return None if flags.config else f"{error}\nMend it"
+    advice = f"keep it with --config {earlier}"
+    # By name, since a later release may have refitted the default cell.
+    if before.cell.name != config.cell.name and not flags.names_a_cell():
+        return f"{earlier} is for the cell '{before.cell.name}', and no --cell is given; {advice}"
+    unasked = [key for key in config.differences(before) if key not in config.model_fields_set]
+    if unasked and not flags.config:
+        return f"{earlier} has other values for {', '.join(unasked)}; {advice}"
+    return None

@@ -28,7 +28,7 @@ MEANINGS = {
     Status.RESTARTED: "the cell was not as expected, and started again from its voltage",
     Status.SATURATED: "an internal value did not fit its scaling, and was clipped",
     Status.COVARIANCE_REPAIRED: "the covariance was not positive, and was reset",
-    Status.CURRENT_IMPLAUSIBLE: "the voltages contradict the current: its sensor has failed",
+    Status.CURRENT_IMPLAUSIBLE: "the voltages contradict the current: check its sensor and sign",
     Status.NOT_STARTED: "the cell has had no usable voltage yet, so its SOC is a guess",
     Status.SWITCHED_OFF: "the channel is switched off",
 }

@@ -18,6 +18,8 @@ from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Ints
 from bms_core.support.progress import Progress, silent
 
+_MOST_OUTSIDE = 0.2
+
 
 @dataclass(frozen=True)
 class GroupFigures:
@@ -85,5 +87,13 @@ def evaluate(
         for finished in pool.map(run_case, cases):
             runs.append(finished)
             progress("Running the filters", len(runs) / len(cases))
-    warnings = tuple(f"{drive.name}: {caveat}" for drive in drives for caveat in drive.caveats)
-    return Evaluation(tuple(runs), warnings)
+    warnings = [f"{drive.name}: {caveat}" for drive in drives for caveat in drive.caveats]
+    outside = min(
+        Figures.over(runs[n :: len(configs)]).outside_3_sigma for n in range(len(configs))
+    )
+    if outside > _MOST_OUTSIDE:
+        warnings.append(
+            f"the truth is outside 3 sigma {outside:.0%} of the time;"
+            f" is '{config.cell.name}' the cell of these logs? (--cell)"
+        )
+    return Evaluation(tuple(runs), tuple(warnings))

@@ -58,6 +58,6 @@ class Mismatch:
         else:
             return None
         return (
-            f"{self._config.cell.name} does not explain this log: {cause}; check --cell, and the"
-            " log's sign, units and temperature"
+            f"the cell '{self._config.cell.name}' does not explain this log: {cause}; check --cell,"
+            " and the log's sign, units and temperature"
         )

@@ -9,6 +9,7 @@ from bms_core.fitting.circuit import TableLayout
 from bms_core.fitting.selection import StepSelection
 
 _MARGIN_SOC = 0.18
+_LEAST_SPAN_C = 15
 
 
 def coverage_warnings(selections: Sequence[StepSelection], layout: TableLayout) -> Iterator[str]:
@@ -31,15 +32,17 @@ def coverage_warnings(selections: Sequence[StepSelection], layout: TableLayout) 
     soc = np.concatenate([selection.soc for selection in loaded])
     temperature_c = np.concatenate([selection.temperature_c for selection in loaded])
     near = hat_weights(temperature_c, layout.temperature_c) > 0.25
+    low_c, high_c = temperature_c.min(), temperature_c.max()
     for axis_c, inside in zip(layout.temperature_c, near.T, strict=True):
         if not inside.any():
-            yield f"no load near {axis_c:g} °C: the tables there follow an Arrhenius law"
+            if high_c - low_c >= _LEAST_SPAN_C:
+                yield f"no load near {axis_c:g} °C: the tables there follow an Arrhenius law"
         elif soc[inside].min() > _MARGIN_SOC or soc[inside].max() < 1 - _MARGIN_SOC:
             span = f"{soc[inside].min():.0%} to {min(soc[inside].max(), 1):.0%}"
             yield f"near {axis_c:g} °C the loads cover SOC {span}; the rest is extrapolated"
-    low_c, high_c = temperature_c.min(), temperature_c.max()
-    if high_c - low_c < 15:
-        yield f"the logs span only {low_c:.0f} to {high_c:.0f} °C; the tables guess the rest"
+    if high_c - low_c < _LEAST_SPAN_C:
+        span = " to ".join(dict.fromkeys(f"{each_c:.0f}" for each_c in (low_c, high_c)))
+        yield f"the logs span only {span} °C; the tables guess the rest"
 
 
 def _about_logs(selections: Sequence[StepSelection]) -> Iterator[str]:
@@ -47,7 +50,7 @@ def _about_logs(selections: Sequence[StepSelection]) -> Iterator[str]:
         placed, record = selection.placed, selection.placed.record
         yield from (f"{record.name}: {remark}" for remark in placed.remarks)
         if record.trial.log.temperature_c is None:
-            yield f"{record.name}: no temperature, so 25 °C is assumed; give temperature_c"
+            yield f"{record.name}: no temperature, so 25 °C is assumed; give --temperature-c"
         if record.unbridged_gaps.size and record.kind != "slow":
             yield (
                 f"{record.name}: has gaps and no charge counter;"

@@ -141,12 +141,25 @@ def _add(trials: list[Trial], logs: Sequence[Log], entry: Entry, ocv: bool) -> N
         trials[-1] = replace(trials[-1], log=joined(trials[-1].log, logs[0]), soc_end=entry.soc_end)
 
 
+def _is_curve(path: Path, options: ReadOptions) -> bool:
+    try:
+        return read_curve(path, options, None) is not None
+    except BmsError:
+        return False
+
+
 def _read(source: Any, options: ReadOptions, ocv: bool, cell: FitOptions) -> list[Log]:
     if isinstance(source, Log):
         return [source]
     if ocv and (curve := read_curve(source, options, cell.capacity_ah)):
         if cell.curve_c_rate and not cell.resistance_ohm:
             raise BmsError("--curve-c-rate needs --resistance-ohm, for the drop at that rate")
+        drop_v = (cell.resistance_ohm or 0) * (cell.capacity_ah or curve.drawn[-1])
+        if drop_v > curve.voltage_v[0]:
+            raise BmsError(
+                f"--resistance-ohm {cell.resistance_ohm:g} would drop {drop_v:.3g} V at 1 C,"
+                " more than the cell has; is it in milliohms?"
+            )
         steady_ohm = (cell.resistance_ohm or 0) * typical.STEADY_SHARE
         return [curve.as_slow_test(cell.capacity_ah, cell.curve_c_rate, steady_ohm)]
     if not isinstance(source, str | os.PathLike):
@@ -156,7 +169,12 @@ def _read(source: Any, options: ReadOptions, ocv: bool, cell: FitOptions) -> lis
     several = ocv and options.struct is None and path.suffix.lower() == ".mat"
     parts = log_parts(path) if several else []
     if len(parts) < 2:
-        return [_named(path, options)]
+        try:
+            return [_named(path, options)]
+        except BmsError:
+            if not ocv and _is_curve(path, options):
+                raise BmsError(f"{path}: is a curve with no time; give it as --ocv") from None
+            raise
     logs = [_named(path, options.replace(struct=part)) for part in parts]
     swings = [np.ptp(np.cumsum(log.current_a[:-1] * np.diff(log.time_s))) for log in logs]
     return [log for log, swing in zip(logs, swings, strict=True) if swing >= 0.5 * max(swings)]

@@ -88,7 +88,7 @@ def _time_by_cell(samples: Samples) -> Verdict | None:
     level_v = abs(typical(np.median(samples.voltage_v, axis=1)))
     ohm = abs(step_resistance_ohm(samples.time_s / max(tick, 1e-9), *samples[1:3]))
     moved_ah, moved_v = _longest_load(samples)
-    reason = f"in seconds one load would move {moved_ah:.3g} Ah through {ohm:.2g} ohm"
+    reason = f"seconds would give a cell of {ohm:.2g} ohm at least {moved_ah:,.0f} Ah"
     if ohm * moved_ah > _MOST_DROP * level_v:
         name = "ms" if ohm * moved_ah < 1000 * _MOST_DROP * level_v else "us"
         return Verdict(unit_named(Role.TIME, name), reason)

@@ -61,7 +61,18 @@ def test_generate_replaces_a_folders_config_only_as_far_as_it_is_told(bms):
     assert bms(*small, "--cells", 2).code == 0
     before = Path("fw/bms_config.toml").read_text()
     done = bms(*small)
-    assert (done.code, "another cells" in done.err, "--force" in done.err) == (2, True, True)
+    assert (done.code, "values for cells" in done.err, "--force" in done.err) == (2, True, True)
     assert Path("fw/bms_config.toml").read_text() == before
     assert bms(*small, "--cells", 3).code == bms(*small, "--force").code == 0
     assert "cells = 6" in Path("fw/bms_config.toml").read_text()
+
+
+@pytest.mark.parametrize("flags", [(), ("--config", "mine.toml")])
+def test_a_forgotten_cell_does_not_swap_the_folders(flags, bms, tmp_path):
+    (tmp_path / "mine.toml").write_text("format_version = 1\n")
+    command = "generate", "--filter", "cc", "-o", "fw", *flags
+    assert bms(*command, "--cell", "a123-26650").code == 0
+    done = bms(*command)
+    assert (done.code, "is for the cell 'a123-26650'" in done.err) == (2, True)
+    assert "without --check" not in bms(*command, "--check").out
+    assert bms(*command, "--cell", "panasonic-18650pf").code == 0

@@ -136,8 +136,8 @@ def test_check_names_what_is_stale_and_writes_nothing(bms, tmp_path):
 
 
 def test_a_change_of_the_folders_config_is_announced(bms):
-    assert "has another" not in bms("generate", "-o", "fw", "--dt", 1, "--filter", "cc").err
-    assert "has another dt_s, filter;" in bms("generate", "-o", "fw").err
+    assert "other values" not in bms("generate", "-o", "fw", "--dt", 1, "--filter", "cc").err
+    assert "other values for dt_s, filter;" in bms("generate", "-o", "fw").err
 
 
 def test_generating_touches_only_what_it_wrote(tmp_path):

@@ -75,7 +75,7 @@ def test_pulses_alone_give_a_cell_and_warnings():
     alone = fit_cell(known.campaign()[1:2], RATED.replace(rc_pairs=2))
     assert len(alone.cell.impedance.rc) == 2
     assert ocv_error_v(alone.cell) < 0.01
-    for missing in ("no slow test", "no drive cycle", "span only 25 to 25 °C"):
+    for missing in ("no slow test", "no drive cycle", "span only 25 °C"):
         assert any(missing in warning for warning in alone.warnings)
 
 

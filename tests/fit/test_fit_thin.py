@@ -229,3 +229,17 @@ def test_the_public_functions_take_paths_logs_and_frames(tmp_path):
     ] == ["ekf"]
     with pytest.raises(BmsError, match="did you mean capacity_ah"):
         fit(log, capacity=5)
+
+
+def test_usual_slips_with_a_datasheet_are_named(bms):
+    Path("curve.csv").write_text(CURVES["mAh"])
+    assert "give it as --ocv" in bms("fit", "curve.csv", "-o", "cell.toml").err
+    done = bms("fit", "--ocv", "curve.csv", "--resistance-ohm", 30, "-o", "cell.toml")
+    assert "is it in milliohms?" in done.err
+
+
+def test_evaluate_asks_about_the_cell_when_the_bounds_fail(bms):
+    bms("simulate", "--cell", "a123-26650", "--cells", 1, "-o", "log.csv")
+    command = "evaluate", "log.csv", "--dt", 1, "--scenario", "sensors-high"
+    assert "is 'panasonic-18650pf' the cell" in bms(*command).err
+    assert "warning" not in bms(*command, "--cell", "a123-26650").err
