@@ -11,6 +11,7 @@ from bms_core.logs.log import Log
 from bms_core.logs.trials import Trial, record
 from bms_core.logs.true_soc import RestCurve, charge_ends
 from bms_core.support.envelope import Envelope
+from bms_core.support.numeric import rms
 
 
 def counter_section(config: Config, log: Log, digest: Digest) -> ReportSection:
@@ -23,7 +24,6 @@ def counter_section(config: Config, log: Log, digest: Digest) -> ReportSection:
         truth, current_a = log.true_soc[start:], log.current_a[start:]
         counted = [counted_soc(config, current_a, soc0) for soc0 in truth[0]]
         error[start:] = np.column_stack(counted) - truth
-    rmse = {"counter": np.sqrt(np.mean(error**2)), "bms": np.sqrt(np.mean(digest.errors.rmse**2))}
     traces = [
         peaks(name, curve, column, minutes, 100, number) | {"showlegend": column == 0}
         for name, curve, number in (
@@ -33,8 +33,8 @@ def counter_section(config: Config, log: Log, digest: Digest) -> ReportSection:
         for column in range(log.cells)
     ]
     paragraphs = [
-        f"The SOC's RMSE is {100 * rmse['bms']:.1f} %, against {100 * rmse['counter']:.1f} %"
-        " for a counter.",
+        f"The SOC's RMSE is {100 * rms(digest.errors.rmse):.1f} %,"
+        f" against {100 * rms(error):.1f} % for a counter.",
         "The counter is told each cell's true SOC at the start, and again after the charge. The"
         " estimator has only the sensors. Neither is told that the cells are worn.",
     ]

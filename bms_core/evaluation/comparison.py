@@ -88,9 +88,7 @@ def evaluate(
             runs.append(finished)
             progress("Running the filters", len(runs) / len(cases))
     warnings = [f"{drive.name}: {caveat}" for drive in drives for caveat in drive.caveats]
-    outside = min(
-        Figures.over(runs[n :: len(configs)]).outside_3_sigma for n in range(len(configs))
-    )
+    outside = min(row.figures.outside_3_sigma for row in Evaluation(tuple(runs), ()).overall)
     if outside > _MOST_OUTSIDE:
         warnings.append(
             f"the truth is outside 3 sigma {outside:.0%} of the time;"

@@ -264,13 +264,13 @@ def _room_resistance_ohm(
     records: Sequence[Record], options: FitOptions, curve: RestCurve, capacity_ah: float
 ) -> float:
     """After 1 s; it scales the priors. The steps of a slow test tell little of it."""
+    if options.resistance_ohm:
+        return options.resistance_ohm * typical.SHARE_AFTER_1_S
     measured_ohm = [
         ohm / arrhenius(each.temperature_c).mean()
         for each in records
         if each.kind != "slow" and (ohm := resistance_ohm(each)) > 0
     ]
-    if options.resistance_ohm:
-        return options.resistance_ohm * typical.SHARE_AFTER_1_S
     drop = typical.PLATEAU_DROP_AT_1_C if curve.is_flat else typical.DROP_AT_1_C
     return float(np.median(measured_ohm or drop * curve.voltage_v / capacity_ah))
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from bms_core.cell.tables import hat_weights
 from bms_core.fitting.circuit import TableLayout
+from bms_core.fitting.evidence import LEAST_SPAN_C
 from bms_core.fitting.selection import StepSelection
 
 _MARGIN_SOC = 0.18
-_LEAST_SPAN_C = 15
 
 
 def coverage_warnings(selections: Sequence[StepSelection], layout: TableLayout) -> Iterator[str]:
@@ -35,12 +35,12 @@ def coverage_warnings(selections: Sequence[StepSelection], layout: TableLayout) 
     low_c, high_c = temperature_c.min(), temperature_c.max()
     for axis_c, inside in zip(layout.temperature_c, near.T, strict=True):
         if not inside.any():
-            if high_c - low_c >= _LEAST_SPAN_C:
+            if high_c - low_c >= LEAST_SPAN_C:
                 yield f"no load near {axis_c:g} °C: the tables there follow an Arrhenius law"
         elif soc[inside].min() > _MARGIN_SOC or soc[inside].max() < 1 - _MARGIN_SOC:
             span = f"{soc[inside].min():.0%} to {min(soc[inside].max(), 1):.0%}"
             yield f"near {axis_c:g} °C the loads cover SOC {span}; the rest is extrapolated"
-    if high_c - low_c < _LEAST_SPAN_C:
+    if high_c - low_c < LEAST_SPAN_C:
         span = " to ".join(dict.fromkeys(f"{each_c:.0f}" for each_c in (low_c, high_c)))
         yield f"the logs span only {span} °C; the tables guess the rest"
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from bms_core.logs.true_soc import Placed
 
+LEAST_SPAN_C = 15  # logs that are closer show little of the effect of temperature
 _LEAST_CHARGE = 0.15  # of the capacity; braking alone does not reach the charge branch
 _STEP_C = 0.1
 _STEPS_BETWEEN_SOC = (0.1, 0.9)
@@ -47,7 +48,7 @@ class Evidence:
             "a slow charge and discharge (C/20), for the hysteresis": plateau and not self.charged,
             "a drive cycle from full to empty, for the error in service": not self.driven,
             "a slow discharge (C/20), for the OCV and the capacity": not self.slow,
-            "a drive cycle at the coldest temperature of service": self.span_c < 15,
+            "a drive cycle at the coldest temperature of service": self.span_c < LEAST_SPAN_C,
         }
         return next((test for test, lacking in wanted.items() if lacking), None)
 

@@ -53,9 +53,10 @@ def named_in_document(folder: Path, written: str) -> Path:
 
     Backslashes count as separators, so that a file made on Windows works elsewhere too.
     """
-    first, _, rest = written.replace("\\", "/").partition("/")
+    written = written.replace("\\", "/")
+    first, _, rest = written.partition("/")
     if not (variable := re.fullmatch(r"\$\{(\w+)\}", first)):
-        return folder / written.replace("\\", "/")
+        return folder / written
     if not os.environ.get(variable[1]):
         raise BmsError(f"{written}: set the environment variable {variable[1]} to its folder")
     return Path(os.environ[variable[1]]).absolute() / rest

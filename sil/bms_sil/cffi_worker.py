@@ -8,11 +8,6 @@ from cffi import FFI
 
 
 def main() -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        for file in (0, 1):
-            msvcrt.setmode(file, os.O_BINARY)
     ffi = FFI()
     ffi.cdef("void sil_serve(int32_t (*)(void *, int32_t), int32_t (*)(void *, int32_t));")
     library: Any = ffi.dlopen(sys.argv[1])

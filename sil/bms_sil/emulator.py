@@ -61,11 +61,6 @@ class Core:
 
 
 def main() -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        for file in (0, 1):
-            msvcrt.setmode(file, os.O_BINARY)
     core = Core(sys.argv[1])
     entry = core.load(sys.argv[-1])
     core.uc.hook_add(unicorn.UC_HOOK_INTR, core.serve)
