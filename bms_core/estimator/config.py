@@ -27,7 +27,8 @@ from bms_core.support.files import StrPath
 DEFAULT_CELL = "panasonic-18650pf"
 MAX_CELLS = 1024
 _SHARED_TUNING = {"initial_soc_sigma", "innovation_limit_sigmas", "sleep_noise_per_sqrt_day"}
-_TURN_S, _MAX_TURN_STEPS = 1.2, 256  # at the default step, one of six cells has each step
+# How often each slow part runs. At the default step, six cells' turns take every fourth step.
+_FILTER_TURN_S, _GAUGE_TURN_S, _POWER_ROUND_S, _MAX_TURN_STEPS = 4.8, 0.8, 1.2, 240
 
 
 class Config(Section):
@@ -87,7 +88,7 @@ class Config(Section):
         needs_voltage = self.bias.current or self.bias.voltage or self.pack.bar_delta
         if needs_voltage and not self.filter_spec.uses_voltage:
             raise ValueError("filter cc ignores the voltage, so it takes no bias or bar_delta")
-        if self.filter_spec.lifelong and (self.bias.current or self.bias.voltage):
+        if self.filter_spec.shares_offset and (self.bias.current or self.bias.voltage):
             raise ValueError("bias: life-ekf always estimates both; give their size in [sensors]")
         if self.charger.signals_complete and not self.anchors_at_full:
             raise ValueError(
@@ -97,7 +98,8 @@ class Config(Section):
         if charger_v and not limits.min_voltage_v < charger_v <= limits.max_voltage_v:
             span = f"{limits.min_voltage_v:g} and {limits.max_voltage_v:g} V"
             raise ValueError(f"charger.voltage_v: must lie between one cell's limits, {span}")
-        if self.filter_spec.learning is Learning.JOINT and self.adapt.every_steps > 1:
+        adapts = self.filter_spec.learning is Learning.JOINT and not self.filter_spec.parameters
+        if adapts and self.adapt.every_steps > 1:
             raise ValueError("adapt.every_steps: a joint filter has one rate; use a dual filter")
         pairs = min(len(self.cell.impedance.rc), self.model.rc_pairs or 3)
         for name in self.adapt.parameters:
@@ -115,28 +117,43 @@ class Config(Section):
     def _life_tuning(self, cell: Cell) -> LifeTuning:
         return validate(LifeTuning, cell.life.model_dump() | self.life_tuning, "life_tuning")
 
+    def _steps_in(self, turn_s: float) -> int:
+        steps = int(turn_s / self.dt_s + 1e-9) if self.firmware.take_turns else 1
+        return min(max(steps, 1), _MAX_TURN_STEPS)
+
     @property
     def turn_steps(self) -> int:
         """From one run of a cell's filter to the next."""
-        if not (self.firmware.take_turns and self.filter_spec.lifelong) or self.pack.bar_delta:
-            return 1
-        return min(max(int(_TURN_S / self.dt_s + 1e-9), 1), _MAX_TURN_STEPS)
+        return self._steps_in(_FILTER_TURN_S) if self.filter_spec.two_rates else 1
 
     @property
-    def power_turns(self) -> tuple[int, list[int]]:
-        """The steps of a round, at most a second, and the step of each limit in it."""
-        steps = max(int(1 / self.dt_s + 1e-9), 1) if self.firmware.take_turns else 1
-        count = 2 * len(self.power.horizons_s)
-        return steps, [limit * steps // count for limit in range(count)]
+    def filter_count(self) -> int:
+        return 1 if self.pack.bar_delta else self.cells
 
     @property
-    def filter_dt_s(self) -> float:
-        return self.turn_steps * self.dt_s
+    def turn_spacing(self) -> int:
+        """From one cell's turn to the next cell's, in steps."""
+        return max(self.turn_steps // self.filter_count, 1)
+
+    @property
+    def gauge_steps(self) -> int:
+        return self._steps_in(_GAUGE_TURN_S)
+
+    @property
+    def power_turns(self) -> tuple[int, int]:
+        """The steps from one turn of the power limits to the next, and the limits in a turn."""
+        steps, limits = self._steps_in(_POWER_ROUND_S), 2 * len(self.power.horizons_s)
+        return max(steps // limits, 1), -(-limits // steps)
+
+    @property
+    def power_waits(self) -> bool:
+        """Whether a limit may wait for a step in which no filter has its turn."""
+        return self.turn_spacing > 1 and not self.pack.bar_delta and self.power_turns[1] == 1
 
     @property
     def anchors_at_full(self) -> bool:
         """The mean cell of a large pack is not full when its fullest cell is."""
-        return self.filter_spec.lifelong and not self.pack.bar_delta
+        return self.filter_spec.anchors_at_full and not self.pack.bar_delta
 
     @property
     def current_offset_a(self) -> float:
@@ -152,9 +169,9 @@ class Config(Section):
         return self.charger.taper_current_a or self.cell.capacity_ah / 8
 
     @property
-    def checks_restored(self) -> bool:
-        """Whether the first voltage after a record is restored is checked, as after sleep."""
-        return self.firmware.saved_state and self.filter_spec.uses_voltage
+    def checks_waking(self) -> bool:
+        """Whether a cell can go unseen, after which its first voltage is checked."""
+        return self.firmware.saved_state or self.firmware.timing or self.firmware.sensor_faults
 
     def effective_cell(self) -> Cell:
         """The cell as the estimator sees it, after the tunings and `model`."""

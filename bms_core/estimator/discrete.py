@@ -1,4 +1,4 @@
-"""A config's model at its step length: the numbers that reference and generator both use.
+"""A config's model: the numbers that reference and generator both use.
 
 SIL cannot see a mistake here, since both sides would make it. The tests therefore check these
 numbers against an integration of the circuit, and against filterpy on the cell file itself.
@@ -12,27 +12,24 @@ import numpy as np
 
 from bms_core.cell.schema import Cell
 from bms_core.cell.tables import ROOM_TEMPERATURE_C, Grid
+from bms_core.estimator import life, plain
 from bms_core.estimator.config import Config
-from bms_core.estimator.current_guards import CurrentGuards, current_guards
 from bms_core.estimator.filters import Learning, Moments
 from bms_core.estimator.gauge import gauge_table
 from bms_core.estimator.guards import Guards, guards
-from bms_core.estimator.life import UNSEEN_LOAD_C, LifeTerms, life_noise, life_states, life_terms
-from bms_core.estimator.states import (
-    State,
-    learnt_parameters,
-    model_error,
-    overpotential_limit_v,
-    plain_states,
-)
+from bms_core.estimator.states import State, learnt_parameters, overpotential_limit_v
+from bms_core.estimator.storage import Bases, bases_of, sixteen_bits
 from bms_core.support.errors import BmsError
 
 # A dual filter holds the voltage's derivative by a parameter within so many sigmas of innovation.
-MAX_SENSITIVITY_SIGMAS = 120.0
+MAX_SENSITIVITY_SIGMAS = 60.0
 MIN_RATE_FACTOR = 0.125  # of a learnt 1 / tau, which a sigma point could take below zero
 MAX_SOC_DRIFT_VARIANCE = 0.25  # that one sleep adds, however long
+MAX_TIME_CONSTANTS = 60.0  # of the hysteresis, in one step
 _MIN_INVERSE_SLOPE_V = 0.02
-_QUIET_C = 0.01  # a smaller current may be the sensor's noise, and moves no hysteresis
+# A smaller current may be the sensor's noise. It moves no hysteresis, and teaches no parameter.
+_QUIET_C, _QUIET_NOISES = 0.01, 4.0
+_STATES_AND_NOISES = {"tuning": plain, "life_tuning": life}
 
 
 class SigmaRule(NamedTuple):
@@ -42,22 +39,11 @@ class SigmaRule(NamedTuple):
     centre_weight_extra: float  # what the centre weighs more in a covariance than in a mean
 
 
-@dataclass(frozen=True, eq=False)
-class DiscreteModel:
-    """Columns of options that are off are zero, which the generator folds away."""
+class Grids(NamedTuple):
+    """Columns of options that are off are zero."""
 
-    config: Config
-    cell: Cell
-    guards: Guards
-    current_guards: CurrentGuards
-    states: tuple[State, ...]
-    state_filter_size: int  # any states after these belong to a dual filter's parameter filter
-    corrected_states: int  # any after these have no variance
-    sigma_rule: SigmaRule | None
-    rc_pairs: int
-    limit_v: float  # of each term of the overpotential
     ocv: Grid
-    inverse_ocv: Grid
+    inverse_ocv: Grid  # over the rested voltage, in place of SOC
     energy: Grid
     impedance: Grid
     hysteresis: Grid
@@ -66,6 +52,21 @@ class DiscreteModel:
     start: Grid
     gauge: Grid  # over the C-rate, in place of SOC
     current_limits: Grid
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteModel:
+    config: Config
+    cell: Cell
+    bases: Bases
+    guards: Guards
+    states: tuple[State, ...]
+    state_filter_size: int  # any states after these belong to a dual filter's parameter filter
+    sigma_rule: SigmaRule | None
+    rc_pairs: int
+    limit_v: float  # of each term of the overpotential
+    exact: Grids  # as the cell file gives them
+    grids: Grids  # as the firmware holds them
     full_soc: float  # where the charger stops
     kinetic_current_a: float
     hysteresis_per_soc: float
@@ -73,8 +74,8 @@ class DiscreteModel:
     hysteresis_noise_per_soc: float
     hysteresis_sigma: float
     quiet_current_a: float
-    life: LifeTerms
-    slope_error: float
+    life: life.LifeTerms
+    slope_error: float  # this and the next are for samples of 1 s
     anchor_noise_v: float  # 0 if there is no anchor
     # If r0 is the only resistance learnt, the state `resistance` scales the RC voltages alone.
     # It would otherwise absorb any growth that all resistances share, and r0 would never see it.
@@ -87,54 +88,64 @@ class DiscreteModel:
 
 
 def discretise(config: Config) -> DiscreteModel:
-    cell, dt_s = config.effective_cell(), config.filter_dt_s
-    ocv, impedance = _ocv(cell), _impedance(cell, dt_s)
-    lifelong, parameters = config.filter_spec.lifelong, learnt_parameters(config)
-    states = (life_states if lifelong else plain_states)(config, cell)
-    dual = config.filter_spec.learning is Learning.DUAL
-    state_filter_size = len(states) - len(parameters) if dual else len(states)
-    hysteresis = cell.hysteresis.grid() if cell.hysteresis else _constant(0.0)
-    error, inverse_ocv = model_error(config, cell), _inverse(ocv)
-    anchored = config.adapt.ocv_anchor and bool(parameters) and not lifelong
-    tuning = cell.life if lifelong else cell.tuning
+    cell, spec, parameters = config.effective_cell(), config.filter_spec, learnt_parameters(config)
+    parts = _STATES_AND_NOISES[spec.tuning]
+    tuning = {"tuning": cell.tuning, "life_tuning": cell.life}[spec.tuning]
+    limits = guards(config, cell, parts.reading_noise_v(config, cell))
+    states = parts.states(config, cell)
+    bases = bases_of(cell, limits.modelled_ua / 1e6, states)
+    state_filter_size = len(states) - len(parameters) * (spec.learning is Learning.DUAL)
+    exact = _grids(config, cell, limits, max(tuning.initial_load_c, parts.UNSEEN_LOAD_C))
+    grids = Grids(*map(bases.held, exact))
     rate_per_soc = cell.hysteresis.rate_per_soc if cell.hysteresis else 0.0
     gap_limit = (cell.hysteresis and cell.hysteresis.gap_limit) or math.inf
-    full_soc = float(inverse_ocv.at("soc", config.charger_v, ROOM_TEMPERATURE_C))
-    limits, gauge = guards(config, cell), error.holding()
-    if config.firmware.display_soc:
-        gauge = gauge_table(cell, error, config.charger_v, config.taper_a)
+    full_soc = float(exact.inverse_ocv.at("soc", config.charger_v, ROOM_TEMPERATURE_C))
+    anchored = config.adapt.ocv_anchor and bool(parameters) and not spec.parameters
+    quiet_a = max(_QUIET_C * cell.capacity_ah, _QUIET_NOISES * config.sensors.current_noise_a)
     return DiscreteModel(
         config=config,
         cell=cell,
+        bases=bases,
         guards=limits,
-        current_guards=current_guards(config, cell, limits),
-        states=states,
+        states=tuple(map(bases.capped, states)),
         state_filter_size=state_filter_size,
-        corrected_states=sum(state.corrected for state in states),
         sigma_rule=_sigma_rule(config, state_filter_size),
         rc_pairs=len(cell.impedance.rc),
         limit_v=overpotential_limit_v(cell),
-        ocv=ocv,
-        inverse_ocv=inverse_ocv,
-        energy=_energy(ocv),
-        impedance=impedance,
-        hysteresis=hysteresis.holding(hysteresis_v=hysteresis.columns["voltage_v"]),
-        error=error.holding(model_error_v=error.columns["voltage_v"]),
-        noise=life_noise(config, cell, impedance) if lifelong else _noise(cell, dt_s),
-        start=_start(cell, impedance, max(tuning.initial_load_c, UNSEEN_LOAD_C * lifelong)),
-        gauge=gauge,
-        current_limits=_current_limits(cell, limits.current_range_ua / 1e6),
+        exact=exact,
+        grids=grids if config.firmware.calibration else Grids(*map(sixteen_bits, grids)),
         full_soc=full_soc,
         kinetic_current_a=cell.impedance.kinetic_current_a or math.inf,
         hysteresis_per_soc=rate_per_soc,
         hysteresis_gap_limit=gap_limit,
         hysteresis_noise_per_soc=rate_per_soc / math.hypot(1, 2 / gap_limit),
         hysteresis_sigma=tuning.hysteresis_sigma,
-        quiet_current_a=_QUIET_C * cell.capacity_ah,
-        life=life_terms(config, cell, ocv, full_soc, error) if lifelong else LifeTerms(),
-        slope_error=tuning.slope_error / math.sqrt(dt_s),
-        anchor_noise_v=anchored * cell.tuning.anchor_noise_v / math.sqrt(dt_s),
+        quiet_current_a=min(quiet_a, bases.current_a / 2),
+        life=life.terms(cell, exact.ocv, full_soc),
+        slope_error=tuning.slope_error,
+        anchor_noise_v=anchored * min(cell.tuning.anchor_noise_v, 2 * bases.voltage_v),
         r0_is_learnt_alone=[name for name in parameters if name[0] == "r"] == ["r0"],
+    )
+
+
+def _grids(config: Config, cell: Cell, limits: Guards, start_load_c: float) -> Grids:
+    parts = _STATES_AND_NOISES[config.filter_spec.tuning]
+    ocv, impedance, error = _ocv(cell), _impedance(cell), parts.model_error(cell)
+    hysteresis = cell.hysteresis.grid() if cell.hysteresis else _constant(0.0)
+    gauge = error.holding()
+    if config.firmware.display_soc:
+        gauge = gauge_table(cell, error, config.charger_v, config.taper_a)
+    return Grids(
+        ocv=ocv,
+        inverse_ocv=_inverse(ocv),
+        energy=_energy(ocv),
+        impedance=impedance,
+        hysteresis=hysteresis.holding(hysteresis_v=hysteresis.columns["voltage_v"]),
+        error=error.holding(model_error_v=error.columns["voltage_v"]),
+        noise=parts.noise(config, cell),
+        start=_start(cell, impedance, start_load_c),
+        gauge=gauge,
+        current_limits=_current_limits(cell, limits.current_range_ua / 1e6),
     )
 
 
@@ -186,7 +197,7 @@ def _energy(ocv: Grid) -> Grid:
     return Grid(ocv.soc, np.array([ROOM_TEMPERATURE_C]), {"energy_v": energy_v[None]})
 
 
-def _impedance(cell: Cell, dt_s: float) -> Grid:
+def _impedance(cell: Cell) -> Grid:
     grid = cell.impedance.grid()
     given = grid.columns
     r0_ohm = given["r0_ohm"]
@@ -198,7 +209,6 @@ def _impedance(cell: Cell, dt_s: float) -> Grid:
     for number in range(1, len(cell.impedance.rc) + 1):
         columns[f"r{number}_ohm"] = given[f"rc[{number}].r_ohm"]
         tau_s = given[f"rc[{number}].tau_s"]
-        columns[f"rc{number}_decay"] = -np.expm1(-dt_s / tau_s)
         columns[f"rc{number}_rate_per_s"] = 1 / tau_s
         columns[f"tau{number}_s"] = tau_s
     return grid.holding(**columns)
@@ -217,20 +227,6 @@ def _current_limits(cell: Cell, range_a: float) -> Grid:
         )
     }
     return grid.holding(**columns)
-
-
-def _noise(cell: Cell, dt_s: float) -> Grid:
-    """White noise is given for 1 s samples; a shorter step carries less information."""
-    grid = cell.tuning.grid()
-    given = grid.columns
-    return grid.holding(
-        soc_noise=given["soc_noise_per_sqrt_h"] * math.sqrt(dt_s / 3600),
-        rc_noise_v=given["rc_noise_v"],
-        voltage_noise_v=given["voltage_noise_v"] / math.sqrt(dt_s),
-        error_noise_gain=given["error_noise_gain"] / math.sqrt(dt_s),
-        error_state_gain=given["error_state_gain"],
-        resistance_sigma=given["resistance_sigma"],
-    )
 
 
 def _start(cell: Cell, impedance: Grid, load_c: float) -> Grid:

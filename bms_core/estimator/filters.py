@@ -33,7 +33,6 @@ class Learning(Enum):
     NONE = auto()
     JOINT = auto()  # among the states
     DUAL = auto()  # in a second filter of the same kind
-    LIFE = auto()  # among the states, beside the errors of the sensors and of the model
 
 
 @dataclass(frozen=True)
@@ -42,14 +41,23 @@ class FilterSpec:
     learning: Learning = Learning.NONE
     square_root: bool = False  # it carries the covariance's Cholesky factor
     uses_voltage: bool = True
-
-    @property
-    def lifelong(self) -> bool:
-        return self.learning is Learning.LIFE
+    tuning: Literal["tuning", "life_tuning"] = "tuning"  # the section that sets its states' noise
+    parameters: tuple[str, ...] = ()  # that it always learns, in place of the config's [adapt]
+    two_rates: bool = False  # it counts at every step, and filters on an interval's means
+    shares_offset: bool = False  # it always has both sensors' biases; the current's is the string's
+    anchors_at_full: bool = False  # it takes the end of a charge as a measurement
 
 
 FILTERS: dict[Filter, FilterSpec] = {
-    "life-ekf": FilterSpec(Moments.JACOBIAN, Learning.LIFE),
+    "life-ekf": FilterSpec(
+        Moments.JACOBIAN,
+        Learning.JOINT,
+        tuning="life_tuning",
+        parameters=("capacity", "impedance"),
+        two_rates=True,
+        shares_offset=True,
+        anchors_at_full=True,
+    ),
     "cc": FilterSpec(Moments.JACOBIAN, uses_voltage=False),
     "ekf": FilterSpec(Moments.JACOBIAN),
     "ukf": FilterSpec(Moments.UNSCENTED),

@@ -10,7 +10,8 @@ from bms_core.support.numeric import Floats
 
 MEAN_CURRENT_TIME_S = 30.0
 MAX_TIME_S = 10_000_000
-MAX_LATE_STEPS = 15  # the gauge counts no more of a late step, and catches up by drifting
+MAX_IDLE_H = 1.0  # a longer rest ends a discharge
+MAX_CYCLES = 10**9
 LEAST_MEAN_C = 1e-4  # a smaller mean current gives no time
 
 # The load is a mean over the charge drawn, so peaks weigh more, and a rest leaves it alone.

@@ -83,7 +83,7 @@ def _cell_outputs(config: Config) -> Iterator[Signal]:
 def _pack_outputs(config: Config) -> Iterator[Signal]:
     if config.firmware.display_soc:
         yield Signal("display_soc", "", "pack", "the pack's SOC for a gauge, smoothed")
-    if config.filter_spec.lifelong:
+    if config.filter_spec.shares_offset:
         yield Signal("current_offset", "a", "pack", "what the current sensor reads at no current")
     if config.pack.summary:
         yield Signal("min_soc", "", "pack", "the lowest cell's SOC")
@@ -101,6 +101,6 @@ def _pack_outputs(config: Config) -> Iterator[Signal]:
     if config.firmware.display_soc:  # last, since CAN identifiers follow this order
         yield Signal("remaining", "ah", "pack", "until cut-off, at the recent load and temperature")
         yield Signal("full", "ah", "pack", "what a full pack gives on the same terms")
-        yield Signal("time_to_empty_s", None, "pack", "at the mean current; -1 unless discharging")
+        yield Signal("time_to_empty_s", None, "pack", "at this discharge's mean load; else -1")
         yield Signal("time_to_full_s", None, "pack", "through CC and CV; -1 unless charging")
         yield Signal("cycle_count", None, "pack", "all the charge drawn, in rated capacities")

@@ -26,7 +26,7 @@ MEANINGS = {
     Status.VOLTAGE_STUCK: "the voltage has not moved, though the load says it must",
     Status.TEMPERATURE_MISSING: "the temperature was missing or beyond its range",
     Status.RESTARTED: "the cell was not as expected, and started again from its voltage",
-    Status.SATURATED: "an internal value did not fit its scaling, and was clipped",
+    Status.SATURATED: "a value did not fit its scaling, and was clipped: the current, at 128 C",
     Status.COVARIANCE_REPAIRED: "the covariance was not positive, and was reset",
     Status.CURRENT_IMPLAUSIBLE: "the voltages contradict the current: check its sensor and sign",
     Status.NOT_STARTED: "the cell has had no usable voltage yet, so its SOC is a guess",
@@ -36,5 +36,4 @@ MEANINGS = {
 CURRENT_FAULTS = Status.CURRENT_RANGE | Status.CURRENT_IMPLAUSIBLE
 VOLTAGE_FAULTS = Status.VOLTAGE_RANGE | Status.VOLTAGE_STUCK | Status.SWITCHED_OFF
 ABSENT = Status.NOT_STARTED | Status.SWITCHED_OFF  # such a cell has no part in the pack's figures
-# Flags that follow from the inputs alone, and so agree in every arithmetic.
 SENSOR_FAULTS = CURRENT_FAULTS | VOLTAGE_FAULTS | ABSENT | Status.TEMPERATURE_MISSING

@@ -5,7 +5,7 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -93,7 +93,7 @@ def atomic_writer(path: Path) -> Iterator[BinaryIO]:
         check_writable(path)
         target = path.resolve()  # write through a link instead of replacing it
         target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f".bms-{secrets.token_hex(8)}.tmp")
+        draft = _beside(target)
         try:
             with draft.open("xb") as file:
                 yield file
@@ -111,6 +111,49 @@ def atomic_writer(path: Path) -> Iterator[BinaryIO]:
 def write_text(path: Path, text: str) -> None:
     with suppress(stdout.ClosedPipeError), atomic_writer(path) as file:
         file.write(text.encode())
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".bms-{secrets.token_hex(8)}.tmp")
+
+
+def write_together(texts: Mapping[Path, str | None]) -> None:
+    """Write every file, or delete it if its text is None. If any fails, all stay as they were."""
+    drafts: dict[Path, Path] = {}
+    moves: list[tuple[Path, Path]] = []
+    path = Path()
+
+    def move(source: Path, target: Path) -> None:
+        source.replace(target)
+        moves.append((source, target))
+
+    try:
+        for path, text in texts.items():
+            check_writable(path)
+            if text is not None:
+                path.resolve().parent.mkdir(parents=True, exist_ok=True)
+                drafts[path] = _beside(path.resolve())
+                drafts[path].write_bytes(text.encode())
+                if path.is_file():
+                    shutil.copymode(path, drafts[path])
+        replaced = []
+        for path in texts:
+            target = path.resolve() if path in drafts else path  # write through a link
+            if target.is_file():
+                move(target, spare := _beside(target))
+                replaced.append(spare)
+            if path in drafts:
+                move(drafts[path], target)
+        moves.clear()
+        for spare in replaced:
+            spare.unlink()
+    except OSError as error:
+        raise BmsError(f"{path}: cannot write it: {error.strerror or error}") from error
+    finally:
+        for source, target in reversed(moves):
+            target.replace(source)
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
 
 
 def check_output(output: Path, inputs: Iterable[StrPath | None]) -> None:

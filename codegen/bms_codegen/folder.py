@@ -1,21 +1,37 @@
 """Writing the generated files into a folder, and telling whether a folder is up to date."""
 
+from contextlib import suppress
 from pathlib import Path
 
-from bms_codegen.c.render import MARK, SUFFIXES, render
-from bms_codegen.embedded.assemble import Embedded, build
+from bms_codegen.firmware import MARK, Firmware
+from bms_codegen.self_test import self_test
+from bms_codegen.templating import inert
 from bms_core.estimator.config import Config, load_config
+from bms_core.support.documents import to_toml
 from bms_core.support.errors import BmsError
-from bms_core.support.files import (
-    StrPath,
-    check_folder,
-    check_writable,
-    decode,
-    read_bytes,
-    write_text,
-)
+from bms_core.support.files import StrPath, check_folder, decode, read_bytes, write_together
 
 _MAX_FILE_MB = 100
+_SUFFIXES = ".h", ".c", "_self_test.c", ".cmake", ".a2l", ".dbc", "_config.toml"
+
+
+def _files(config: Config, split: bool) -> dict[str, str]:
+    """Each file's path within the folder, and its text."""
+    firmware, prefix = Firmware(config), config.prefix
+    heading = f"{MARK} --config {prefix}_config.toml -o ." + " --split" * split
+    files = firmware.sources(split)
+    if config.firmware.self_test:
+        told = {"self_test": self_test(firmware), "heading": firmware.heading + " --split" * split}
+        files["bms_self_test.c"] = firmware.render("interface/bms_self_test.c", **told)
+    files = firmware.named(files)
+    wanted = {"cmake": True, "a2l": config.firmware.calibration}
+    wanted["dbc"] = config.firmware.can_id is not None
+    names = {"p": prefix, "P": prefix.upper(), "cell_name": inert(config.cell.name)}
+    for suffix in (suffix for suffix, is_wanted in wanted.items() if is_wanted):
+        text = firmware.render(f"interface/bms.{suffix}", heading=heading, **names)
+        files[f"{prefix}.{suffix}"] = text
+    note = f"{heading}\nEverything that the files in this folder were made from."
+    return files | {f"{prefix}_config.toml": to_toml(config, note)}
 
 
 def _text(path: Path) -> str | None:
@@ -29,13 +45,15 @@ def _is_ours(text: str) -> bool:
     return MARK in "".join(text.splitlines()[:40])
 
 
-def _changes(config: Config, folder: Path) -> dict[Path, str | None]:
+def _changes(config: Config, folder: Path, split: bool) -> dict[Path, str | None]:
     """The new text of each file that is out of date; None for one that is no longer made."""
     check_folder(folder)
-    files, changes = render(build(config)), {}
-    for suffix in SUFFIXES:
-        path = folder / (config.prefix + suffix)
-        old, new = _text(path), files.get(path.name)
+    files = {folder / name: text for name, text in _files(config, split).items()}
+    earlier = [folder / (config.prefix + suffix) for suffix in _SUFFIXES]
+    earlier += sorted((folder / config.prefix).glob("*/*.c"))
+    changes = {}
+    for path in dict.fromkeys([*earlier, *files]):
+        old, new = _text(path), files.get(path)
         if old != new and (new is not None or _is_ours(old or "")) and not _says(path, config):
             changes[path] = new
     return changes
@@ -49,30 +67,32 @@ def _says(path: Path, config: Config) -> bool:
         return False
 
 
-def write_estimator(embedded: Embedded, folder: Path) -> None:
-    """Only the header and the estimator's own C, into a new folder."""
-    folder.mkdir()
-    for name, text in render(embedded, (".h", ".c")).items():
-        write_text(folder / name, text)
+def write_estimator(firmware: Firmware, folder: Path) -> None:
+    """Only the header and the estimator's own C."""
+    files = firmware.named(firmware.sources())
+    write_together({folder / name: text for name, text in files.items()})
 
 
-def stale_files(config: Config, folder: StrPath) -> list[Path]:
+def stale_files(config: Config, folder: StrPath, *, split: bool = False) -> list[Path]:
     """The files that `generate` would change. Nothing is written."""
-    return list(_changes(config, Path(folder)))
+    return list(_changes(config, Path(folder), split))
 
 
-def generate(config: Config, folder: StrPath) -> list[Path]:
-    """Bring a folder up to date, and return what changed. No other file is ever replaced."""
-    changes = _changes(config, Path(folder))
+def generate(config: Config, folder: StrPath, *, split: bool = False) -> list[Path]:
+    """Bring a folder up to date, and return what changed. No other file is ever replaced.
+
+    `split` gives each subject a file of its own, which the main C file includes.
+    """
+    changes = _changes(config, Path(folder), split)
     for path in changes:
-        check_writable(path)
         if (old := _text(path)) and not _is_ours(old):
             raise BmsError(
                 f"{path}: was not written by bms generate; move it, or choose another folder"
             )
-    for path, text in changes.items():
-        if text is None:
-            path.unlink()
-        else:
-            write_text(path, text)
+    write_together(changes)
+    parts = Path(folder, config.prefix)
+    for emptied in {path.parent for path in changes if parts in path.parents}:
+        with suppress(OSError):  # it still holds a file
+            emptied.rmdir()
+            parts.rmdir()
     return list(changes)

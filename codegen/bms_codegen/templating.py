@@ -1,22 +1,17 @@
 """The Jinja environment, and the filters that keep users' text inert."""
 
 import re
-import textwrap
 from functools import cache
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
+from bms_codegen.literals import int32, rows
+
 
 def inert(text: str) -> str:
     """Text that cannot end a comment or a string, splice a line, or form a trigraph."""
     return re.sub(r"[^A-Za-z0-9 _.,:;()+=%-]", "_", text)
-
-
-def rows(items: list[str], indent: int = 4) -> str:
-    words = " ".join(f"{item}," for item in items)
-    text = textwrap.fill(words, 100 - indent, break_on_hyphens=False, break_long_words=False)
-    return textwrap.indent(text, " " * indent)
 
 
 @cache
@@ -32,5 +27,5 @@ def environment() -> Environment:
         keep_trailing_newline=True,
         autoescape=lambda name: bool(name and name.endswith(".html.j2")),
     )
-    jinja.filters |= {"inert": inert, "rows": rows}
+    jinja.filters |= {"int32": int32, "rows": rows}
     return jinja

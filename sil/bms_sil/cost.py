@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bms_codegen.embedded.assemble import build
+from bms_codegen.firmware import Firmware
 from bms_codegen.folder import write_estimator
-from bms_codegen.twin.machine import seed_words
+from bms_codegen.layout import seed_words
 from bms_core.estimator.base import chunks
 from bms_core.estimator.config import Config
 from bms_core.estimator.inputs import checked_inputs, starting_soc
@@ -85,26 +85,25 @@ def measure_cost(
         )
     temperature_c = 25.0 if log.temperature_c is None else log.temperature_c
     inputs = checked_inputs(config, log.current_a, log.voltage_v, temperature_c, elapsed_s)
-    embedded, compiler = build(config), target.compile_command(config.arith)
+    firmware, compiler = Firmware(config), target.compile_command(config.arith)
     # Neither flag changes the code.
     annotated = target.replace(flags=[*target.flags, "-g", "-fcallgraph-info=su"])
     with tempfile.TemporaryDirectory(prefix="bms-") as name:
         folder = Path(name)
         if code is None:
             code = folder / "code"
-            write_estimator(embedded, code)
-        harness = Harness(embedded, annotated, code, folder)
+            write_estimator(firmware, code)
+        harness = Harness(firmware, annotated, code, folder, with_state=False)
         try:
             with harness.running(trace_flags(runner[0], folder / "trace")) as session:
                 for _, piece in chunks(inputs):
                     session.ask(
                         seed_words(starting_soc(soc0, config.cells), config.cells),
-                        harness.inputs.encode(piece),
+                        firmware.layout.encode(piece),
                     )
         except CrashError as error:
             raise BmsError(f"target {target.name}: {error}") from error
         trace = Trace(compiler[0], harness.image, folder / "trace", f"{config.prefix}_step")
-        source = (code / f"{config.prefix}.c").read_text(encoding="utf-8")
         text, data = (
             run_tool([binutil(compiler[0], "size"), harness.object]).splitlines()[1].split()[:2]
         )
@@ -115,7 +114,7 @@ def measure_cost(
             steps,
             float(np.mean(trace.counts)),
             max(trace.counts),
-            _by_stage(trace, re.findall(r"^static (?:RARE |HOT )?void (\w+)\(", source, re.M)),
+            _by_stage(trace, firmware.arithmetic_functions()),
             int(text) + int(data),
             trace.symbols["state"][1],
             trace.symbols["in"][1] + trace.symbols["out"][1],
@@ -124,11 +123,13 @@ def measure_cost(
         )
 
 
-def _by_stage(trace: Trace, stages: list[str]) -> dict[str, float]:
-    """The compiler interleaves stages, so the split is only as good as its debug information."""
+def _by_stage(trace: Trace, arithmetic: set[str]) -> dict[str, float]:
+    """Arithmetic that is inlined counts for its caller. The compiler interleaves stages, so the
+    split is only as good as its debug information."""
     counts: Counter[str] = Counter()
     for functions, executed in trace.by_function():
-        counts[next((name for name in functions if name in stages), functions[-1])] += executed
+        stages = (name for name in functions if name not in arithmetic)
+        counts[next(stages, functions[-1])] += executed
     return {name: count / len(trace.counts) for name, count in counts.most_common()}
 
 

@@ -10,11 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_codegen.embedded.assemble import Embedded
-from bms_codegen.layout import WordLayout, Words
-from bms_codegen.program.ir import Place
-from bms_codegen.record import RecordFormat
-from bms_codegen.templating import environment
+from bms_codegen.firmware import Firmware
+from bms_codegen.layout import Words
 from bms_core.estimator.base import chunk_steps
 from bms_core.support.errors import BmsError
 from bms_sil.target import Target
@@ -48,30 +45,24 @@ def run_tool(command: Sequence[str | Path]) -> str:
 
 
 class Harness:
-    def __init__(self, embedded: Embedded, target: Target, code: Path, folder: Path) -> None:
+    def __init__(
+        self, firmware: Firmware, target: Target, code: Path, folder: Path, with_state: bool = True
+    ) -> None:
         """Build the C in `code`, leaving what is made in `folder`."""
-        config, program = embedded.model.config, embedded.program
+        config, layout = firmware.config, firmware.layout
         self._target, self._folder, self._arith = target, folder, config.arith
-        self.inputs = WordLayout(program, [Place.INPUT], config.cells)
-        self.trace = WordLayout(program, [Place.OUTPUT, Place.STATE], config.cells)
-        self.record = RecordFormat(embedded) if config.firmware.saved_state else None
+        self.trace_words = layout.trace_words if with_state else layout.outputs.words
+        self.record_size = firmware.record_size * with_state
         self._runner = target.run_command(config.arith)
-        source = (
-            environment()
-            .get_template("sil_harness.c.j2")
-            .render(
-                p=config.prefix,
-                P=config.prefix.upper(),
-                cells=config.cells,
-                max_steps=chunk_steps(config.cells),
-                inputs=self.inputs,
-                trace=self.trace,
-                record_size=self.record.size if self.record else 0,
-                real={"float32": "float", "float64": "double"}.get(config.arith),
-                io=target.io,
-                greeting=_GREETING,
-            )
+        source = firmware.render(
+            "harness/harness.c",
+            max_steps=chunk_steps(config.cells),
+            with_state=with_state,
+            record_size=self.record_size,
+            io=target.io,
+            greeting=_GREETING,
         )
+        source = firmware.named({"harness.c": source})["harness.c"]
         (folder / "harness.c").write_text(source, encoding="utf-8")
         # Windows needs these suffixes, and no other system minds them.
         self.image = folder / ("image.dll" if target.io == "cffi" else "image.exe")
@@ -147,8 +138,8 @@ class Session:
         request = np.concatenate(
             [[steps], soc_ppm, inputs.ravel()], dtype=self._word, casting="unsafe"
         )
-        trace_words = steps * harness.trace.size
-        record_words = harness.record.size // 4 + 1 if harness.record else 0
+        trace_words = steps * harness.trace_words
+        record_words = harness.record_size // 4 + 1 if harness.record_size else 0
         words = self._exchange(request.tobytes(), trace_words + record_words)
         if words is None:
             raise CrashError(f"the C {self._last_words()}")

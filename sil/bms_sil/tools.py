@@ -1,6 +1,5 @@
 """Finding a compiler or an emulator: on the PATH, or in the wheels of the extra `toolchain`."""
 
-import os
 import shlex
 import shutil
 import sys
@@ -8,6 +7,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
+from bms_codegen.library import zig
 from bms_core.support.errors import BmsError
 
 EXTRA_HINT = "pip install 'bms-soc[toolchain]'"
@@ -16,12 +16,11 @@ _WHEELS = {"zig": "ziglang", "unicorn": "unicorn"}
 
 def located(command: list[str]) -> list[str] | None:
     """The command as it can be run; None if its program is not installed."""
-    if not command or command[0] not in _WHEELS or not (wheel := find_spec(_WHEELS[command[0]])):
+    if not command or command[0] not in _WHEELS or not find_spec(_WHEELS[command[0]]):
         return command if not command or shutil.which(command[0]) else None
     if command[0] == "unicorn":
         return [*python_script("emulator.py"), *command[1:]]
-    program = "zig.exe" if os.name == "nt" else "zig"
-    return [str(Path(wheel.origin or "").with_name(program)), *command[1:]]
+    return [zig() or "", *command[1:]]
 
 
 def python_script(name: str) -> list[str]:

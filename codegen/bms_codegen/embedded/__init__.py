@@ -1,1 +1,0 @@
-"""The embedded form of the estimator, written once for every arithmetic."""

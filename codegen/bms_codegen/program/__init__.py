@@ -1,1 +1,0 @@
-"""The step program: straight-line operations on scaled values, and how it is built."""

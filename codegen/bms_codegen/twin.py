@@ -1,0 +1,101 @@
+"""The twin: the generated C, compiled for this computer."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bms_codegen.firmware import Firmware
+from bms_codegen.layout import Words, seed_words
+from bms_codegen.library import ffi, load
+from bms_core.estimator.base import BaseEstimator, Outputs
+from bms_core.estimator.config import Config
+from bms_core.estimator.inputs import Inputs
+from bms_core.support.errors import BmsError
+
+
+class Machine:
+    """The C and its state, which take and give rows of words."""
+
+    def __init__(self, firmware: Firmware) -> None:
+        self.layout = firmware.layout
+        self._sizes = firmware.record_size, firmware.short_record_size
+        self._files = firmware.sources() | {"twin.c": firmware.render("harness/twin.c")}
+        self._files["bms.h"] = self._files["bms.h"].replace("\0", "")
+        self._library = load(self._files)
+        self._state = np.zeros(self._library.twin_state_size() // 8 + 1, np.int64)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has its own state, and finds the library again."""
+        return vars(self) | {"_library": None, "_state": self._state.copy()}
+
+    def __setstate__(self, members: dict[str, Any]) -> None:
+        vars(self).update(members, _library=load(members["_files"]))
+
+    def start(self, first: Words, soc_ppm: Words) -> None:
+        self._library.twin_start(*map(ffi.from_buffer, (self._state, first, soc_ppm)))
+
+    def steps(self, inputs: Words, with_state: bool = False) -> Words:
+        width = self.layout.trace_words if with_state else self.layout.outputs.words
+        trace = np.empty((len(inputs), width), np.int32)
+        state, given, filled = map(ffi.from_buffer, (self._state, np.ascontiguousarray(inputs), trace))
+        self._library.twin_steps(state, given, len(inputs), filled, with_state)
+        return trace
+
+    def save(self, is_short: bool = False) -> bytes:
+        record = bytearray(self._sizes[is_short])
+        self._library.twin_save(ffi.from_buffer(self._state), ffi.from_buffer(record), is_short)
+        return bytes(record)
+
+    def restore(self, record: bytes, is_short: bool = False) -> bool:
+        """Bytes that are missing count as blank."""
+        whole = ffi.from_buffer(bytes(record).ljust(self._sizes[is_short], b"\xff"))
+        return bool(self._library.twin_restore(ffi.from_buffer(self._state), whole, is_short))
+
+
+class Twin(BaseEstimator):
+    """Computes what the config's generated C computes, bit for bit."""
+
+    def __init__(self, config: Config, soc0: ArrayLike | None = None) -> None:
+        super().__init__(config, soc0)
+        self._machine = Machine(Firmware(config))
+        self._started = False
+
+    def _advance(self, inputs: Inputs) -> Outputs:
+        words = self._machine.layout.encode(inputs)
+        if not self._started:
+            self._machine.start(words[0].copy(), seed_words(self._soc0, self.config.cells))
+            self._started = True
+        return self._machine.layout.decode(self._machine.steps(words))
+
+    def save(self) -> bytes:
+        """The bytes that `bms_save` would write."""
+        return self._save(is_short=False)
+
+    def save_short(self) -> bytes:
+        """The bytes that `bms_save_short` would write."""
+        return self._save(is_short=True)
+
+    def restore(self, record: bytes) -> bool:
+        """As `bms_restore`: False, with the state untouched, if the record cannot be used."""
+        return self._restore(record, is_short=False)
+
+    def restore_short(self, record: bytes) -> bool:
+        """As `bms_restore_short`."""
+        return self._restore(record, is_short=True)
+
+    def _check_records(self) -> None:
+        if not self.config.firmware.saved_state:
+            raise BmsError("the config must set firmware.saved_state")
+
+    def _save(self, is_short: bool) -> bytes:
+        self._check_records()
+        if not self._started:
+            raise BmsError("there is nothing to save before the first step")
+        return self._machine.save(is_short)
+
+    def _restore(self, record: bytes, is_short: bool) -> bool:
+        self._check_records()
+        is_taken = self._machine.restore(record, is_short)
+        self._started |= is_taken
+        return is_taken

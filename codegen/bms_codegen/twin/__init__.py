@@ -1,1 +1,0 @@
-"""The step program, run in Python bit for bit."""
