@@ -27,7 +27,8 @@ PATIENCE_US = 1_800_000_000
 FAST_TIME_S = 8.0
 LEAST_RESPONSE, MAX_RESPONSE = 0.25, 4.0  # of the expected swing
 RELAXATION_SHARE, RELAXATION_TIME_S = 0.25, 120.0  # of the largest recent swing
-SUSPECT_REVERSALS = 4
+RIPPLE_MARGIN = 2.0  # a signal must move by so many of its mean steps
+SUSPECT_REVERSALS = 3
 
 # Without the current or any temperature the model is far out under load, so a voltage counts less.
 DOUBTED_WEIGHT, UNLOADED_WEIGHT = 1 / 4096, 1 / 64
@@ -74,6 +75,7 @@ class Guards(NamedTuple):
     steepest_slope_v: float
 
     slow_time_s: float
+    drift_ohm: float  # the voltage's swing under a steady load, as its OCV moves
     least_swing_a: float  # a smaller swing of the current is no change of load
     least_swing_v: float  # nor is one whose drop is smaller
     least_unasked_v: float  # a smaller swing of the voltage needs no cause
@@ -97,6 +99,7 @@ def guards(config: Config, cell: Cell, noise_v: float) -> Guards:
     least_ohm = np.median(cell.impedance.grid().columns["r0_ohm"], axis=1).min()
     sensor_noise_v = min(config.sensors.voltage_noise_v, top_v / 10)
     still_v = 0.002 * top_v + 4 * sensor_noise_v
+    slow_time_s = max(5 * FAST_TIME_S, 2 * config.dt_s)
 
     def micro(value: float) -> int:
         return round(min(value, MAX_INPUT) * 1e6)
@@ -125,10 +128,11 @@ def guards(config: Config, cell: Cell, noise_v: float) -> Guards:
         jump_v=0.005 * top_v + 4 * sensor_noise_v,
         spike_v=max(0.04 * top_v, 6 * min(noise_v, top_v / 10)),
         steepest_slope_v=min(float(slopes_v.max()), 8 * top_v),
-        slow_time_s=max(5 * FAST_TIME_S, 2 * config.dt_s),
+        slow_time_s=slow_time_s,
+        drift_ohm=np.median(slopes_v) * (slow_time_s - FAST_TIME_S) / (3600 * cell.capacity_ah),
         least_swing_a=min(cell.capacity_ah / 100 + 2 * config.sensors.current_noise_a, range_a),
-        least_swing_v=1e-4 * top_v + 1.5 * sensor_noise_v,
-        least_unasked_v=8e-4 * top_v + 3 * sensor_noise_v,
+        least_swing_v=1e-4 * top_v + sensor_noise_v,
+        least_unasked_v=5e-4 * top_v + 3 * sensor_noise_v,
         lower_knee_v=rested_v(0.04),
         upper_knee_v=rested_v(0.95) + 0.07 * span_v,
         contradicted_us=max(15_000_000, 2 * dt_us),

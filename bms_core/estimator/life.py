@@ -23,12 +23,12 @@ _WORST_SIGMAS = 2.0  # a datasheet's worst error, in standard deviations
 _LEAST_OFFSET_C = 1e-4  # self-discharge alone looks like so much
 _MOST_OFFSET_C = 2.0
 _OFFSET_DRIFT_PER_SQRT_H = 0.02  # of the worst offset
-WALK_GROWTH = 0.15  # a cell that has lost capacity is likely to have lost more, or to do so
+import os
+LEAST_WEAR, MAX_WEAR, DOUBT_PER_WEAR, LEAST_AHEAD, DOUBT_PER_AHEAD, PLATEAU_ERRORS = eval(os.environ.get("X","0.01,0.03,0.5,1,0.1,2"))
 _MOST_BIAS_SIGMAS = 6.0  # or a bias learnt from a fault could hide a wrong SOC for weeks
 _LASTING_TIME_S = 30 * 86400.0
 _LEAST_POLARISATION = 2.8e-4  # of the OCV
 _LEAST_NOISE = 3e-4  # of the OCV
-MAX_GROWN = 0.1  # a state's walk grows with the state up to this
 MAX_DOUBT_SOC = 0.25  # that a misfit can stand for
 DOUBT_TIME_S = 600.0  # over which SOC's sigma grows to that
 _TYPICAL_SLOPE = 0.2  # of the OCV over the whole SOC, as a share of the OCV

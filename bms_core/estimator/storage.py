@@ -15,6 +15,7 @@ from bms_core.estimator.states import State
 from bms_core.support.numeric import Floats
 
 LARGEST_ENTRY = 2**16 - 1
+MAX_VALUE, MAX_WIDE = 7.9375, 63.0  # at which the two types of the C saturate
 TIME_BASE_S = 2.0**21  # of the gauge
 MAX_SIGMA = 2.5  # of any state, in its unit
 MAX_NOISE = 31.0  # a measurement's variance, per unit
@@ -22,6 +23,7 @@ _MAX_RESISTANCE = 2.6  # so that three can be added
 # By a column's name, or else its unit. Each is far beyond what a cell has.
 _MAX_PER_UNIT = {"slope_v": 4.0, "model_error_v": 0.5, "hysteresis_v": 0.5, "voltage_noise_v": 2.0}
 _MAX_PER_UNIT |= {"cv_s": 4.0, "ohm": _MAX_RESISTANCE, "v": 1.0, "a": 4.0}
+_MAX_PER_UNIT |= dict.fromkeys(["r2_ohm", "r3_ohm"], 7.9)  # near empty, these stand for a collapse
 
 
 def top_voltage_v(cell: Cell) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_core.plant.physics import RECORDED, SOC, VOLTAGE_V, Module, advance
-from bms_core.support.compiled import inlined, kernel, part
+from bms_core.support.compiled import kernel, part
 from bms_core.support.numeric import Floats
 
 AT_LIMIT = ("stop", "reverse", "hold", "ignore")
@@ -46,7 +46,7 @@ class CyclerProgram(NamedTuple):
     total_stages: int
 
 
-@inlined
+@part
 def _demand(program: CyclerProgram, stage: Floats, cursor: Floats, dt_s: float) -> float:
     """The profile's mean over the next step, so that any step length draws the same charge."""
     mean, left_s, slack_s = 0.0, dt_s, dt_s * 1e-6
@@ -63,7 +63,7 @@ def _demand(program: CyclerProgram, stage: Floats, cursor: Floats, dt_s: float) 
     return mean
 
 
-@inlined
+@part
 def _total(state: Floats, column: int) -> float:
     total = 0.0
     for cell in range(len(state)):
@@ -71,7 +71,7 @@ def _total(state: Floats, column: int) -> float:
     return total
 
 
-@inlined
+@part
 def _headroom(stage: Floats, state: Floats, discharging: bool) -> float:
     """How far the nearest cell is from the voltage or SOC limit that it is heading for."""
     least = np.inf

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.support.compiled import inlined, kernel
+from bms_core.support.compiled import kernel, part
 from bms_core.support.numeric import Floats
 
 # A cell's state. The columns before RECORDED are the truth that a run reports.
@@ -53,7 +53,7 @@ class Module(NamedTuple):
     ambient_offset_c: Floats  # [cell]
 
 
-@inlined
+@part
 def _point(axis: Floats, value: float) -> _Point:
     """The segment that holds a value, and how far along it is."""
     last = len(axis) - 2
@@ -70,7 +70,7 @@ def _point(axis: Floats, value: float) -> _Point:
     return at, (value - axis[at]) / (axis[at + 1] - axis[at])
 
 
-@inlined
+@part
 def _lookup(table: Floats, at_temperature: _Point, at_soc: _Point, column: int) -> float:
     """Bilinear interpolation."""
     (row, up), (at, along) = at_temperature, at_soc
@@ -80,7 +80,7 @@ def _lookup(table: Floats, at_temperature: _Point, at_soc: _Point, column: int) 
     return value
 
 
-@inlined
+@part
 def _age(module: Module, cell: int, old: Floats, new: Floats, current_a: float) -> None:
     acceleration = 1.0
     if module.doublings_per_c:
@@ -97,7 +97,7 @@ def _age(module: Module, cell: int, old: Floats, new: Floats, current_a: float) 
     new[RESISTANCE_SCALE] = module.resistance_scale[cell] * (1 + risen)
 
 
-@inlined
+@part
 def _hysteresis_left(module: Module, left: float, soc_moved: float) -> float:
     """The distance from the branch ahead. Its pace depends on itself, so the step is cut up."""
     swept = module.hysteresis_per_soc * soc_moved
@@ -107,7 +107,7 @@ def _hysteresis_left(module: Module, left: float, soc_moved: float) -> float:
     return left
 
 
-@inlined
+@part
 def _conduct(module: Module, old: Floats, new: Floats, current_a: float, mean_c: float) -> float:
     """Advance the electrical states, and return the heat in watts."""
     table, scale = module.table, new[RESISTANCE_SCALE]

@@ -13,7 +13,7 @@ from bms_core.estimator.inputs import Inputs
 from bms_core.estimator.outputs import outputs
 from bms_core.estimator.status import Status
 from bms_core.reference.filters import new_filters
-from bms_core.reference.model import SOC, Interval, cell_type_of
+from bms_core.reference.cell.model import SOC, Interval, cell_type_of
 from bms_core.reference.pack.delta import BarDelta
 from bms_core.reference.pack.gauge import Gauge
 from bms_core.reference.pack.health import health_outputs

@@ -4,9 +4,9 @@ import math
 import textwrap
 from collections.abc import Callable, Iterable
 
-from bms_core.estimator.storage import Bases
+from bms_core.estimator.storage import MAX_VALUE, MAX_WIDE, Bases
 
-_MOST_VALUE, _MOST_WIDE = 7.9375, 63.0
+
 _LEAST_EXPONENT, _MOST_EXPONENT, _LEAST_COUNT_EXPONENT = -26, 37, -5
 
 
@@ -31,10 +31,10 @@ class Literals:
         return repr(float(number) + 0.0) if self._arith == "float64" else f"{number + 0.0:.10g}"
 
     def value(self, number: float) -> str:
-        return f"VALUE({self._digits(min(max(number, -_MOST_VALUE), _MOST_VALUE))})"
+        return f"VALUE({self._digits(min(max(number, -MAX_VALUE), MAX_VALUE))})"
 
     def wide(self, number: float) -> str:
-        return f"WIDE({self._digits(min(max(number, -_MOST_WIDE), _MOST_WIDE))})"
+        return f"WIDE({self._digits(min(max(number, -MAX_WIDE), MAX_WIDE))})"
 
     def volts(self, voltage_v: float) -> str:
         return self.value(voltage_v / self._bases.voltage_v)

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from bms_core import Estimator, load_cell
 from bms_core.estimator import discrete
 from bms_core.estimator.states import PARAMETERS
-from bms_core.reference.model import CellModel, Interval, cell_type_of, model_at
+from bms_core.reference.cell.model import CellModel, Interval, cell_type_of, model_at
 from cells import QUIET, config_for, drive, plain_cell, rich_cell, samples
 from life_oracle import run_life_filterpy
 from oracle import differences, look_up, run_filterpy

@@ -13,7 +13,7 @@ from numpy.polynomial import Polynomial
 
 from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.states import Role
-from bms_core.reference.model import SOC, Interval, cell_type_of, model_at
+from bms_core.reference.cell.model import SOC, Interval, cell_type_of, model_at
 from bms_core.support.numeric import Floats
 
 SWING_SOC = 0.05  # the test load moves SOC this far each way

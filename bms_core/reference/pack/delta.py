@@ -14,12 +14,12 @@ from bms_core.estimator.guards import (
     Guards,
 )
 from bms_core.estimator.status import Status
-from bms_core.reference.matrices import clip
-from bms_core.reference.model import SOC, CellType, model_over
+from bms_core.reference.filter.matrices import clip
+from bms_core.reference.cell.model import SOC, CellType, model_over
 from bms_core.reference.supervisor.history import History
 from bms_core.reference.supervisor.sensors import Readings
 from bms_core.reference.supervisor.start import instant
-from bms_core.reference.tables import read_slope_v
+from bms_core.reference.cell.tables import read_slope_v
 from bms_core.support.compiled import kernel, part, records
 from bms_core.support.numeric import Floats
 

@@ -36,11 +36,11 @@ from bms_core.estimator.gauge import (
 )
 from bms_core.estimator.guards import MAX_INPUT, MIN_USABLE_WINDOW, Guards
 from bms_core.estimator.status import ABSENT, VOLTAGE_FAULTS, Status
-from bms_core.reference.matrices import clip
-from bms_core.reference.model import SOC
+from bms_core.reference.filter.matrices import clip
+from bms_core.reference.cell.model import SOC
 from bms_core.reference.supervisor.history import History
 from bms_core.reference.supervisor.sensors import Charge, Readings
-from bms_core.reference.tables import Table, read, table_of
+from bms_core.reference.cell.tables import Table, read, table_of
 from bms_core.support.compiled import inlined, kernel, record
 from bms_core.support.numeric import Floats
 

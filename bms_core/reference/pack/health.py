@@ -6,7 +6,7 @@ from bms_core.estimator.base import Outputs
 from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.guards import MAX_INPUT
 from bms_core.estimator.states import HEALTH, learnt_parameters
-from bms_core.reference.model import SOC
+from bms_core.reference.cell.model import SOC
 from bms_core.reference.supervisor.history import History
 from bms_core.support.numeric import Floats
 

@@ -25,11 +25,11 @@ from bms_core.estimator.guards import (
 from bms_core.estimator.inputs import Inputs
 from bms_core.estimator.states import Role, mean_ocv_v
 from bms_core.estimator.status import SENSOR_FAULTS, Status
-from bms_core.reference.matrices import clip
-from bms_core.reference.model import SOC, CellType, Interval, model_at, next_soc
+from bms_core.reference.filter.matrices import clip
+from bms_core.reference.cell.model import SOC, CellType, Interval, model_at, next_soc
 from bms_core.reference.supervisor.history import History
 from bms_core.reference.supervisor.sensors import Readings
-from bms_core.reference.tables import read
+from bms_core.reference.cell.tables import read
 from bms_core.support.compiled import kernel, part
 from bms_core.support.numeric import Floats
 

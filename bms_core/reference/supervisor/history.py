@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bms_core.estimator.guards import Guards
 from bms_core.reference.constants import Settings
-from bms_core.reference.model import Positions
+from bms_core.reference.cell.model import Positions
 from bms_core.reference.supervisor.supervised import Supervised
 from bms_core.reference.supervisor.turns import present_soc, present_voltage_v
 from bms_core.support.compiled import inlined

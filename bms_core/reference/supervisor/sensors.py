@@ -19,7 +19,7 @@ from bms_core.estimator.guards import (
 )
 from bms_core.estimator.inputs import Inputs
 from bms_core.estimator.status import VOLTAGE_FAULTS, Status
-from bms_core.reference.matrices import clip
+from bms_core.reference.filter.matrices import clip
 from bms_core.reference.supervisor.current_check import CurrentCheck, forget, look
 from bms_core.support.compiled import inlined, kernel, record, records
 from bms_core.support.numeric import Floats, Ints

@@ -3,9 +3,9 @@
 import math
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.reference.matrices import copy
-from bms_core.reference.model import SOC, CellType, Interval, model_over, start_state
-from bms_core.reference.tables import read
+from bms_core.reference.filter.matrices import copy
+from bms_core.reference.cell.model import SOC, CellType, Interval, model_over, start_state
+from bms_core.reference.cell.tables import read
 from bms_core.support.compiled import inlined, part
 from bms_core.support.numeric import Floats
 

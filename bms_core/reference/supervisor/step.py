@@ -6,8 +6,8 @@ from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.estimator.guards import Guards
 from bms_core.estimator.status import Status
 from bms_core.reference.filters import StateEstimator
-from bms_core.reference.matrices import clip, fill
-from bms_core.reference.model import SOC, CellType, Interval, model_over, next_soc
+from bms_core.reference.filter.matrices import clip, fill
+from bms_core.reference.cell.model import SOC, CellType, Interval, model_over, next_soc
 from bms_core.reference.supervisor.history import History, note_step
 from bms_core.reference.supervisor.sensors import Readings, Sample, sample_of
 from bms_core.reference.supervisor.soc_range import anchor_at_full, charge_has_ended, project_soc
@@ -19,7 +19,7 @@ from bms_core.reference.supervisor.turns import (
     note_model,
     take_means,
 )
-from bms_core.reference.tables import read
+from bms_core.reference.cell.tables import read
 from bms_core.support.compiled import inlined, kernel, part
 
 _SPIKE, _RESTARTED = int(Status.VOLTAGE_SPIKE), int(Status.RESTARTED)

@@ -12,12 +12,12 @@ import numpy as np
 from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.guards import Guards
 from bms_core.estimator.status import ABSENT
-from bms_core.reference.bounds import Bounds
+from bms_core.reference.filter.bounds import Bounds
 from bms_core.reference.constants import per_state
-from bms_core.reference.ekf import Ekf, new_ekf
-from bms_core.reference.joint import Joint
-from bms_core.reference.matrices import clip
-from bms_core.reference.model import CellType
+from bms_core.reference.filter.kalman import Ekf, new_ekf
+from bms_core.reference.filter.joint import Joint
+from bms_core.reference.filter.matrices import clip
+from bms_core.reference.cell.model import CellType
 from bms_core.reference.supervisor.history import History, note_step
 from bms_core.reference.supervisor.sensors import Readings, sample_of
 from bms_core.reference.supervisor.spikes import SpikeCheck

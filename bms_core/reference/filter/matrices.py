@@ -2,36 +2,36 @@
 
 import math
 
-from bms_core.support.compiled import inlined, part
+from bms_core.support.compiled import part
 from bms_core.support.numeric import Floats
 
 
-@inlined
+@part
 def clip(value: float, low: float, high: float) -> float:
     """`low` for a NaN."""
     return (value if value < high else high) if value > low else low
 
 
-@inlined
+@part
 def copy(source: Floats, target: Floats) -> None:
     for i in range(len(target)):
         target[i] = source[i]
 
 
-@inlined
+@part
 def fill(vector: Floats, value: float) -> None:
     for i in range(len(vector)):
         vector[i] = value
 
 
-@inlined
+@part
 def set_zero(A: Floats) -> None:
     for i in range(A.shape[0]):
         for j in range(A.shape[1]):
             A[i, j] = 0.0
 
 
-@inlined
+@part
 def add_outer(P: Floats, weight: float, v: Floats) -> None:
     """P += weight v v'."""
     for i in range(len(P)):
@@ -39,13 +39,13 @@ def add_outer(P: Floats, weight: float, v: Floats) -> None:
             P[i, j] += weight * (v[i] * v[j])
 
 
-@inlined
+@part
 def add_diagonal(P: Floats, diagonal: Floats) -> None:
     for i in range(len(P)):
         P[i, i] += diagonal[i]
 
 
-@inlined
+@part
 def set_variances(P: Floats, sigma: Floats) -> None:
     """P = diag(sigma^2)."""
     set_zero(P)
@@ -53,14 +53,14 @@ def set_variances(P: Floats, sigma: Floats) -> None:
         P[i, i] = sigma[i] ** 2
 
 
-@inlined
+@part
 def apply_gain(Pxy: Floats, S: float, innovation: float, K: Floats, x: Floats) -> None:
     for i in range(len(K)):
         K[i] = Pxy[i] / S
         x[i] += K[i] * innovation
 
 
-@inlined
+@part
 def sandwich(F: Floats, P: Floats, FP: Floats) -> None:
     """P = F P F'. Most of F is zero, and is passed over."""
     n = len(P)
@@ -82,7 +82,7 @@ def sandwich(F: Floats, P: Floats, FP: Floats) -> None:
             P[j, i] = P[i, j]
 
 
-@inlined
+@part
 def quadratic_form(P: Floats, H: Floats, PH: Floats) -> float:
     """Return H P H', and leave P H' in `PH`."""
     total = 0.0
@@ -95,7 +95,7 @@ def quadratic_form(P: Floats, H: Floats, PH: Floats) -> float:
     return total
 
 
-@inlined
+@part
 def scale_state(P: Floats, i: int, factor: float) -> None:
     """Scale one state's standard deviation, and keep its correlations."""
     for j in range(len(P)):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_core.reference.matrices import (
+from bms_core.reference.filter.matrices import (
     add_diagonal,
     add_outer,
     apply_gain,
@@ -15,7 +15,7 @@ from bms_core.reference.matrices import (
     scale_state,
     set_variances,
 )
-from bms_core.reference.system import System
+from bms_core.reference.filter.system import System
 from bms_core.support.compiled import with_methods
 from bms_core.support.numeric import Floats
 
@@ -67,7 +67,7 @@ class Ekf(NamedTuple):
         return 0.0, 0.0
 
     def covariance(self, i: int, j: int) -> float:
-        return float(self.P[i, j]) if max(i, j) < len(self.P) else 0.0
+        return float(self.P[i, j])
 
     def is_positive(self) -> bool:
         return cholesky(self.P, self.product)
@@ -80,7 +80,7 @@ class Ekf(NamedTuple):
 
 
 def new_ekf(x: Floats, P: Floats) -> Ekf:
-    """It works on both in place. Any states beyond P's size are inputs that only f moves."""
+    """It works on both in place."""
     F, product = np.zeros((2, *P.shape))
     Q, H, Pxy, K = np.zeros((4, len(P)))
     return Ekf(x, P, F, Q, H, Pxy, K, np.zeros_like(x), product)

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from bms_core.reference.ekf import Ekf
-from bms_core.reference.matrices import clip
-from bms_core.reference.spkf import Spkf
-from bms_core.reference.sqrt_spkf import SqrtSpkf
-from bms_core.support.compiled import inlined
+from bms_core.reference.filter.kalman import Ekf
+from bms_core.reference.filter.matrices import clip
+from bms_core.reference.filter.spkf import Spkf
+from bms_core.reference.filter.square_root import SqrtSpkf
+from bms_core.support.compiled import part
 from bms_core.support.numeric import Floats
 
 KalmanFilter = Ekf | Spkf | SqrtSpkf
@@ -21,13 +21,13 @@ class Bounds:
     max_sensitivity: float
 
 
-@inlined
+@part
 def hold_within(x: Floats, bounds: Sequence[Bounds]) -> None:
     for i in range(len(x)):
         x[i] = clip(x[i], bounds[i].low, bounds[i].high)
 
 
-@inlined
+@part
 def cap_variances(kf: KalmanFilter, bounds: Sequence[Bounds]) -> bool:
     """Halve any sigma that has reached its cap. False if a variance is negative or a NaN."""
     for i in range(len(kf.K)):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_core.reference.matrices import (
+from bms_core.reference.filter.matrices import (
     add_diagonal,
     add_outer,
     apply_gain,
@@ -14,8 +14,8 @@ from bms_core.reference.matrices import (
     set_variances,
     set_zero,
 )
-from bms_core.reference.sigma_points import SigmaPoints
-from bms_core.reference.system import System
+from bms_core.reference.filter.sigma_points import SigmaPoints
+from bms_core.reference.filter.system import System
 from bms_core.support.compiled import with_methods
 from bms_core.support.numeric import Floats
 
@@ -82,8 +82,7 @@ class Spkf(NamedTuple):
         set_variances(self.P, sigma)
 
 
-def new_spkf(x: Floats, points: SigmaPoints) -> Spkf:
-    """It works on `x` in place."""
-    P, L = np.zeros((2, len(x), len(x)))
+def new_spkf(x: Floats, P: Floats, points: SigmaPoints) -> Spkf:
+    """It works on `x` and `P` in place."""
     Q, Pxy, K = np.zeros((3, len(x)))
-    return Spkf(x, P, L, Q, Pxy, K, points)
+    return Spkf(x, P, np.zeros_like(P), Q, Pxy, K, points)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_core.reference.matrices import copy, fill
-from bms_core.reference.system import System
+from bms_core.reference.filter.matrices import copy, fill
+from bms_core.reference.filter.system import System
 from bms_core.support.compiled import with_methods
 from bms_core.support.numeric import Floats
 

@@ -7,8 +7,8 @@ parameters, this is the plain state filter.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bms_core.reference.bounds import Bounds, KalmanFilter, cap_variances, hold_within
-from bms_core.reference.system import System
+from bms_core.reference.filter.bounds import Bounds, KalmanFilter, cap_variances, hold_within
+from bms_core.reference.filter.system import System
 from bms_core.support.compiled import with_methods
 from bms_core.support.numeric import Floats
 
@@ -39,6 +39,9 @@ class Joint(NamedTuple):
 
     def is_positive(self) -> bool:
         return self.kf.is_positive()
+
+    def add_noise(self, Q: Floats) -> None:
+        self.kf.add_noise(Q)
 
     def reset(self, sigma: Floats) -> None:
         self.kf.reset(sigma)

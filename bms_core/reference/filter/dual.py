@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_core.reference.bounds import Bounds, KalmanFilter, cap_variances, hold_within
-from bms_core.reference.matrices import clip, copy, set_zero
-from bms_core.reference.subsystem import Subsystem, Workspace, new_workspace
-from bms_core.reference.system import System
+from bms_core.reference.filter.bounds import Bounds, KalmanFilter, cap_variances, hold_within
+from bms_core.reference.filter.matrices import clip, copy, set_zero
+from bms_core.reference.filter.subsystem import Subsystem, Workspace, new_workspace
+from bms_core.reference.filter.system import System
 from bms_core.support.compiled import record, with_methods
 from bms_core.support.numeric import Floats
 
@@ -118,6 +118,9 @@ class Dual(NamedTuple):
     def is_positive(self) -> bool:
         return self.states.is_positive() and self.parameters.is_positive()
 
+    def add_noise(self, Q: Floats) -> None:
+        self.states.add_noise(Q)
+
     def reset(self, sigma: Floats) -> None:
         self.states.reset(sigma)
         self.parameters.reset(sigma[len(self.D) :])
@@ -143,6 +146,7 @@ class Dual(NamedTuple):
 
 def new_dual(
     x: Floats,
+    by_theta: Floats,
     states: KalmanFilter,
     parameters: KalmanFilter,
     bounds: Sequence[Bounds],
@@ -152,7 +156,7 @@ def new_dual(
 ) -> Dual:
     """The two filters must work on the two parts of `x`."""
     n, identity = len(states.x), np.eye(len(x))
-    by_states, by_theta = identity[:, :n].copy(), identity[:, n:].copy()
+    by_states, by_theta[:] = identity[:, :n].copy(), identity[:, n:]
     D, C = by_theta[:n], np.zeros(len(parameters.x))
     sensitivities = by_states, by_theta, D, D.copy(), C, record(Curvature)
     limits = bounds, max_C, max_C_sigmas, max_offset_sigmas

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_core.reference.matrices import apply_gain, cholesky_update, copy, fill, set_zero
-from bms_core.reference.sigma_points import SigmaPoints
-from bms_core.reference.system import System
+from bms_core.reference.filter.matrices import apply_gain, cholesky_update, copy, fill, set_zero
+from bms_core.reference.filter.sigma_points import SigmaPoints
+from bms_core.reference.filter.system import System
 from bms_core.support.compiled import with_methods
 from bms_core.support.numeric import Floats
 
@@ -93,7 +93,7 @@ class SqrtSpkf(NamedTuple):
             self.L[i, i] = sigma[i]
 
 
-def new_sqrt_spkf(x: Floats, points: SigmaPoints) -> SqrtSpkf:
-    """It works on `x` in place."""
+def new_sqrt_spkf(x: Floats, L: Floats, points: SigmaPoints) -> SqrtSpkf:
+    """It works on `x` and `L` in place."""
     Q, Pxy, K, column = np.zeros((4, len(x)))
-    return SqrtSpkf(x, np.zeros((len(x), len(x))), Q, Pxy, K, column, points)
+    return SqrtSpkf(x, L, Q, Pxy, K, column, points)

@@ -1,0 +1,1 @@
+"""Kalman filters for any `System`. They know nothing of batteries."""
