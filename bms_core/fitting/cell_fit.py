@@ -12,6 +12,7 @@ from bms_core.evaluation.tuning import search
 from bms_core.fitting import typical
 from bms_core.fitting.assembly import limits_seen, model_sections
 from bms_core.fitting.axes import choose_layout
+from bms_core.fitting.ceiling import capped
 from bms_core.fitting.circuit import Dynamics, TableLayout
 from bms_core.fitting.coverage import coverage_warnings
 from bms_core.fitting.dynamics import choose_dynamics, first_guess
@@ -144,16 +145,19 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
         solution = _solved(solution.selections, layout, dynamics, prior, solution.values)
     selections = solution.selections
     solution = _solved(selections, layout, dynamics, prior, solution.values)
+    values = capped(solution.values, layout, selections, capacity_ah)
+    residuals_v = [_residual_v(selection, layout, dynamics, values) for selection in selections]
 
     held_out: dict[int, Floats] = {}
     for index in _cross_validated(selections):
         progress("Cross-validating", 0.75 + 0.25 * index / len(selections))
         others = solution.normals[:index] + solution.normals[index + 1 :]
-        held_out[index] = solve(prior, others, solution.values).values
+        free = solve(prior, others, solution.values).values
+        held_out[index] = capped(free, layout, selections, capacity_ah)
     validation_v = [
         _residual_v(selection, layout, dynamics, held_out[index])
         if index in held_out
-        else _OPTIMISM * solution.residuals_v[index]
+        else _OPTIMISM * residuals_v[index]
         for index, selection in enumerate(selections)
     ]
     error_v = error_table(layout, curve, selections, validation_v)
@@ -173,12 +177,12 @@ def _fit_model(trials: Sequence[Trial], options: FitOptions, progress: Progress)
         return validate(Cell, common | sections, "the fitted cell")
 
     logs = tuple(
-        _log_fit(selection, solution.residuals_v[index], validation_v[index], cell(held_out[index]))
+        _log_fit(selection, residuals_v[index], validation_v[index], cell(held_out[index]))
         if index in held_out
-        else _log_fit(selection, solution.residuals_v[index])
+        else _log_fit(selection, residuals_v[index])
         for index, selection in enumerate(selections)
     )
-    check_fit(fitted := cell(solution.values), selections, solution.residuals_v)
+    check_fit(fitted := cell(values), selections, residuals_v)
     warnings += coverage_warnings(selections, layout)
     return Fit(fitted, logs, tuple(warnings), evidence.next_test(layout.plateau))
 
