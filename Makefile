@@ -20,7 +20,7 @@ lint: $(VENV)/.tools
 
 # firmware_c holds the default output; a test fails when it is stale.
 firmware: $(VENV)/.product
-	$(BIN)/bms generate -o firmware_c
+	$(BIN)/bms generate --split -o firmware_c
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -25,6 +25,9 @@ def generate(
     check: Annotated[
         bool, Option("--check", help="Write nothing; exit 1 if DIR is stale.")
     ] = False,
+    split: Annotated[
+        bool, Option("--split", help="Write a file for each subject, which the C file includes.")
+    ] = False,
     force: Annotated[
         bool, Option("--force", help="Replace DIR's config, though no flag asks for the change.")
     ] = False,
@@ -41,7 +44,8 @@ def generate(
         raise BmsError(f"{conflict}, or replace it with --force")
     if conflict:
         note(f"warning: {conflict}")
-    changed = (bms_codegen.stale_files if check else bms_codegen.generate)(config, output)
+    update = bms_codegen.stale_files if check else bms_codegen.generate
+    changed = update(config, output, split=split)
     for warning in observe(config).warnings:
         note(f"warning: {warning}")
     if as_json:
@@ -55,7 +59,8 @@ def generate(
             say("Run the same command without --check to update it.")
     else:
         what = f"{config.filter}, {config.arith}, {config.cells} in series, every {config.dt_s:g} s"
-        say(f"Updated {', '.join(path.name for path in changed)} in {output}")
+        names = dict.fromkeys(path.relative_to(output).parts[0] for path in changed)
+        say(f"Updated {', '.join(names)} in {output}")
         say(f"  {config.cell.name}: {what}")
     if check and changed:
         raise Exit(1)

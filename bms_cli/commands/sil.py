@@ -43,7 +43,7 @@ def sil(
             raise BmsError(
                 f"{code}: was generated with another {', '.join(differing)}; drop the flag"
             )
-    sources = list(code.glob("*.[ch]")) if code else []
+    sources = [*code.glob("*.[ch]"), *code.glob("*/*/*.c")] if code else []
     check_outputs(
         [junit, report], [log, reading.dbc, *estimator.files(), *machine.files(), *sources]
     )

@@ -33,7 +33,7 @@ def tune(
         note("note: --arith changes nothing here; a tuning serves every arithmetic")
     campaign = read_campaign(logs, reading)
     check_output(output, [*campaign.files, *estimator.files()])
-    section = "life_tuning" if config.filter_spec.lifelong else "tuning"
+    section = config.filter_spec.tuning
     if getattr(config, section):
         note(f"note: the config's [{section}] is the starting point; remove it to use the result")
     with progress() as show:

@@ -112,6 +112,7 @@ class Layout:
             self._part("cell", "cell", config.cells),
             self._part("", "state", 1),
         ]
+        self.per_cell_outputs = [s.c_name for s in outputs(config) if s.each == "cell"]
         self.state_words = sum(part.words for part in self.parts)
         self.trace_words = self.outputs.words + self.state_words
 

@@ -2,28 +2,29 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from bms_codegen.embedded.assemble import Embedded
-from bms_codegen.embedded.covariance.storage import Storage
-from bms_codegen.layout import WordLayout, Words
-from bms_codegen.program.ir import Field, Place
+from bms_codegen.firmware import Firmware
+from bms_codegen.layout import Layout, Words
 from bms_core.estimator.base import Outputs
 from bms_core.estimator.gauge import LEAST_MEAN_C
 from bms_core.estimator.outputs import Signal, outputs
-from bms_core.estimator.status import SENSOR_FAULTS, Status
+from bms_core.estimator.status import Status
 from bms_core.reference.supervisor.history import History
 from bms_core.support.compiled import kernel
-from bms_core.support.numeric import Floats
+from bms_core.support.numeric import Floats, Ints
 
 SOC_TOLERANCE = {"fixed": 1e-4, "float32": 1e-4, "float64": 1e-9}
 SIGMA_TOLERANCE = {"fixed": 0.01, "float32": 0.01, "float64": 1e-6}
 
 # These follow from a threshold on an estimate, which rounding may cross a step sooner or later.
 _THRESHOLD_OUTPUTS = ("bleed", "limiting_cell_index")
-_SHARED_FLAGS = int(SENSOR_FAULTS | Status.RESTARTED | Status.COVARIANCE_REPAIRED)
+# These flags rest on the model, so rounding may move an edge of theirs by a turn.
+_MODEL_FLAGS = Status.VOLTAGE_SPIKE | Status.VOLTAGE_STUCK | Status.CURRENT_IMPLAUSIBLE
 
 
 @dataclass(frozen=True)
@@ -52,19 +53,23 @@ class Pair(NamedTuple):
     tolerance: Floats | float
 
 
-def first_difference(
-    layout: WordLayout, in_c: Words, twin: Words, first_step: int
-) -> Mismatch | None:
+def first_difference(layout: Layout, in_c: Words, twin: Words, first_step: int) -> Mismatch | None:
     if np.array_equal(in_c, twin):
         return None
     step = int((in_c != twin).any(axis=1).argmax())
-    slots = list(layout.slots())
+    rows = np.stack([in_c[step], twin[step]])
     # The state is nearer the cause than the outputs are.
-    differing = [slots[word] for word in np.flatnonzero(in_c[step] != twin[step])]
-    field, cell, _ = min(differing, key=lambda slot: slot[0].place is not Place.STATE)
-    values = (layout.value(words[step : step + 1], field)[0, cell].item() for words in (in_c, twin))
-    name = f"{field.place.name.lower()} {field.name}"
-    return Mismatch(first_step + step, cell + 1 if field.per_cell else None, name, "twin", *values)
+    for name in sorted(layout.names(), key=lambda name: name.startswith("out.")):
+        raw = layout.raw(rows, name)
+        if len(places := np.argwhere(raw[0].view(f"u{raw.itemsize}") != raw[1].view(f"u{raw.itemsize}"))):
+            break
+    (copy, element), (owner, _, member) = places[0].tolist(), name.partition(".")
+    values = raw[0, copy, element].item(), raw[1, copy, element].item()
+    if owner == "out":
+        cell = element + 1 if member in layout.per_cell_outputs else None
+        return Mismatch(first_step + step, cell, f"output {member}", "twin", *values)
+    signal = f"state {member}" + f"[{element}]" * (raw.shape[2] > 1)
+    return Mismatch(first_step + step, None if owner == "state" else copy + 1, signal, "twin", *values)
 
 
 @kernel
@@ -82,77 +87,79 @@ def measure(in_c: Floats, expected: Floats, tolerance: Floats) -> tuple[float, f
 
 
 class Comparison:
-    """Pairs each of the C's words with the reference's value for it."""
+    """Pairs the C's states, covariances and outputs with the reference's."""
 
-    def __init__(self, embedded: Embedded, layout: WordLayout) -> None:
-        self._model, self._filter, self._layout = embedded.model, embedded.filter, layout
+    def __init__(self, firmware: Firmware) -> None:
+        self._model, self._layout = firmware.model, firmware.layout
         arith = self._model.config.arith
         self._soc, self._sigma = SOC_TOLERANCE[arith], SIGMA_TOLERANCE[arith]
+        self._units = np.array([self._model.bases.of_state(s) for s in self._model.states])
+        self._per_cell = not self._model.config.pack.bar_delta
 
     def pairs(
         self, words: Words, in_c: Outputs, expected: Outputs, history: History
     ) -> Iterator[Pair]:
-        per_cell, states = self._filter.per_cell, self._model.states
-        sigmas = np.ascontiguousarray(history.sigma.transpose(2, 0, 1))
-        for at, state in enumerate(states):
-            scale = max(state.high, self._model.limit_v / 4 * (state.unit == "V"))
-            tolerance = self._soc * scale + self._sigma * sigmas[at] if at else self._soc
-            field, expected_x = self._filter.x.fields[state.name], history.x[:, :, at]
-            value = np.broadcast_to(self._value(words, field), expected_x.shape)
-            yield Pair(
-                f"state {state.name}", per_cell and field.per_cell, value, expected_x, tolerance
-            )
-        first = 0
-        for covariance in self._filter.covariances:
-            yield from self._covariances(
-                words, covariance.storage, history.covariance[:, :, first:, first:]
-            )
-            first += covariance.size
-        parameters = self._filter.parameters
-        for names, field in parameters.D.items() if parameters else ():
-            # A sensitivity matters as far as it moves the state when its parameter moves.
-            i, j = map(self._model.index, names)
-            tolerance = (self._soc * states[i].high + self._sigma * sigmas[i]) / sigmas[j]
-            in_reference = history.sensitivity[:, :, i, j]
-            yield Pair(
-                f"state {field.name}", per_cell, self._value(words, field), in_reference, tolerance
-            )
+        yield from self._states(words, history)
+        yield from self._covariances(words, history.covariance)
+        if "filter.model.sensitivity" in self._layout:
+            yield from self._sensitivities(words, history)
         for signal in outputs(self._model.config):
             if signal.name not in _THRESHOLD_OUTPUTS:
                 yield self._output(signal, in_c[signal.name], expected[signal.name])
 
-    def _value(self, words: Words, field: Field) -> Floats:
-        value = self._layout.value(words, field)
-        if field.remainder:
-            value += self._layout.value(words, field.remainder) * (
-                2.0 ** -(field.frac + 32) if field.frac else 1
-            )
-        return value
+    def _states(self, words: Words, history: History) -> Iterator[Pair]:
+        x, limit_v = self._layout.value(words, "filter.model.kalman.x") * self._units, self._model.limit_v
+        for at, state in enumerate(self._model.states):
+            scale = max(state.high, limit_v / 4 * (state.unit == "V"))
+            tolerance = self._soc * scale + self._sigma * history.sigma[:, :, at] if at else self._soc
+            yield Pair(f"state {state.name}", self._per_cell, x[:, :, at], history.x[:, :, at], tolerance)
+        if "filter.model.rc" in self._layout:
+            rc_v = self._layout.value(words, "filter.model.rc") * self._model.bases.voltage_v
+            expected_v = np.asarray(history.outlooks)["rc_v"]
+            for pair in range(self._model.rc_pairs):
+                values = rc_v[:, :, pair], expected_v[:, :, pair], self._soc * limit_v
+                yield Pair(f"state rc{pair + 1}", self._per_cell, *values)
 
-    def _covariances(self, words: Words, storage: Storage, P: Floats) -> Iterator[Pair]:
-        units, sigmas = [], []
-        for i, exponent in enumerate(storage.exponents):
-            doublings = self._layout.raw(words, exponent) if isinstance(exponent, Field) else 0
-            units.append(np.ldexp(storage.units[i], -doublings))
-            # No arithmetic here resolves a sigma below a millionth of its cap.
-            sigmas.append(np.sqrt(P[:, :, i, i] + (1e-6 * storage.max_sigmas[i]) ** 2))
-        rows = {(i, j): self._value(words, f) * units[i] for (i, j), f in storage.entries.items()}
-        for (i, j), field in storage.entries.items():
-            if storage.is_factor:  # its entries are judged by the covariance that they make
-                value = np.sum([rows[i, k] * rows[j, k] for k in range(j + 1)], axis=0)
-            else:
-                value = rows[i, j] * units[j]
-            tolerance = 2 * self._sigma * sigmas[i] * sigmas[j]
-            yield Pair(
-                f"state {field.name}", self._filter.per_cell, value, P[:, :, i, j], tolerance
-            )
+    def _covariances(self, words: Words, P: Floats) -> Iterator[Pair]:
+        states, (rows, columns) = self._model.states, np.tril_indices(len(self._units))
+        packed = self._layout.value(words, "filter.model.kalman.P")
+        if self._model.config.filter_spec.square_root:  # it is judged by the covariance it makes
+            L = np.zeros(P.shape)
+            L[:, :, rows, columns] = packed
+            packed = (L @ L.mT)[:, :, rows, columns]
+        # No arithmetic here resolves a sigma below a millionth of its cap.
+        sigmas = [np.sqrt(P[:, :, i, i] + (1e-6 * s.max_sigma) ** 2) for i, s in enumerate(states)]
+        for at, (i, j) in enumerate(zip(rows, columns, strict=True)):
+            name = f"state covariance of {states[i].name} and {states[j].name}"
+            value = packed[:, :, at] * (self._units[i] * self._units[j])
+            yield Pair(name, self._per_cell, value, P[:, :, i, j], 2 * self._sigma * sigmas[i] * sigmas[j])
+
+    def _sensitivities(self, words: Words, history: History) -> Iterator[Pair]:
+        """A sensitivity matters as far as it moves the state when its parameter moves."""
+        states, n, sigma = self._model.states, self._model.state_filter_size, history.sigma
+        D = self._layout.value(words, "filter.model.sensitivity")
+        for at, (i, j) in enumerate(product(range(n), range(n, len(states)))):
+            name = f"state sensitivity of {states[i].name} to {states[j].name}"
+            tolerance = (self._soc * states[i].high + self._sigma * sigma[:, :, i]) / sigma[:, :, j]
+            values = D[:, :, at] * self._units[i], history.sensitivity[:, :, i, j], tolerance
+            yield Pair(name, self._per_cell, *values)
+
+    def _status(self, in_c: Ints, expected: Ints) -> Floats:
+        """The C's, with the reference's flag wherever only its edge differs."""
+        turn_steps = self._model.config.turn_steps * (self._model.config.arith != "float64")
+        for flag in _MODEL_FLAGS if turn_steps else ():
+            if ((in_c ^ expected) & flag).any():
+                near = maximum_filter1d(expected & flag, 2 * turn_steps + 1, axis=0)
+                near ^= minimum_filter1d(expected & flag, 2 * turn_steps + 1, axis=0)
+                in_c = in_c ^ ((in_c ^ expected) & near)
+        return in_c.astype(float)
 
     def _output(self, signal: Signal, in_c: Floats, expected: Floats) -> Pair:
         in_c, expected = (values.reshape(len(values), -1) for values in (in_c, expected))
         name, per_cell, count = f"output {signal.name}", signal.each == "cell", 1 / signal.scale
         if signal.name == "status":
-            flags = (np.asarray(values, np.int64) & _SHARED_FLAGS for values in (in_c, expected))
-            return Pair(name, per_cell, *(values.astype(float) for values in flags), 0.0)  # type: ignore[call-arg]
+            status = self._status(in_c.astype(np.int64), expected.astype(np.int64))
+            return Pair(name, per_cell, status, expected.astype(float), 0.0)
         cell, limits = self._model.cell, self._model.cell.limits
         # Outputs that are made from other outputs inherit their rounding to whole counts.
         soc = max(self._soc, 2e-6)

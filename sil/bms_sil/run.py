@@ -13,11 +13,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bms_codegen.embedded.assemble import Embedded, build
+from bms_codegen.firmware import Firmware
 from bms_codegen.folder import write_estimator
-from bms_codegen.layout import Words
-from bms_codegen.twin.estimator import decode_outputs
-from bms_codegen.twin.machine import Machine, seed_words
+from bms_codegen.layout import Words, seed_words
+from bms_codegen.twin import Machine
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.estimator.base import chunks
 from bms_core.estimator.config import Config
@@ -82,29 +81,34 @@ def run_sil(
 ) -> SilResult:
     """Check the config's C, or the folder `code`, at every step. Inputs are an estimator's."""
     inputs = checked_inputs(config, current_a, voltage_v, temperature_c, **optional)
-    soc, embedded = starting_soc(soc0, config.cells), build(config)
+    soc, firmware = starting_soc(soc0, config.cells), Firmware(config)
     target = target if isinstance(target, Target) else load_target(target)
     compiler = " ".join(target.compile_command(config.arith))
     with tempfile.TemporaryDirectory(prefix="bms-", ignore_cleanup_errors=True) as name:
         progress("Building the C", 0.0)
         folder = Path(name)
         if code is None:
-            write_estimator(embedded, code := folder / "code")
+            write_estimator(firmware, code := folder / "code")
         sources = [Path(code, config.prefix + suffix) for suffix in (".h", ".c")]
         for source in sources:
             if not source.is_file():
                 raise BmsError(f"{source}: no such file; name a folder that bms generate wrote")
         _check_release(sources[0], config.prefix)
+        sources += sorted(Path(code, config.prefix).glob("*/*.c"))
         hashes = {
-            source.name: hashlib.sha256(source.read_bytes()).hexdigest() for source in sources
+            source.relative_to(code).as_posix(): hashlib.sha256(source.read_bytes()).hexdigest()
+            for source in sources
         }
         result = SilResult(
             target.name, compiler, hashes, Envelope(len(inputs.current_a), config.cells)
         )
         result.tools = target.tools(config.arith)
-        _Run(embedded, Harness(embedded, target, Path(code), folder), soc, result).over(
-            inputs, progress
-        )
+        with ThreadPoolExecutor(2) as pool:  # each waits for a compiler
+            harness = pool.submit(Harness, firmware, target, Path(code), folder)
+            twin = pool.submit(Machine, firmware)
+            reference = Estimator(config, soc)
+            run = _Run(firmware, harness.result(), twin.result(), reference, result)
+        run.over(inputs, seed_words(soc, config.cells), progress)
     return result
 
 
@@ -123,32 +127,35 @@ def _check_release(header: Path, prefix: str) -> None:
 
 class _Run:
     def __init__(
-        self, embedded: Embedded, harness: Harness, soc: Floats | None, result: SilResult
+        self,
+        firmware: Firmware,
+        harness: Harness,
+        twin: Machine,
+        reference: Estimator,
+        result: SilResult,
     ) -> None:
-        self._config, self._harness, self._result = embedded.model.config, harness, result
-        self._twin = Machine(embedded.program, self._config.cells)
-        self._reference = Estimator(self._config, soc)
-        self._comparison = Comparison(embedded, harness.trace)
-        self._soc_ppm = seed_words(soc, self._config.cells)
-        result.words_per_step = harness.trace.size
+        self._config, self._layout, self._result = firmware.config, firmware.layout, result
+        self._harness, self._twin, self._reference = harness, twin, reference
+        self._comparison = Comparison(firmware)
+        result.words_per_step = harness.trace_words
 
-    def over(self, inputs: Inputs, progress: Callable[[str, float], None]) -> None:
+    def over(self, inputs: Inputs, soc_ppm: Words, progress: Callable[[str, float], None]) -> None:
         result = self._result
         with ThreadPoolExecutor(2) as pool, self._harness.running() as session:
             for start, piece in chunks(inputs):
                 progress("Comparing each step", start / len(inputs.current_a))
-                words = self._harness.inputs.encode(piece)
+                words = self._layout.encode(piece)
                 if not start:
-                    self._twin.start(words[0], self._soc_ppm)
-                twin = pool.submit(self._twin.steps, words, self._harness.trace)
-                asked = pool.submit(session.ask, self._soc_ppm, words)
+                    self._twin.start(words[0].copy(), soc_ppm)
+                twin = pool.submit(self._twin.steps, words, with_state=True)
+                asked = pool.submit(session.ask, soc_ppm, words)
                 expected, history = self._reference._trace(piece.rounded())
                 try:
                     answer = asked.result()
                 except CrashError as error:
                     result.crash = f"steps {start} to {start + len(words) - 1}: {error}"
                     return
-                in_c = decode_outputs(self._config, self._harness.trace, answer.trace)
+                in_c = self._layout.decode(answer.trace)
                 with np.errstate(all="ignore"):  # faulty C can hold anything
                     for pair in self._comparison.pairs(answer.trace, in_c, expected, history):
                         self._check(pair, start)
@@ -162,18 +169,14 @@ class _Run:
 
     def _power_cycle(self, saved: bytes) -> None:
         """The harness saves and restores after each request, so the other two follow it."""
-        if self._harness.record and (restored := self._harness.record.decode(saved)):
-            self._twin.write_state(restored.words)
+        if self._harness.record_size and self._twin.restore(saved):
             self._reference._note_restored()
 
     def _against_twin(self, answer: Answer, twin: Words, start: int) -> Mismatch | None:
-        mismatch, record = (
-            first_difference(self._harness.trace, answer.trace, twin, start),
-            self._harness.record,
-        )
-        if mismatch or not record:
+        mismatch = first_difference(self._layout, answer.trace, twin, start)
+        if mismatch or not self._harness.record_size:
             return mismatch
-        last, expected = start + len(twin) - 1, record.encode(self._twin.read_state())
+        last, expected = start + len(twin) - 1, self._twin.save()
         for at, (found, wanted) in enumerate(zip(answer.record, expected, strict=True)):
             if found != wanted:
                 return Mismatch(last, None, f"saved record, byte {at}", "twin", found, wanted)

@@ -6,14 +6,15 @@ reference model's own, with its tables held at that SOC.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from bms_core.estimator.discrete import DiscreteModel
-from bms_core.estimator.states import Role
-from bms_core.reference.cell.model import SOC, Interval, cell_type_of, model_at
+from bms_core.estimator.states import Role, State
+from bms_core.reference.cell.data import SOC, data_of
+from bms_core.reference.cell.model import Interval, model_at
 from bms_core.support.numeric import Floats
 
 SWING_SOC = 0.05  # the test load moves SOC this far each way
@@ -32,10 +33,17 @@ class Rank:
     hidden: tuple[str, ...]  # the states that take part in a change which leaves no trace
 
 
+def _with_pairs(model: DiscreteModel) -> tuple[State, ...]:
+    """The states, with the RC voltages even where they lie outside the filter."""
+    names = (f"rc{number}" for number in range(1, model.rc_pairs + 1))
+    pairs = (State(name, Role.RELAXATION, "V", -math.inf, math.inf, 0.0) for name in names)
+    return (*model.states, *(pair for pair in pairs if model.index(pair.name) < 0))
+
+
 def examined_states(model: DiscreteModel) -> list[str]:
     """The model's own errors are left out: their decay and their sigma are given, not found."""
-    noise = Role.VOLTAGE_ERROR, Role.RESISTANCE_ERROR, Role.MISFIT
-    return [state.name for state in model.states if state.role not in noise]
+    noise = Role.VOLTAGE_ERROR, Role.RESISTANCE_ERROR
+    return [state.name for state in _with_pairs(model) if state.role not in noise]
 
 
 def load_samples(dt_s: float) -> tuple[Floats, Floats]:
@@ -49,7 +57,12 @@ def observability_matrices(
     model: DiscreteModel, soc: float, temperature_c: float
 ) -> tuple[Floats, Floats]:
     """By [sample, examined state]: on the OCV's tangent, and with its next two derivatives too."""
-    cell, n = cell_type_of(model), len(model.states)
+    names, states = examined_states(model), _with_pairs(model)
+    # `impedance` scales every resistance, so its column is the sum of theirs.
+    scaled = [f"r{number}" for number in range(model.rc_pairs + 1) if "impedance" in names]
+    states += tuple(State(name, Role.PARAMETER, "", -1.0, 1.0, 0.0) for name in scaled)
+    model = replace(model, states=states, grids=model.exact)
+    cell, n = data_of(model), len(states)
     x, F, transition = np.zeros(n), np.zeros((n, n)), np.eye(n)
     x[SOC] = soc
     time_s, load_c = load_samples(model.config.dt_s)
@@ -67,10 +80,12 @@ def observability_matrices(
     def with_slope(slope_v: Floats) -> Floats:
         H[:, SOC] = slope_v
         rows: Floats = np.einsum("ki,kij->kj", H, transitions)
-        return rows[:, [model.index(name) for name in examined_states(model)]]
+        for name in scaled:
+            rows[:, model.index("impedance")] += rows[:, model.index(name)]
+        return rows[:, [model.index(name) for name in names]]
 
     curve = _local_ocv(model, soc, temperature_c).deriv()
-    return with_slope(model.ocv.at("slope_v", soc, temperature_c)), with_slope(
+    return with_slope(model.exact.ocv.at("slope_v", soc, temperature_c)), with_slope(
         curve(np.array(socs))
     )
 
@@ -78,7 +93,7 @@ def observability_matrices(
 def _local_ocv(model: DiscreteModel, soc: float, temperature_c: float) -> Polynomial:
     """A table has no higher derivatives of its own; those of a cubic through it serve."""
     around = soc + np.linspace(-SWING_SOC, SWING_SOC, 41)
-    ocv_v = model.ocv.at("ocv_v", around, temperature_c)
+    ocv_v = model.exact.ocv.at("ocv_v", around, temperature_c)
     return Polynomial.fit(around, ocv_v - ocv_v[0], _OCV_DEGREE)
 
 

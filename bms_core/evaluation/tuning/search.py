@@ -101,7 +101,8 @@ def tune(
     if not config.filter_spec.uses_voltage:
         raise BmsError("the filter cc ignores the voltage, so it has nothing to tune")
     cell, random = config.effective_cell(), np.random.default_rng(seed)
-    base, lifelong = config.replace(cells=1, tuning={}, life_tuning={}), config.filter_spec.lifelong
+    base = config.replace(cells=1, tuning={}, life_tuning={})
+    lifelong = config.filter_spec.tuning == "life_tuning"
     cases: list[_Case] = []
     for trial, held_out in zip(trials, held_out_cells or [None] * len(trials), strict=True):
         model = held_out or config.cell

@@ -1,156 +1,160 @@
-"""Large packs: one full filter for the mean cell, and one state per cell for its difference."""
+"""Large packs: one full filter for the mean cell, and one state for each cell's difference from it.
+
+The cells take turns: one difference is corrected in each step.
+"""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.guards import (
     DELTA_NOISE_PER_SQRT_H,
-    DELTA_NOISE_V,
     DELTA_RESISTANCE_SPREAD,
     DELTA_START_SIGMA,
-    Guards,
 )
-from bms_core.estimator.status import Status
+from bms_core.reference.cell.circuit import (
+    Load,
+    Sample,
+    beyond,
+    drop,
+    limited,
+    read_circuit,
+    read_ocv,
+    read_slope,
+)
+from bms_core.reference.cell.data import SOC, Data
 from bms_core.reference.filter.matrices import clip
-from bms_core.reference.cell.model import SOC, CellType, model_over
-from bms_core.reference.supervisor.history import History
-from bms_core.reference.supervisor.sensors import Readings
-from bms_core.reference.supervisor.start import instant
-from bms_core.reference.cell.tables import read_slope_v
-from bms_core.support.compiled import kernel, part, records
+from bms_core.reference.supervisor.history import Difference, History, State, note_filter
+from bms_core.reference.supervisor.sensors import (
+    RESTARTED,
+    bleed_current,
+    is_usable,
+    read_cell,
+    read_sample,
+    voltage_of,
+    with_bleed,
+)
+from bms_core.reference.supervisor.start import Model
+from bms_core.reference.supervisor.step import begin_step, finish_step
+from bms_core.reference.supervisor.string import finish_string, first_soc, read_string
+from bms_core.reference.supervisor.voltage_check import check_voltage, forget_jump, note_load_step
+from bms_core.support.compiled import kernel, part
 from bms_core.support.numeric import Floats
 
-_SPIKE, _RESTARTED = int(Status.VOLTAGE_SPIKE), int(Status.RESTARTED)
+
+@part
+def read_mean_cell(data: Data, state: State, out: History, k: int) -> tuple[Load, float]:
+    """Its load, and its temperature in whole thousandths. Each cell has been read."""
+    count, bleed_a, sum_mdegc = len(state.cells), 0.0, 0.0
+    for index in range(count):
+        bleed_a += bleed_current(data, out.readings[k][index]) / count
+        sum_mdegc += np.rint(state.cells[index].temperature_c * 1e3)
+    return with_bleed(out.strings[k], bleed_a), sum_mdegc // count / 1e3
 
 
-class _Difference:
-    """Of one cell from the mean cell."""
-
-    soc: float
-    sigma: float
-    voltage_v: float  # as the model expects it
-
-
-class BarDelta:
-    def __init__(self, model: DiscreteModel, cell: CellType) -> None:
-        self._guards, self._cell = model.guards, cell
-        self._differences = records(_Difference, model.config.cells)
-        self._last_mean_v = np.zeros(1)
-
-    def start(self, soc: Floats, first: Readings) -> tuple[Floats, Readings]:
-        """Returns the mean cell's SOC and first reading."""
-        for difference, from_mean in zip(self._differences, soc - soc.mean(), strict=True):
-            difference.soc, difference.sigma = from_mean, DELTA_START_SIGMA
-        self._last_mean_v[0] = first.voltage_v.mean()
-        return soc.mean(keepdims=True), self._mean(first, self._last_mean_v.copy())
-
-    def mean_cell(self, readings: Readings) -> Readings:
-        return self._mean(readings, self._last_mean_v)
-
-    @staticmethod
-    def _mean(readings: Readings, last_mean_v: Floats) -> Readings:
-        voltage_v = np.empty((len(readings.late_s), 1))
-        _mean_voltage(readings, last_mean_v, voltage_v)
-        return readings._replace(
-            current_a=readings.current_a.mean(axis=1, keepdims=True),
-            voltage_v=voltage_v,
-            temperature_c=readings.temperature_c.clip(-100, 200).mean(axis=1, keepdims=True),
-            usable=readings.usable.max(axis=1, keepdims=True),
-            status=np.zeros(voltage_v.shape, np.int64),
-            charge=np.zeros(voltage_v.shape, np.int64),
-            replaced=np.zeros(voltage_v.shape),
-        )
-
-    def each_cell(
-        self, readings: Readings, mean: Readings, history: History, first_step: int
-    ) -> History:
-        """The mean cell's history plus each cell's difference. Adds to the readings' status."""
-        count, trial = len(self._differences), np.zeros(history.x.shape[2])
-        cells = history._replace(
-            x=history.x.repeat(count, axis=1),
-            sigma=history.sigma.repeat(count, axis=1),
-            predicted_voltage_v=history.predicted_voltage_v.repeat(count, axis=1),
-        )
-        _track(
-            self._cell, self._guards, self._differences, readings, mean, first_step, trial, cells
-        )
-        return cells
-
-
-@kernel
-def _mean_voltage(readings: Readings, last_mean_v: Floats, out: Floats) -> None:
-    """The last mean stands in for a faulty cell."""
-    steps, cells = readings.voltage_v.shape
-    for k in range(steps):
-        total_v = 0.0
-        for n in range(cells):
-            total_v += readings.voltage_v[k, n] if readings.usable[k, n] else last_mean_v[0]
-        out[k, 0] = last_mean_v[0] = total_v / cells
+def start_cells(data: Data, model: Model, state: State, first: History, given_soc: Floats) -> None:
+    """Voltages that differ by no more than their sensors may tell of no imbalance."""
+    own, string, cells = state.memories[0], first.strings[0], state.cells
+    load, temperature_c = read_mean_cell(data, state, first, 0)
+    samples = [read_sample(data, *pair, string, True) for pair in zip(cells, first.readings[0], strict=True)]
+    usable_v = [s.voltage_v for cell, s in zip(cells, samples, strict=True) if is_usable(data, cell)]
+    mean_v = sum(usable_v) / max(len(usable_v), 1)
+    for cell, sample, given in zip(cells, samples, given_soc, strict=True):
+        voltage_v = mean_v + beyond(sample.voltage_v - mean_v, data.guards.delta_noise_v)
+        cell.soc = first_soc(data, model, state, cell, load, sample._replace(voltage_v=voltage_v), given)
+    soc = sum(cell.soc for cell in cells) / len(cells)
+    model.model_start(data, own, load, Sample(mean_v, temperature_c, 0.0, 0.0), soc)
+    note_filter(data, model, own, temperature_c, first, 0, 0)
+    for cell, difference in zip(cells, state.differences, strict=True):
+        difference.soc, difference.sigma = cell.soc - soc, DELTA_START_SIGMA
+        cell.soc_sigma = own.soc_sigma + difference.sigma
 
 
 @part
-def _own_voltage_v(
-    cell: CellType, trial: Floats, soc: float, current_a: float, temperature_c: float
-) -> float:
-    """h with every state but SOC at zero: the others are common to all cells, and cancel."""
-    trial[SOC] = soc
-    return model_over(cell, instant(current_a, temperature_c), trial).h(trial)
+def own_voltage(data: Data, soc: float, load: Load, temperature_c: float) -> float:
+    """The OCV less the drop. The other terms are common to all cells, and cancel."""
+    circuit = read_circuit(data, soc, temperature_c)
+    return read_ocv(data, soc, temperature_c) - drop(data.settings, circuit, load.current_a)
 
 
 @part
-def _update(
-    difference: _Difference, Q: float, H: float, innovation_v: float, overpotential_v: float
-) -> None:
-    """A one-state Kalman filter, with the innovation held within three sigma."""
-    P = min(difference.sigma**2 + Q, DELTA_START_SIGMA**2)
-    R = DELTA_NOISE_V**2 + (DELTA_RESISTANCE_SPREAD * overpotential_v) ** 2
-    R += H * P * H / 4  # the slope is only right near the estimate
-    S = H * P * H + R
-    K = P * H / S
+def correct_difference(difference: Difference, H: float, innovation_v: float, R: float) -> None:
+    """A one-state Kalman filter, with the innovation held within three sigma.
+
+    Its noise is mostly lasting error, which more samples cannot average out. So it corrects only
+    while the difference's sigma shows in the voltage above that noise.
+    """
+    P = difference.sigma**2
+    S = R + 1.25 * H * P * H  # the slope may be half out
+    K = P * H / S * clip(H * P * H / R - 1, 0.0, 1.0)
     moved = K * clip(innovation_v, -3 * math.sqrt(S), 3 * math.sqrt(S))
     difference.soc = clip(difference.soc + moved, -1.0, 1.0)
-    difference.sigma = math.sqrt(P * R / S)
+    difference.sigma = math.sqrt(P * (1 - K * H))
+
+
+@part
+def take_turn(data: Data, state: State, out: History, k: int, soc: float, load: Load, mean: Sample) -> None:
+    index, count = state.pack.next_difference, len(state.cells)
+    cell, difference = state.cells[index], state.differences[index]
+    own_soc = soc + difference.soc
+    expected_v = own_voltage(data, own_soc, load, cell.temperature_c)
+    expected_v -= own_voltage(data, soc, load, mean.temperature_c)
+    difference.voltage_v = limited(data.settings, expected_v)
+    drift = DELTA_NOISE_PER_SQRT_H**2 * count * load.elapsed_s / 3600
+    difference.sigma = min(math.sqrt(difference.sigma**2 + drift), DELTA_START_SIGMA)
+    if is_usable(data, cell) and mean.weight_s > 0 and state.checks[index].jump_v == 0:
+        innovation_v = voltage_of(data.guards, out.readings[k][index]) - mean.voltage_v
+        spread_v = DELTA_RESISTANCE_SPREAD * state.memories[0].overpotential_v
+        H, R = read_slope(data, own_soc, cell.temperature_c), data.guards.delta_noise_v**2 + spread_v**2
+        correct_difference(difference, H, innovation_v - difference.voltage_v, R)
+    state.pack.next_difference = (index + 1) % count
+
+
+@part
+def read_mean_voltage(data: Data, state: State, out: History, k: int, temperature_c: float) -> Sample:
+    """Of the voltages that can be used. Where some cannot, their differences are made up for."""
+    own, watch, string = state.memories[0], state.watches[0], out.strings[k]
+    range_v, sum_v, used = data.guards.voltage_range_uv / 1e6, 0.0, 0
+    for index in range(len(state.cells)):
+        cell, check, reading = state.cells[index], state.checks[index], out.readings[k][index]
+        cell.predicted_v = clip(own.predicted_v + state.differences[index].voltage_v, 0.0, range_v)
+        is_used = check_voltage(data, cell, check, own, watch, string, reading, state.load_steps.largest_a)
+        sum_v += voltage_of(data.guards, reading) if is_used else state.differences[index].voltage_v
+        used += is_used
+    voltage_v = clip(sum_v / max(used, 1), 0.0, range_v)
+    return Sample(voltage_v, temperature_c, string.weight_s * (used > 0), string.ripple_v)
+
+
+@part
+def step_cells(data: Data, model: Model, state: State, out: History, k: int) -> None:
+    own, watch, pack, string = state.memories[0], state.watches[0], state.pack, out.strings[k]
+    for index in range(len(state.cells)):
+        read_cell(data, state.cells[index], out.readings[k][index], string)
+        if string.sleep_s > 0 or state.cells[index].status & RESTARTED:
+            state.differences[index].sigma = DELTA_START_SIGMA
+    load, temperature_c = read_mean_cell(data, state, out, k)
+    begin_step(data, model, own, watch, pack, state.current_check, string, load, temperature_c)
+    mean = read_mean_voltage(data, state, out, k, temperature_c)
+    flags = finish_step(data, model, own, watch, pack, string, load, mean, False)
+    soc = clip(model.kf.x[SOC], 0.0, 1.0)
+    take_turn(data, state, out, k, soc, load, mean)
+    for index in range(len(state.cells)):
+        cell, difference = state.cells[index], state.differences[index]
+        more_a = string.current_a + bleed_current(data, out.readings[k][index]) - load.current_a
+        bled = more_a * load.elapsed_s / (3600 * data.settings.capacity_ah)
+        difference.soc = clip(difference.soc - bled, -1.0, 1.0)
+        if flags:
+            forget_jump(state.checks[index])
+        cell.status |= flags
+        cell.soc = clip(soc + difference.soc, 0.0, 1.0)
+        cell.soc_sigma = min(own.soc_sigma + difference.sigma, 1.0)
+    note_filter(data, model, own, temperature_c, out, k, 0)
 
 
 @kernel
-def _track(
-    cell: CellType,
-    guards: Guards,
-    differences: Sequence[_Difference],
-    readings: Readings,
-    mean: Readings,
-    first_step: int,
-    trial: Floats,
-    out: History,
-) -> None:
-    """The cells take turns: one difference is corrected in each step."""
-    settings, cells, range_v = cell.settings, len(differences), guards.voltage_range_uv / 1e6
-    Q = DELTA_NOISE_PER_SQRT_H**2 * cells * settings.filter_dt_s / 3600
-    soc_per_a = settings.filter_dt_s / (3600 * settings.capacity_ah)
-    for k in range(len(readings.late_s)):
-        mean_soc, mean_c, mean_a = out.x[k, 0, SOC], mean.temperature_c[k, 0], mean.current_a[k, 0]
-        for n in range(cells):
-            difference, usable = differences[n], readings.usable[k, n]
-            bled = soc_per_a * (readings.current_a[k, n] - mean_a)
-            difference.soc = clip(difference.soc - bled, -1.0, 1.0)
-            if readings.sleep_s[k] > 0 or readings.status[k, n] & _RESTARTED:
-                difference.sigma = DELTA_START_SIGMA
-            if n == (first_step + k) % cells:
-                soc, temperature_c = mean_soc + difference.soc, readings.temperature_c[k, n]
-                expected_v = _own_voltage_v(cell, trial, soc, mean_a, temperature_c)
-                expected_v -= _own_voltage_v(cell, trial, mean_soc, mean_a, mean_c)
-                difference.voltage_v = clip(expected_v, -settings.limit_v, settings.limit_v)
-                innovation_v = readings.voltage_v[k, n] - mean.voltage_v[k, 0] - expected_v
-                if settings.sensor_faults and usable and abs(innovation_v) > guards.spike_v:
-                    readings.status[k, n] |= _SPIKE
-                H = usable * read_slope_v(cell.tables.ocv, soc, temperature_c)
-                _update(difference, Q, H, innovation_v, out.overpotential_v[k, 0])
-
-            out.x[k, n, SOC] = clip(mean_soc + difference.soc, 0.0, 1.0)
-            out.sigma[k, n, SOC] += difference.sigma
-            predicted_v = out.predicted_voltage_v[k, n] + difference.voltage_v
-            out.predicted_voltage_v[k, n] = clip(predicted_v, 0.0, range_v)
-            readings.status[k, n] |= mean.status[k, 0]
+def run_steps(data: Data, model: Model, state: State, out: History) -> None:
+    for k in range(len(out.strings)):
+        read_string(data, state, out.strings[k])
+        note_load_step(state.load_steps, out.strings[k])
+        step_cells(data, model, state, out, k)
+        finish_string(data, state, out, k)

@@ -1,235 +1,274 @@
 """State of power: the largest current that every cell can hold for a horizon.
 
-Every margin only takes from the headroom, at any current, and the search is by halving. So more
-margin, or more uncertainty, can never raise a limit.
+The limits take turns. Each is sought by halving, for the cell that was weakest last time, and is then
+tried on every cell. A margin only takes from the headroom, so more of it never raises a limit.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from bms_core.estimator import guards as limits
 from bms_core.estimator.base import Outputs
 from bms_core.estimator.discrete import DiscreteModel
-from bms_core.estimator.guards import (
-    BLIND_SHARE,
-    BORROWED_COLDER_MDEGC,
-    LOAD_MARGIN_PER_ERROR,
-    LOAD_MARGIN_PER_SIGMA,
-    MAX_LOAD_MARGIN,
-    MAX_MARGIN_SOC,
-    MIN_HEADROOM_V,
-    MIN_TEMPERATURE_MDEGC,
-    MISSING_UV,
-    POWER_HALVINGS,
+from bms_core.estimator.states import mean_ocv_v
+from bms_core.estimator.status import SENSOR_FAULTS
+from bms_core.reference.cell.circuit import (
+    Load,
+    Outlook,
+    cross_hysteresis,
+    drawn,
+    drop,
+    limited,
+    loudness_of,
+    read_circuit,
+    read_hysteresis,
+    read_model_error,
+    read_ocv,
 )
-from bms_core.estimator.inputs import Inputs
-from bms_core.estimator.states import Role, mean_ocv_v
-from bms_core.estimator.status import SENSOR_FAULTS, Status
+from bms_core.reference.cell.data import Data
+from bms_core.reference.cell.tables import RATINGS, look_up
 from bms_core.reference.filter.matrices import clip
-from bms_core.reference.cell.model import SOC, CellType, Interval, model_at, next_soc
 from bms_core.reference.supervisor.history import History
-from bms_core.reference.supervisor.sensors import Readings
-from bms_core.reference.cell.tables import read
-from bms_core.support.compiled import kernel, part
+from bms_core.reference.supervisor.sensors import (
+    NO_TEMPERATURE,
+    RESTARTED,
+    SWITCHED_OFF,
+    Cell,
+    String,
+    is_due,
+    is_usable,
+    voltage_of,
+)
+from bms_core.support.compiled import kernel, part, record, records
 from bms_core.support.numeric import Floats
 
-_RELAXATION, _RESISTANCE_ERROR = int(Role.RELAXATION), int(Role.RESISTANCE_ERROR)
-_VOLTAGE_ERROR, _SENSOR_BIAS = int(Role.VOLTAGE_ERROR), int(Role.SENSOR_BIAS)
 
-
-class Search(NamedTuple):
-    """For one limit: one direction and one horizon."""
-
+class Limit:
     sign: float  # 1 for discharge, -1 for charge
     horizon_s: float
-    limit_v: float
     top_a: float
-    range_v: float
-    now: Floats  # room for two state vectors
-    end: Floats
+    end_soc: float  # of the SOC window
+    current_a: float  # as it was last found
+    string_v: float  # under that current
+    weakest: int
 
 
-class Cells(NamedTuple):
-    """By [step, cell]."""
-
-    x: Floats
-    fitted: Floats
-    temperature_c: Floats
-    margin_soc: Floats
-    margin_v: Floats
-    margin_share: Floats  # of the overpotential
-
-
-class _Caps(NamedTuple):
-    """By [step]."""
-
-    most_a: Floats
-    share: Floats  # that is kept of the limit
-    due: Floats  # 1 if the limit is sought anew
+class Power:
+    margin_sigmas: float
+    load_margin_per_v: float  # of the model's error
+    resistance_state: int
+    period: int  # steps from one turn to the next
+    per_turn: int  # limits
+    may_wait: bool  # for a step in which no filter has its turn
+    has_waited: bool
+    steps_to_turn: int
+    following: int  # the limit whose turn is next
 
 
-def searches(model: DiscreteModel, horizon_s: float) -> tuple[Search, Search]:
-    limits, most_a = model.cell.limits, model.current_limits.columns
-    now, end = np.zeros((2, len(model.states)))
-    room = model.guards.voltage_range_uv / 1e6, now, end
-    return (
-        Search(1.0, horizon_s, limits.min_voltage_v, most_a["most_discharge_a"].max(), *room),
-        Search(-1.0, horizon_s, limits.max_voltage_v, most_a["most_charge_a"].max(), *room),
-    )
+class Trial(NamedTuple):
+    """One cell, for one limit."""
+
+    soc: float
+    temperature_c: float
+    margin_v: float
+    load_margin: float  # a share of the overpotential
 
 
 class PowerLimits:
-    """Each limit is sought on its turn. What caps it is looked at in every step."""
+    def __init__(self, model: DiscreteModel, data: Data) -> None:
+        config, options, most_a = model.config, model.config.power, model.grids.current_limits.columns
+        self._data, self._limits = data, records(Limit, 2 * len(options.horizons_s))
+        for number, limit in enumerate(self._limits):
+            slot, charges = divmod(number, 2)
+            limit.sign, limit.horizon_s = 1 - 2 * charges, options.horizons_s[slot]
+            limit.top_a = most_a["most_charge_a" if charges else "most_discharge_a"].max()
+            limit.end_soc = options.max_soc if charges else options.min_soc
+        self._power = record(
+            Power,
+            margin_sigmas=options.margin_sigmas,
+            load_margin_per_v=limits.LOAD_MARGIN_PER_ERROR / mean_ocv_v(model.cell),
+            resistance_state=max(model.index("impedance"), model.index("r0")),
+            period=config.power_turns[0],
+            per_turn=config.power_turns[1],
+            may_wait=config.power_waits,
+        )
 
-    def __init__(self, model: DiscreteModel, cell: CellType) -> None:
-        self._model, self._cell, self._steps, self._all_due = model, cell, 0, True
-        self._kept = np.zeros((len(model.config.power.horizons_s), 2, 2))
+    def start(self, first: History) -> None:
+        found = np.empty((1, len(self._limits), 2))
+        _find_limits(self._data, first, self._power, self._limits, True, found)
 
-    def note_restored(self) -> None:
-        self._all_due = True
-
-    def run(self, history: History, readings: Readings, inputs: Inputs) -> Outputs:
-        model, cells = self._model, _with_margins(self._model, history, readings)
-        horizons_s, (round_steps, turns) = model.config.power.horizons_s, model.config.power_turns
-        limit_a, power_w = np.empty((2, 2, len(horizons_s), len(inputs.request_a)))
-        faulty = readings.status & SENSOR_FAULTS != 0
-        share = np.where((faulty & (cells.fitted > 0)).any(axis=1), BLIND_SHARE, 1.0)
-        turn, all_due = (self._steps + np.arange(len(share))) % round_steps, readings.sleep_s > 0
-        all_due[0] |= self._all_due
-        self._steps, self._all_due = self._steps + len(share), False
-        for slot, horizon_s in enumerate(horizons_s):
-            for side, search in enumerate(searches(model, horizon_s)):
-                due = (all_due | (turn == turns[2 * slot + side])).astype(float)
-                caps = _Caps(_most_a(model, search, cells, inputs), share, due)
-                found = self._kept[slot, side], limit_a[side, slot], power_w[side, slot]
-                _find_limits(self._cell, search, cells, caps, *found)
-        (discharge_a, charge_a), (discharge_w, charge_w) = limit_a.mT, power_w.mT
+    def run(self, history: History, request_a: Floats) -> Outputs:
+        found = np.empty((len(request_a), len(self._limits), 2))
+        _find_limits(self._data, history, self._power, self._limits, False, found)
+        limit_a = found[:, :, 0] * np.tile(_find_shares(self._data, history), len(self._limits) // 2)
+        power_w, discharge_a, charge_a = limit_a * found[:, :, 1], limit_a[:, ::2], limit_a[:, 1::2]
         return {
             "discharge_limit_a": discharge_a,
             "charge_limit_a": charge_a,
-            "discharge_power_w": discharge_w,
-            "charge_power_w": charge_w,
-            "allowed_current_a": np.clip(inputs.request_a[:, None], -charge_a, discharge_a),
+            "discharge_power_w": power_w[:, ::2],
+            "charge_power_w": power_w[:, 1::2],
+            "allowed_current_a": np.clip(request_a[:, None], -charge_a, discharge_a),
         }
 
 
-def _with_margins(model: DiscreteModel, history: History, readings: Readings) -> Cells:
+def _find_shares(data: Data, history: History) -> Floats:
+    """By [step, direction]. A measured voltage at its limit closes that direction, and a faulty
+    sensor halves both. With no cell, both are closed."""
+    status, read_uv = np.asarray(history.cells)["status"], np.asarray(history.readings)["voltage_uv"]
+    fitted = status & SWITCHED_OFF == 0
+    share = np.where((fitted & (status & SENSOR_FAULTS != 0)).any(axis=1), limits.BLIND_SHARE, 1.0)
+    empty = (read_uv <= round(data.settings.min_voltage_v * 1e6)) & (read_uv != limits.MISSING_UV)
+    full = read_uv >= round(data.settings.max_voltage_v * 1e6)
+    is_open = [fitted.any(axis=1) & ~(fitted & closed).any(axis=1) for closed in (empty, full)]
+    return np.asarray(share[:, None] * np.transpose(is_open))
+
+
+@part
+def cautious_temperature(cell: Cell, string: String) -> float:
     """A cell with no thermistor is colder than its neighbour. With no neighbour it is frozen."""
-    sigmas, x = model.config.power.margin_sigmas, history.x
-    fitted = readings.status & Status.SWITCHED_OFF == 0
-    missing = readings.status & Status.TEMPERATURE_MISSING != 0
-    borrowed_c = readings.temperature_c - BORROWED_COLDER_MDEGC / 1e3
-    lent = (fitted & ~missing).any(axis=1, keepdims=True)
-    guess_c = np.where(lent, borrowed_c, MIN_TEMPERATURE_MDEGC / 1e3)
-    temperature_c = np.where(missing, guess_c, readings.temperature_c)
-    error_v = model.error.at("model_error_v", x[:, :, SOC], temperature_c)
-    share = LOAD_MARGIN_PER_ERROR * error_v / mean_ocv_v(model.cell)
-    for at in (at for name in ("impedance", "r0") if (at := model.index(name)) >= 0):
-        share = np.maximum(
-            share, LOAD_MARGIN_PER_SIGMA * history.sigma[:, :, at] / (1 + x[:, :, at])
-        )
-    margin_soc = np.minimum(sigmas * np.minimum(history.sigma[:, :, SOC], 1.0), MAX_MARGIN_SOC)
-    margins = margin_soc, sigmas * error_v, sigmas * np.minimum(share, MAX_LOAD_MARGIN)
-    return Cells(x, fitted.astype(float), temperature_c, *margins)
-
-
-def _most_a(model: DiscreteModel, search: Search, cells: Cells, inputs: Inputs) -> Floats:
-    """By the SOC window, the temperature and the measured voltage. With no cell it is zero."""
-    options, soc, sign = model.config.power, cells.x[:, :, SOC], search.sign
-    room = sign * (soc - (options.min_soc if sign > 0 else options.max_soc)) - cells.margin_soc
-    if (at := model.index("capacity")) >= 0:
-        room /= 1 + cells.x[:, :, at]
-    by_soc_a = room.clip(0, 2) * model.cell.capacity_ah * 3600 / search.horizon_s
-    column = "most_discharge_a" if sign > 0 else "most_charge_a"
-    most_a = np.minimum(by_soc_a, model.current_limits.at(column, soc, cells.temperature_c))
-    read_uv = inputs.counts()["voltage_uV"]
-    closed = (read_uv != MISSING_UV) & (sign * (read_uv - round(search.limit_v * 1e6)) <= 0)
-    fitted = cells.fitted > 0
-    least_a = np.where(closed, 0.0, most_a).min(axis=1, where=fitted, initial=search.top_a)
-    return np.asarray(least_a * fitted.any(axis=1))
+    if not cell.status & NO_TEMPERATURE:
+        return cell.temperature_c
+    if math.isinf(string.coldest_c):
+        return limits.MIN_TEMPERATURE_MDEGC / 1e3
+    return cell.temperature_c - limits.BORROWED_COLDER_MDEGC / 1e3
 
 
 @part
-def end_voltage_v(
-    cell: CellType, search: Search, x: Floats, size_a: float, temperature_c: float
-) -> tuple[float, float]:
-    """h(f(x)) for a current that is held over the horizon, and the overpotential in that.
+def soc_margin(power: Power, cell: Cell) -> float:
+    return min(power.margin_sigmas * cell.soc_sigma, limits.MAX_MARGIN_SOC)
 
-    Each state is taken the cautious way. The SOC that it ends at is left in `search.end`.
+
+@part
+def begin_trial(data: Data, history: History, k: int, power: Power, sign: float, index: int) -> Trial:
+    """An unsure SOC may hide a worse OCV, but no worse than the measured voltage leaves room for."""
+    cell, at, own = history.cells[k][index], power.resistance_state, index % history.x.shape[1]
+    temperature_c = cautious_temperature(cell, history.strings[k])
+    error_v = read_model_error(data, cell.soc, temperature_c)
+    cautious_v = read_ocv(data, cell.soc - sign * soc_margin(power, cell), temperature_c)
+    by_soc_v = sign * (read_ocv(data, cell.soc, temperature_c) - cautious_v)
+    if is_usable(data, cell):
+        unexplained_v = sign * (cell.predicted_v - voltage_of(data.guards, history.readings[k][index]))
+        by_soc_v = min(by_soc_v, power.margin_sigmas * error_v + max(unexplained_v, 0.0))
+    spread = history.sigma[k, own, at] / (1 + history.x[k, own, at]) if at >= 0 else 0.0
+    share = max(power.load_margin_per_v * error_v, limits.LOAD_MARGIN_PER_SIGMA * spread)
+    load_margin = power.margin_sigmas * min(share, limits.MAX_LOAD_MARGIN)
+    return Trial(cell.soc, temperature_c, power.margin_sigmas * error_v + by_soc_v, load_margin)
+
+
+@part
+def headroom(data: Data, limit: Limit, trial: Trial, outlook: Outlook, size_a: float) -> tuple[float, float]:
+    """What a current leaves before the voltage limit, less the margins; and the voltage.
+
+    The model's passing errors are guesses, and are heeded only as warnings.
     """
-    now, end, sign = search.now, search.end, search.sign
-    for i in range(len(x)):  # the question is of the true current and voltage
-        now[i] = 0.0 if cell.states[i].role == _SENSOR_BIAS else x[i]
-    horizon = Interval(sign * size_a, temperature_c, search.horizon_s, 0.0, False, 0.0, 0.0)
+    settings, sign, temperature_c = data.settings, limit.sign, trial.temperature_c
+    load = Load(sign * size_a, limit.horizon_s, False)
+    soc = trial.soc - outlook.soc_per_drawn * drawn(settings, load)
     # Resistance soars towards empty, so the tables are read at the lower end.
-    lower_soc = min(now[SOC], next_soc(cell.settings, cell.at, horizon, now))
-    model = model_at(cell, horizon, lower_soc, horizon.current_a)
-    model.f(now, end)
-    for i in range(len(x)):
-        role = cell.states[i].role
-        if role == _RELAXATION:  # one that would recover is at its worst now
-            end[i] = sign * max(sign * end[i], sign * now[i])
-        elif role == _RESISTANCE_ERROR:  # these two are guesses, heeded only as warnings
-            end[i] = max(now[i], 0.0)
-        elif role == _VOLTAGE_ERROR:
-            end[i] = sign * min(sign * now[i], 0.0)
-    return model.h(end), model.limited(model.overpotential_v(end))
+    circuit, rc_v = read_circuit(data, min(soc, trial.soc), temperature_c), 0.0
+    for pair in range(settings.rc_pairs):  # one that would recover is at its worst now
+        target_v = outlook.r_factor[pair] * limited(settings, circuit.r_ohm[pair] * load.current_a)
+        decay = -math.expm1(-load.elapsed_s * circuit.rate_per_s[pair] * outlook.rate_factor[pair])
+        rc_v += outlook.rc_v[pair] + sign * max(sign * decay * (target_v - outlook.rc_v[pair]), 0.0)
+    drop_v = outlook.drop_factor * drop(settings, circuit, load.current_a)
+    overpotential_v = limited(settings, drop_v + outlook.rc_factor * rc_v)
+    crossing = cross_hysteresis(settings, outlook.hysteresis, load, loudness_of(settings, size_a))
+    voltage_v = read_ocv(data, soc, temperature_c) + sign * min(sign * outlook.error_v, 0.0)
+    voltage_v += read_hysteresis(data, trial.soc, temperature_c) * (outlook.hysteresis + crossing.change)
+    voltage_v -= (1 + max(outlook.resistance_error, 0.0)) * overpotential_v
+    voltage_v = clip(voltage_v, 0.0, data.guards.voltage_range_uv / 1e6)
+    left_v = voltage_v - settings.min_voltage_v if sign > 0 else settings.max_voltage_v - voltage_v
+    left_v -= trial.margin_v + trial.load_margin * max(sign * overpotential_v, 0.0)
+    return limited(settings, left_v), voltage_v
 
 
 @part
-def _try_current(
-    cell: CellType, search: Search, cells: Cells, k: int, size_a: float
-) -> tuple[float, float]:
-    """The least headroom of any cell before its voltage limit, and the string's voltage."""
-    least_v, string_v, sign, ocv = cell.settings.limit_v, 0.0, search.sign, cell.tables.ocv
-    for n in range(cells.x.shape[1]):
-        if not cells.fitted[k, n]:
-            continue
-        temperature_c = cells.temperature_c[k, n]
-        voltage_v, load_v = end_voltage_v(cell, search, cells.x[k, n], size_a, temperature_c)
-        soc, cautious_soc = search.end[SOC], search.end[SOC] - sign * cells.margin_soc[k, n]
-        by_soc_v = sign * (read(ocv, soc, temperature_c) - read(ocv, cautious_soc, temperature_c))
-        margin_v = cells.margin_v[k, n] + by_soc_v
-        margin_v += cells.margin_share[k, n] * max(sign * load_v, 0.0)
-        voltage_v = clip(voltage_v, 0.0, search.range_v)
-        least_v = min(least_v, sign * (voltage_v - search.limit_v) - margin_v)
-        string_v += voltage_v
-    return max(least_v, -cell.settings.limit_v), string_v
+def crossing_between(data: Data, safe_a: float, spare_v: float, unsafe_a: float, short_v: float) -> float:
+    """Where the headroom crosses zero between a safe current and an unsafe one."""
+    spare_v = max(spare_v, 0.0)
+    return safe_a + (unsafe_a - safe_a) * spare_v / max(spare_v + short_v, data.guards.min_headroom_v)
 
 
 @part
-def _seek(cell: CellType, search: Search, cells: Cells, k: int) -> float:
+def seek(data: Data, limit: Limit, trial: Trial, outlook: Outlook) -> float:
     """Halve the square root of the current, which is finest at small limits; then interpolate."""
-    safe, unsafe, short_v = 0.0, 1.0, -_try_current(cell, search, cells, k, search.top_a)[0]
+    safe, unsafe, short_v = 0.0, 1.0, -headroom(data, limit, trial, outlook, limit.top_a)[0]
     if short_v <= 0:
-        return search.top_a
-    spare_v = max(_try_current(cell, search, cells, k, 0.0)[0], 0.0)
-    for _ in range(POWER_HALVINGS):
+        return limit.top_a
+    spare_v = headroom(data, limit, trial, outlook, 0.0)[0]
+    for _ in range(limits.POWER_HALVINGS):
         middle = (safe + unsafe) / 2
-        headroom_v = _try_current(cell, search, cells, k, search.top_a * middle**2)[0]
-        if headroom_v > 0:
-            safe, spare_v = middle, headroom_v
+        left_v = headroom(data, limit, trial, outlook, limit.top_a * middle**2)[0]
+        if left_v > 0:
+            safe, spare_v = middle, left_v
         else:
-            unsafe, short_v = middle, -headroom_v
-    along = spare_v / max(spare_v + short_v, MIN_HEADROOM_V)
-    return search.top_a * (safe**2 + (unsafe**2 - safe**2) * along)
+            unsafe, short_v = middle, -left_v
+    return crossing_between(data, limit.top_a * safe**2, spare_v, limit.top_a * unsafe**2, short_v)
+
+
+@part
+def most_current(data: Data, history: History, k: int, power: Power, limit: Limit) -> float:
+    """By each cell's rating at its temperature, and by the SOC window."""
+    most_a, outlooks = limit.top_a, history.outlooks[k]
+    for index in range(len(history.cells[k])):
+        cell = history.cells[k][index]
+        if not cell.status & SWITCHED_OFF:
+            temperature_c = cautious_temperature(cell, history.strings[k])
+            rating_a = look_up(data.tables, RATINGS, int(limit.sign < 0), cell.soc, temperature_c)
+            # At 100 %, the voltage limit is what guards the cell.
+            margin = soc_margin(power, cell) if limit.sign > 0 or limit.end_soc < 1 else 0.0
+            room = max(limit.sign * (cell.soc - limit.end_soc) - margin, 0.0)
+            room /= outlooks[index % len(outlooks)].soc_per_drawn
+            most_a = min(most_a, rating_a, room * data.settings.capacity_ah * 3600 / limit.horizon_s)
+    return most_a
+
+
+@part
+def renew_limit(data: Data, history: History, k: int, power: Power, limit: Limit) -> None:
+    cells, outlooks = history.cells[k], history.outlooks[k]
+    current_a, least_v, limit.string_v = most_current(data, history, k, power, limit), math.inf, 0.0
+    if not cells[limit.weakest].status & SWITCHED_OFF:
+        trial = begin_trial(data, history, k, power, limit.sign, limit.weakest)
+        current_a = min(current_a, seek(data, limit, trial, outlooks[limit.weakest % len(outlooks)]))
+    for index in range(len(cells)):
+        if not cells[index].status & SWITCHED_OFF:
+            trial = begin_trial(data, history, k, power, limit.sign, index)
+            left_v, voltage_v = headroom(data, limit, trial, outlooks[index % len(outlooks)], current_a)
+            limit.string_v += voltage_v
+            if left_v < least_v:
+                least_v, limit.weakest = left_v, index
+    if least_v < 0:
+        trial = begin_trial(data, history, k, power, limit.sign, limit.weakest)
+        spare_v = headroom(data, limit, trial, outlooks[limit.weakest % len(outlooks)], 0.0)[0]
+        current_a = crossing_between(data, 0.0, spare_v, current_a, -least_v)
+    limit.current_a = current_a
+
+
+@part
+def count_due(power: Power, string: String) -> int:
+    """One limit may wait a step for a filter's turn, so that the two do not add up."""
+    has_turn, power.steps_to_turn = is_due(power.steps_to_turn, power.period, string.steps)
+    waits = power.may_wait and has_turn and string.has_turn and not power.has_waited
+    count = power.per_turn * ((has_turn or power.has_waited) and not waits)
+    power.has_waited = waits
+    return count
 
 
 @kernel
 def _find_limits(
-    cell: CellType,
-    search: Search,
-    cells: Cells,
-    caps: _Caps,
-    kept: Floats,
-    limit_a: Floats,
-    power_w: Floats,
+    data: Data, history: History, power: Power, each: Sequence[Limit], starts: bool, out: Floats
 ) -> None:
-    """`kept` holds what the last search found: the current, and the string's voltage."""
-    for k in range(len(limit_a)):
-        if caps.due[k]:
-            kept[0] = _seek(cell, search, cells, k)
-        limit_a[k] = caps.share[k] * min(kept[0], caps.most_a[k])
-        if caps.due[k]:
-            kept[1] = _try_current(cell, search, cells, k, limit_a[k])[1]
-        power_w[k] = limit_a[k] * kept[1]
+    for k in range(len(out)):
+        string = history.strings[k]
+        count = count_due(power, string)
+        is_stale = starts or string.sleep_s > 0 or string.steps > power.period * len(each)
+        for cell in history.cells[k]:
+            is_stale |= cell.status & RESTARTED != 0
+        for _ in range(len(each) if is_stale else count):
+            renew_limit(data, history, k, power, each[power.following])
+            power.following = (power.following + 1) % len(each)
+        for number in range(len(each)):
+            out[k, number, 0], out[k, number, 1] = each[number].current_a, each[number].string_v

@@ -18,7 +18,7 @@ def summary_outputs(model: DiscreteModel, cells: Outputs) -> Outputs:
     held = np.where(present, soc * health, np.inf)
     least = np.where(some, held.min(axis=1), 0.0)
     room = ((1 - soc) * health).min(axis=1, where=present, initial=2.0)
-    axis, energy_v = model.energy.soc, model.energy.columns["energy_v"][0]
+    axis, energy_v = model.grids.energy.soc, model.grids.energy.columns["energy_v"][0]
     end_soc = soc - least[:, None] / health
     spent_v = health * (np.interp(soc, axis, energy_v) - np.interp(end_soc, axis, energy_v))
     return {

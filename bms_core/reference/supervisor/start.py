@@ -3,55 +3,77 @@
 import math
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.reference.filter.matrices import copy
-from bms_core.reference.cell.model import SOC, CellType, Interval, model_over, start_state
-from bms_core.reference.cell.tables import read
-from bms_core.support.compiled import inlined, part
-from bms_core.support.numeric import Floats
+from bms_core.estimator.life import UNKNOWN_SOC_SIGMA
+from bms_core.reference.cell.circuit import (
+    Load,
+    Sample,
+    limited,
+    read_model_error,
+    read_ocv,
+    read_rested_soc,
+)
+from bms_core.reference.cell.data import SOC, Data
+from bms_core.reference.cell.life_model import LifeModel
+from bms_core.reference.cell.memory import Memory
+from bms_core.reference.cell.plain import PlainModel
+from bms_core.reference.filter.matrices import clip
+from bms_core.support.compiled import part
+
+Model = LifeModel | PlainModel
 
 
-@inlined
-def instant(current_a: float, temperature_c: float) -> Interval:
-    """An interval in which no time passes."""
-    return Interval(current_a, temperature_c, 0.0, 0.0, False, 0.0, 0.0)
+class Watch:
+    """What the supervisor remembers of a filter."""
+
+    steps_to_turn: int
+    has_turn: bool  # in this step
+    taper_us: int  # at the charger's voltage
+    was_told_full: bool
+    is_unchecked: bool  # from a sleep or a restore until its first voltage
+    earlier_overpotential_v: float  # as this step began
 
 
 @part
-def soc_from_voltage(
-    cell: CellType, now: Interval, voltage_v: float, x: Floats, trial: Floats, unused: Floats
-) -> float:
+def soc_from_voltage(data: Data, model: Model, own: Memory, load: Load, sample: Sample) -> float:
     """Take the load and the temperature off the voltage, and invert the OCV; then once more.
 
     The first pass reads the resistances at mid SOC, as near empty they would be far too large.
     """
     soc = 0.5
-    copy(x, trial)
     for _ in range(2):
-        start_state(cell, now, voltage_v, soc, trial, unused)
-        residual_v = voltage_v - model_over(cell, now, trial).h(trial)
-        rest_v = read(cell.tables.ocv, soc, ROOM_TEMPERATURE_C) + residual_v
-        soc = read(cell.tables.inverse_ocv, rest_v, ROOM_TEMPERATURE_C)
+        residual_v = sample.voltage_v - model.model_start(data, own, load, sample, soc)
+        soc = read_rested_soc(data, read_ocv(data, soc, ROOM_TEMPERATURE_C) + residual_v)
     return soc
 
 
 @part
-def changed_while_unseen(
-    cell: CellType,
-    now: Interval,
-    voltage_v: float,
-    least_margin_v: float,
-    x: Floats,
-    soc_variance: float,
-    trial: Floats,
-) -> bool:
-    """Whether no SOC within three sigma explains the voltage: the cell was charged or swapped."""
-    for i in range(len(x)):
-        trial[i] = x[i] if cell.states[i].known_on_waking else 0.0
-    model = model_over(cell, now, trial)
-    resistance_error = 1 + 3 * cell.life.resistance_sigma_per_v * model.model_error_v
-    margin_v = least_margin_v + resistance_error * abs(model.overpotential_v(trial))
-    margin_v += model.hysteresis_v + model.model_error_v
-    trial[SOC] = x[SOC] - 3 * math.sqrt(soc_variance)
-    lowest_v = model.h(trial) - margin_v
-    trial[SOC] = x[SOC] + 3 * math.sqrt(soc_variance)
-    return voltage_v < lowest_v or voltage_v > model.h(trial) + margin_v
+def unexplained_voltage(
+    data: Data, own: Memory, soc: float, sigma: float, sample: Sample, earlier_v: float
+) -> float:
+    """How far the voltage lies beyond what any SOC within three sigma explains.
+
+    The model's error counts as it is at the SOC that the voltage suggests, since at the ends it is
+    wide enough to hide a change.
+    """
+    innovation_v, temperature_c = sample.voltage_v - own.predicted_v, sample.temperature_c
+    ocv_v, reach = read_ocv(data, soc, temperature_c), math.copysign(3 * min(sigma, 0.5), innovation_v)
+    suggested = read_rested_soc(data, ocv_v + innovation_v)
+    error_v = min(read_model_error(data, soc, temperature_c), read_model_error(data, suggested, temperature_c))
+    share = 1 + min(data.guards.wake_load_per_v * error_v, 1.0)
+    by_load_v = limited(data.settings, share * (abs(own.overpotential_v) + abs(earlier_v)))
+    by_soc_v = abs(read_ocv(data, soc + reach, temperature_c) - ocv_v)
+    return abs(innovation_v) - by_soc_v - error_v - by_load_v
+
+
+@part
+def has_changed_unseen(data: Data, model: Model, own: Memory, sample: Sample, earlier_v: float) -> bool:
+    """After a sleep or a restore, the cell may have been charged or swapped.
+
+    A smaller doubt, within the hysteresis, widens SOC's sigma.
+    """
+    soc, sigma = clip(model.kf.x[SOC], 0.0, 1.0), math.sqrt(max(model.kf.covariance(SOC, SOC), 0.0))
+    excess_v = unexplained_voltage(data, own, soc, sigma, sample, earlier_v) - data.guards.wake_v
+    doubt = clip(excess_v / (data.guards.wake_v + own.hysteresis_v), 0.0, 1.0)
+    if doubt > 0:
+        model.widen_soc((doubt * UNKNOWN_SOC_SIGMA) ** 2)
+    return doubt == 1

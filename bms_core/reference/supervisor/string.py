@@ -1,84 +1,118 @@
-"""The life filters of a string. They share one current sensor, and so one offset.
+"""A string with a filter for each cell, and what any string does before and after its cells."""
 
-After each step the offset is the mean of what the cells' filters made of it. Each filter keeps its
-own variance for it: the cells' model errors are alike, so six cells know little more than one.
-"""
+import math
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
-import numpy as np
-
-from bms_core.estimator.discrete import DiscreteModel
-from bms_core.estimator.guards import Guards
-from bms_core.estimator.status import ABSENT
-from bms_core.reference.filter.bounds import Bounds
-from bms_core.reference.constants import per_state
-from bms_core.reference.filter.kalman import Ekf, new_ekf
-from bms_core.reference.filter.joint import Joint
-from bms_core.reference.filter.matrices import clip
-from bms_core.reference.cell.model import CellType
-from bms_core.reference.supervisor.history import History, note_step
-from bms_core.reference.supervisor.sensors import Readings, sample_of
-from bms_core.reference.supervisor.spikes import SpikeCheck
-from bms_core.reference.supervisor.step import take_step
-from bms_core.reference.supervisor.supervised import Supervised, Watch
-from bms_core.reference.supervisor.turns import Turn
-from bms_core.support.compiled import kernel, records
+from bms_core.reference.cell.circuit import Load, Sample
+from bms_core.reference.cell.data import SOC, Data
+from bms_core.reference.filter.bank import select
+from bms_core.reference.filter.matrices import clip, fill
+from bms_core.reference.supervisor.current_check import check_current, choose_witness, weigh_current
+from bms_core.reference.supervisor.history import History, State, note_cell, note_filter
+from bms_core.reference.supervisor.sensors import (
+    FAULTY_VOLTAGE,
+    NOT_PRESENT,
+    RESTARTED,
+    Cell,
+    String,
+    bleed_current,
+    is_usable,
+    read_cell,
+    read_sample,
+    voltage_of,
+    with_bleed,
+)
+from bms_core.reference.supervisor.start import Model, soc_from_voltage
+from bms_core.reference.supervisor.step import begin_step, finish_step, share_offset, watch_charge
+from bms_core.reference.supervisor.voltage_check import check_voltage, forget_jump, note_load_step
+from bms_core.support.compiled import kernel, part
 from bms_core.support.numeric import Floats
 
-_ABSENT = int(ABSENT)
+
+@part
+def read_string(data: Data, state: State, string: String) -> None:
+    if data.settings.sensor_faults:
+        weigh_current(data.guards, state.current_check, string)
+    string.current_a = string.read_a - state.pack.current_bias_a if string.is_known else 0.0
 
 
-class String(NamedTuple):
-    """By [cell, ...], since a kernel cannot take a list of filters."""
+@part
+def finish_string(data: Data, state: State, out: History, k: int) -> None:
+    string, check, present = out.strings[k], state.current_check, 0
+    if data.settings.sensor_faults:
+        at, own = check.witness, state.memories[check.witness % len(state.memories)]
+        news_v = voltage_of(data.guards, out.readings[k][at]) if state.checks[at].is_news else math.nan
+        check_current(data, check, state.cells[at], news_v, own.sudden_ohm, string)
+        choose_witness(check, state.cells)
+    for index in range(len(state.cells)):
+        note_cell(state.cells[index], out.cells[k][index])
+        present += index < len(state.memories) and not state.cells[index].status & NOT_PRESENT
+    if data.settings.shares_offset:
+        share_offset(data, state.pack, present)
+    string.offset_a, state.pack.is_restored = state.pack.current_bias_a, False
 
-    x: Floats
-    P: Floats
-    watches: Sequence[Watch]
-    spikes: Sequence[SpikeCheck]
-    turns: Sequence[Turn]
-    bounds: Sequence[Bounds]
-    room: Ekf  # lends each filter its working matrices
-    trial: Floats
-    sigma: Floats
+
+def first_soc(
+    data: Data, model: Model, state: State, cell: Cell, load: Load, sample: Sample, given: float
+) -> float:
+    """The SOC that is given for a cell; else its voltage's, if that can be read."""
+    if given >= 0 or cell.status & FAULTY_VOLTAGE:
+        return given if given >= 0 else 0.5
+    return soc_from_voltage(data, model, state.memories[state.bank.selected[0]], load, sample)
 
 
-def new_string(model: DiscreteModel, cells: int) -> tuple[String, list[Supervised]]:
-    """Also gives each cell's filter, as a view."""
-    n, corrected = len(model.states), model.corrected_states
-    x, P = np.zeros((cells, n)), np.zeros((cells, corrected, corrected))
-    watches, spikes, turns = records(Watch, cells), records(SpikeCheck, cells), records(Turn, cells)
-    bounds, (trial, sigma) = per_state(Bounds, model), np.zeros((2, n))
-    views = [
-        Supervised(
-            Joint(x[i], new_ekf(x[i], P[i]), bounds), watches[i], spikes[i], turns[i], trial, sigma
-        )
-        for i in range(cells)
-    ]
-    return String(x, P, watches, spikes, turns, bounds, new_ekf(x[0], P[0]), trial, sigma), views
+def read_first(data: Data, state: State, first: History, given_soc: Floats) -> None:
+    """A cell whose SOC is given needs no voltage. For any other, `given_soc` is negative."""
+    read_string(data, state, first.strings[0])
+    for cell, reading, soc in zip(state.cells, first.readings[0], given_soc, strict=True):
+        read_cell(data, cell, reading, first.strings[0])
+        cell.has_started |= soc >= 0
+
+
+def start_cells(data: Data, model: Model, state: State, first: History, given_soc: Floats) -> None:
+    string = first.strings[0]
+    for index, (cell, reading) in enumerate(zip(state.cells, first.readings[0], strict=True)):
+        select(state.bank, index)
+        own, load = state.memories[index], with_bleed(string, bleed_current(data, reading))
+        sample = read_sample(data, cell, reading, string, True)
+        cell.soc = first_soc(data, model, state, cell, load, sample, given_soc[index])
+        model.model_start(data, own, load, sample, cell.soc)
+        cell.soc_sigma = own.soc_sigma
+        note_filter(data, model, own, cell.temperature_c, first, 0, index)
+
+
+@part
+def step_cell(data: Data, model: Model, state: State, out: History, k: int, index: int) -> None:
+    cell, check, string, reading = state.cells[index], state.checks[index], out.strings[k], out.readings[k][index]
+    own, watch, pack = state.memories[index], state.watches[index], state.pack
+    select(state.bank, index)
+    read_cell(data, cell, reading, string)
+    load, is_new = with_bleed(string, bleed_current(data, reading)), cell.status & RESTARTED != 0
+    if reading.is_replaced:
+        fill(model.kf.x, 0.0)
+        own.steps = 0
+        model.model_start(data, own, load, read_sample(data, cell, reading, string, False), 0.5)
+    begin_step(data, model, own, watch, pack, state.current_check, string, load, cell.temperature_c)
+    cell.predicted_v = own.predicted_v
+    if is_new:
+        forget_jump(check)
+    is_used = check_voltage(data, cell, check, own, watch, string, reading, state.load_steps.largest_a)
+    if data.settings.anchors_at_full:
+        watch_charge(data.guards, own, watch, string, reading, is_usable(data, cell))
+    sample = read_sample(data, cell, reading, string, is_used)
+    flags = finish_step(data, model, own, watch, pack, string, load, sample, is_new)
+    if flags:
+        cell.status |= flags
+        cell.predicted_v = own.predicted_v
+        forget_jump(check)
+    cell.soc, cell.soc_sigma = clip(model.kf.x[SOC], 0.0, 1.0), own.soc_sigma
+    note_filter(data, model, own, cell.temperature_c, out, k, index)
 
 
 @kernel
-def run_string(
-    cell: CellType, guards: Guards, string: String, readings: Readings, out: History
-) -> None:
-    x, P, watches, spikes, turns, bounds, room, trial, sigma = string
-    at = cell.at.current_bias
-    for k in range(len(readings.late_s)):
-        before_a, change_a, present = x[0, at], 0.0, 0
-        for i in range(len(x)):
-            ekf = Ekf(
-                x[i], P[i], room.F, room.Q, room.H, room.Pxy, room.K, room.x_next, room.product
-            )
-            own = Supervised(
-                Joint(x[i], ekf, bounds), watches[i], spikes[i], turns[i], trial, sigma
-            )
-            sample = sample_of(readings, k, i)
-            readings.status[k, i] |= take_step(cell, guards, own, sample, i)
-            note_step(cell.settings, cell.at, guards, own, sample.current_a, out, k, i)
-            change_a += x[i, at] - before_a
-            present += not readings.status[k, i] & _ABSENT
-        offset_a = clip(before_a + change_a / max(present, 1), bounds[at].low, bounds[at].high)
-        for i in range(len(x)):
-            x[i, at] = out.x[k, i, at] = offset_a
+def run_steps(data: Data, model: Model, state: State, out: History) -> None:
+    for k in range(len(out.strings)):
+        read_string(data, state, out.strings[k])
+        note_load_step(state.load_steps, out.strings[k])
+        for index in range(len(state.cells)):
+            step_cell(data, model, state, out, k, index)
+        finish_string(data, state, out, k)
