@@ -23,8 +23,9 @@ _WORST_SIGMAS = 2.0  # a datasheet's worst error, in standard deviations
 _LEAST_OFFSET_C = 1e-4  # self-discharge alone looks like so much
 _MOST_OFFSET_C = 2.0
 _OFFSET_DRIFT_PER_SQRT_H = 0.02  # of the worst offset
-import os
-LEAST_WEAR, MAX_WEAR, DOUBT_PER_WEAR, LEAST_AHEAD, DOUBT_PER_AHEAD, PLATEAU_ERRORS = eval(os.environ.get("X","0.01,0.03,0.5,1,0.1,2"))
+# A voltage that sags below the model in a discharge hints at wear. From this misfit on, in model
+# errors, and over this much more, each adds so much sigma to the capacity per root of SOC drawn.
+LEAST_SAG, SAG_SPAN, DOUBT_PER_SAG = 0.7, 3.0, 0.17
 _MOST_BIAS_SIGMAS = 6.0  # or a bias learnt from a fault could hide a wrong SOC for weeks
 _LASTING_TIME_S = 30 * 86400.0
 _LEAST_POLARISATION = 2.8e-4  # of the OCV

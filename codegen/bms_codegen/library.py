@@ -17,7 +17,7 @@ from cffi import FFI
 
 from bms_core.support.errors import BmsError
 
-_FLAGS = ["-std=c99", "-O0" if os.environ.get("O0") else "-O1", "-ffp-contract=off", "-fPIC", "-shared", "-w"]
+_FLAGS = ["-std=c99", "-O1", "-ffp-contract=off", "-fPIC", "-shared", "-w"]
 _KEPT = 500  # libraries in the cache
 ffi = FFI()
 ffi.cdef("""

@@ -189,15 +189,14 @@ class Turn(NamedTuple):
 
 @part
 def doubt_capacity(data: Data, own: Memory, ekf: Ekf, v: Floats) -> None:
-    """A cell that has shown wear may have more, and one whose voltage runs ahead of its count has.
+    """A voltage that sags below the model in a discharge hints at wear.
 
     That doubts the capacity as it has been all along, so the states that rest on it are doubted too.
     """
     x, P = ekf.x, ekf.P
-    ahead = -x[OCV_ERROR] if own.drawn > 0 else x[OCV_ERROR]
-    doubt = life.DOUBT_PER_WEAR * clip(x[CAPACITY] - life.LEAST_WEAR, 0.0, life.MAX_WEAR)
-    doubt += life.DOUBT_PER_AHEAD * max(ahead - life.LEAST_AHEAD, 0.0)
-    if doubt > 0:
+    excess_v = -own.misfit_v - life.LEAST_SAG * own.model_error_v
+    if excess_v > 0 and own.drawn > 0:
+        doubt = life.DOUBT_PER_SAG * min(excess_v / own.model_error_v, life.SAG_SPAN)
         for i in range(len(x)):
             v[i] = clip(P[i, CAPACITY] / P[CAPACITY, CAPACITY], -MAX_VALUE, MAX_VALUE)
         add_outer(P, doubt**2 * abs(own.drawn) * loud_share(data, own), v)
