@@ -109,7 +109,7 @@ def _assemble(table: Table, column_map: ColumnMap, options: ReadOptions) -> Log:
     )
     if options.state_column and evidence.states is None:
         raise BmsError(f"{table.source}: --state-column: no cell there says charge or discharge")
-    current_a, sign_notes = settle_sign(evidence, options.sign)
+    current_a, sign, sign_notes = settle_sign(evidence, options.sign)
     drawn_ah, counter_notes = drawn_charge(counters, time_s, current_a)
 
     of_vendor = f", with the columns of {vendor}" if vendor else ""
@@ -117,7 +117,7 @@ def _assemble(table: Table, column_map: ColumnMap, options: ReadOptions) -> Log:
     log = Log(time_s, current_a, voltage_v, temperature_c, drawn_ah, true_soc, table.source)
     log = replace(log, gaps=options.gaps, started_s=samples.started_s)
     notes += [*unit_notes, *sign_notes, *counter_notes, *gap_notes(log)]
-    as_written = column_map.plain and sign_notes[0].startswith("sign: discharge-positive")
+    as_written = column_map.plain and sign == "discharge-positive"
     if as_written and options == ReadOptions(temperature_c=options.temperature_c):
         notes = [note for note in notes if note.kind.is_warning or note.kind in _SKIPPED_DATA]
     notes.sort(key=lambda note: len(_TOPICS) if note.kind.is_warning else _TOPICS.index(note.kind))

@@ -1,6 +1,7 @@
 """Settling which way the current is counted."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,12 @@ class Evidence:
     counted: States | None  # which of the charge and discharge counters is rising
     vendor: str | None
     kinship: Kinship
+
+
+class Settled(NamedTuple):
+    current_a: Floats  # positive on discharge
+    sign: Sign | None  # the file's; None if its current is unsigned
+    notes: list[Note]
 
 
 def _name(factor: float) -> Sign:
@@ -85,8 +92,7 @@ def _signed_by(states: States, current_a: Floats) -> Floats:
     return signed_a
 
 
-def settle_sign(evidence: Evidence, given: Sign | None) -> tuple[Floats, list[Note]]:
-    """Return the current, positive on discharge, and notes on how that was decided."""
+def settle_sign(evidence: Evidence, given: Sign | None) -> Settled:
     current_a = evidence.current_a
     for states, name, least_rows in (
         (evidence.states, "state column", 1),
@@ -96,7 +102,7 @@ def settle_sign(evidence: Evidence, given: Sign | None) -> tuple[Floats, list[No
             note = NoteKind.SIGN.note(
                 f"the current is unsigned; its direction comes from the {name}"
             )
-            return _signed_by(states, current_a) + 0.0, [note]
+            return Settled(_signed_by(states, current_a) + 0.0, None, [note])
     (vote, steps), (drift, decisive) = _step_votes(evidence), _drift_vote(evidence)
     if decisive:
         vote, steps = drift, _DRIFT_POINTS
@@ -114,7 +120,7 @@ def settle_sign(evidence: Evidence, given: Sign | None) -> tuple[Floats, list[No
         )
     if factor < 0:
         np.subtract(0.0, current_a, out=current_a)  # unlike negation, this leaves no -0.0
-    return current_a, notes
+    return Settled(current_a, _name(factor), notes)
 
 
 def _told_by(states: States | None, current_a: Floats) -> float:
