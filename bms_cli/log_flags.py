@@ -12,9 +12,6 @@ if TYPE_CHECKING:
     from bms_core.logs.log import Log
     from bms_core.logs.options import ReadOptions
 
-_LISTS = ("columns", "voltage_columns", "temperature_columns")
-
-
 _flag = flags_in_panel("Reading the log")
 
 
@@ -77,8 +74,6 @@ class LogFlags:
         from bms_core.support.documents import validate
 
         given = {key: value for key, value in asdict(self).items() if value is not None}
-        for key in given.keys() & _LISTS:
-            given[key] = [part.strip() for part in given[key].split(",")] if given[key] else []
         for key, value in given.items():
             try:
                 validate(ReadOptions, {key: value}, "")

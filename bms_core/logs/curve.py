@@ -59,7 +59,7 @@ def read_curve(source: Any, options: ReadOptions, capacity_ah: float | None) -> 
         for headings, below in _headed(rows, options):
             if Role.TIME not in missing_roles(headings, options):
                 return None
-            voltages = [n for n, text in enumerate(headings) if _is_voltage(text)]
+            curves = voltages = [n for n, text in enumerate(headings) if _is_voltage(text)]
             if options.voltage_columns:
                 first = options.voltage_columns[0]
                 voltages = [given_position(name, "--voltage-columns", first, headings)]
@@ -73,7 +73,7 @@ def read_curve(source: Any, options: ReadOptions, capacity_ah: float | None) -> 
                 raise BmsError(
                     f"{name}: has several curves ({listed}); choose with --voltage-columns"
                 )
-            x, volts = _numbers(name, below, (axes[0], voltages[0]), options)
+            x, volts = _numbers(name, headings, below, (axes[0], voltages[0]), curves, options)
             volts = _volts(headings[voltages[0]], volts, options)
             return _curve(name, headings[axes[0]], x, volts, capacity_ah)
     return None
@@ -108,8 +108,15 @@ def _first_point(rows: Rows) -> int | None:
     return first
 
 
-def _numbers(name: str, rows: Rows, positions: tuple[int, int], options: ReadOptions) -> Floats:
-    rows = [row for row in rows if len(row) > max(positions)]
+def _numbers(
+    name: str,
+    headings: Sequence[str],
+    rows: Rows,
+    positions: tuple[int, int],
+    curves: list[int],
+    options: ReadOptions,
+) -> Floats:
+    rows = [[*row, *[""] * (len(headings) - len(row))] for row in rows if any(row)]
     cells = [pl.Series([row[n].rstrip("% ") for row in rows], dtype=pl.String) for n in positions]
     marks = [options.decimal or decimal_mark([column]) for column in cells]
     mark = options.decimal or decimal_mark(cells) or next(filter(None, marks), None)
@@ -117,9 +124,16 @@ def _numbers(name: str, rows: Rows, positions: tuple[int, int], options: ReadOpt
         raise BmsError(f"{name}: a comma may be a decimal or a thousands mark; give --decimal")
     values = np.array([to_numbers(column, mark).to_numpy() for column in cells])
     read = np.isfinite(values)
-    for row in np.flatnonzero(read.any(axis=0) & ~read.all(axis=0)):
-        if text := cells[int(np.argmin(read[:, row]))][int(row)].strip():
+    for row in np.flatnonzero(read.any(axis=0) & ~read.all(axis=0)).tolist():
+        lacking = positions[int(np.argmin(read[:, row]))]
+        if text := rows[row][lacking].rstrip("% ").strip():
             raise BmsError(f"{name}: point {row + 1}: {text[:40]!r} is not a number")
+        # Curves that share an axis need not share their points.
+        if not any(is_number(rows[row][n]) for n in curves if n not in positions):
+            raise BmsError(
+                f"{name}: point {row + 1}: the cell under {headings[lacking]!r} is empty;"
+                " fill it in, or delete the row"
+            )
     return np.compress(read.all(axis=0), values, axis=1)
 
 
