@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import polars as pl
 
 from bms_core.logs.columns import ColumnMap, LogColumn, strange_unit
 from bms_core.logs.headings import AMBIENT_RANK, Role
@@ -40,6 +41,15 @@ def required(samples: RawSamples, column: LogColumn) -> Floats:
     if values is None:
         raise BmsError(f"{samples.table.source}: there are no numbers under {column.label}")
     return values
+
+
+def current_of_steps(step_ah: Floats, time_s: Floats) -> Floats:
+    """The mean current over the interval that each row closes."""
+    step_s = np.diff(time_s, prepend=np.nan)
+    current_a = 3600 * step_ah / np.where(step_s > 0, step_s, np.nan)
+    current_a[0] = np.nan if step_ah[0] else 0  # its interval is not known
+    filled = pl.Series(current_a).fill_nan(None).forward_fill().backward_fill().fill_null(0)
+    return filled.to_numpy(writable=True)
 
 
 def _in_known_units(samples: RawSamples, columns: list[LogColumn]) -> list[LogColumn]:

@@ -33,6 +33,7 @@ _RESPELLINGS = (
     (r"([ t_]\d\d?)[.-](\d\d)[.-](\d\d(?:[.,]\d+)?(?: ?[ap]m)?)$", "$1:$2:$3"),  # 09.00.10.000
     (r"(:\d\d(?:[.,]\d+)?(?: ?[ap]m)?) [a-z]{2,4}t$", "$1"),  # a zone by its name
 )
+_RISES_TO_A_FALL = 10
 _CHANGE_MONTHS = 3, 4, 9, 10, 11  # in which some country moves its clocks
 _CHANGE_BEFORE_S = 4 * 3600
 
@@ -120,6 +121,17 @@ def times_of(cells: pl.Series, spelling: Spelling, decimal: Decimal) -> Floats:
     if spelling == "number":
         return to_numbers(cells, decimal).to_numpy()
     return durations_s(cells) if spelling == "duration" else dates_s(cells)
+
+
+def are_intervals(values: Floats) -> bool:
+    """Whether each counts from the one before: they fall often, and about as far as they rise.
+
+    A clock that starts again falls far but seldom, and one with rows out of order not far.
+    """
+    steps = np.diff(values[1:])  # the first has nothing to count from
+    rises, falls = steps[steps > 0], -steps[steps < 0]
+    often = steps.size > 1 and _RISES_TO_A_FALL * falls.size >= rises.size
+    return bool(often and 2 * falls.sum() >= rises.sum())
 
 
 def clock_changes_s(clock_s: Floats) -> Floats:

@@ -28,7 +28,11 @@ _FLAGS = {
     Role.STATE: "--state-column",
 }
 NEEDED = (Role.TIME, Role.CURRENT, Role.VOLTAGE)
-_STANDS_IN = {Role.CLOCK: Role.TIME, Role.CELL_VOLTAGE: Role.VOLTAGE}
+_STANDS_IN = {
+    Role.CLOCK: Role.TIME,
+    Role.STEP_CHARGE: Role.CURRENT,
+    Role.CELL_VOLTAGE: Role.VOLTAGE,
+}
 _SIGNAL_NAMES = {
     "entity_id",
     "signal",
@@ -81,7 +85,7 @@ class ColumnMap:
 
     @property
     def current(self) -> LogColumn:
-        return self.columns[Role.CURRENT][0]
+        return (self.columns[Role.CURRENT] or self.columns[Role.STEP_CHARGE])[0]
 
     @property
     def voltages(self) -> list[LogColumn]:
@@ -166,6 +170,8 @@ def _recognised(source: str, role: Role, candidates: list[LogColumn]) -> list[Lo
             f"{source}: more than one column is headed {best.label}; choose by number with"
             f" {_FLAGS[_STANDS_IN.get(role, role)]}"
         )
+    if role is Role.TIME:  # the others stand by, in case the best turns out to be no clock
+        return candidates
     if role not in _PER_CELL:
         return [best]
     if role is Role.CELL_VOLTAGE:
@@ -206,7 +212,11 @@ def map_columns(source: str, headings: Sequence[str], options: ReadOptions) -> C
             found[meaning.role].append(LogColumn(position, heading, meaning))
     if Role.VOLTAGE in given:
         found[Role.CELL_VOLTAGE] = []
+    # Only a unit tells BioLogic's dq from any other.
+    found[Role.STEP_CHARGE] = [column for column in found[Role.STEP_CHARGE] if column.meaning.unit]
     columns = {role: _recognised(source, role, found[role]) for role in Role} | given
+    if columns[Role.CURRENT]:
+        columns[Role.STEP_CHARGE] = []
 
     present = {_STANDS_IN.get(role, role) for role in Role if columns[role]}
     if missing := [role for role in NEEDED if role not in present]:

@@ -12,6 +12,7 @@ class Role(StrEnum):
     TIME = "time"
     CLOCK = "clock"
     CURRENT = "current"
+    STEP_CHARGE = "charge since the row before"
     VOLTAGE = "voltage"
     CELL_VOLTAGE = "cell voltage"
     TEMPERATURE = "temperature"
@@ -70,6 +71,7 @@ UNITS: dict[Role, tuple[Unit, ...]] = {
     Role.TIME: _TIME,
     Role.CLOCK: _TIME,
     Role.CURRENT: _CURRENT,
+    Role.STEP_CHARGE: _CHARGE,
     Role.VOLTAGE: _VOLTAGE,
     Role.CELL_VOLTAGE: _VOLTAGE,
     Role.TEMPERATURE: _TEMPERATURE,
@@ -90,6 +92,7 @@ _WRAPPING = re.compile(r"^(bms|hv|ess)+(?=...)|(?<=...)(vec|vector|data|array|ac
 _N = r"(?P<n>\d{1,4})"
 _TEMP = r"temp(eratur|erature)?"
 _AMOUNT = r"(cap|capacity|ah|amphours)"
+_AUX = r"aux(iliary)?(ch(annel|l)?)?"
 _IN = r"(charge|charging|chg|cha)"
 _OUT = r"(discharge|discharging|dchg|dis|dch)"
 
@@ -111,13 +114,16 @@ _NAMES = (
     (Role.CELL_VOLTAGE, rf"(cell)?volt(age|s)?(cell)?[a-z]?{_N}"),
     (Role.CELL_VOLTAGE, rf"cell{_N}(volt(age)?)?"),
     (Role.CELL_VOLTAGE, rf"(aux(iliary)?volt(age)?|[uv](cell|c)?|cellv|cp){_N}"),
+    (Role.CELL_VOLTAGE, rf"{_AUX}{_N}volt(age)?"),
     (Role.TEMPERATURE, rf"({_ON_CELL}|measured|terminal){_TEMP}{_PLACE}?{_N}?"),
     (Role.TEMPERATURE, rf"{_ON_CELL}t{_N}"),
     (Role.TEMPERATURE, rf"cell{_N}{_TEMP}"),
     (Role.TEMPERATURE, rf"{_TEMP}(cell|measured|[a-z])?{_N}?|温度"),
-    (Role.TEMPERATURE, rf"(aux(iliary)?{_TEMP}|logtemp|t(s|cell|batt?|surf(ace)?)?){_N}?"),
+    (Role.TEMPERATURE, rf"({_AUX}({_TEMP}|t(?=\d))|logtemp|t(s|cell|batt?|surf(ace)?)?){_N}?"),
+    (Role.TEMPERATURE, rf"{_AUX}{_N}({_TEMP}|t)"),
     (Role.TEMPERATURE, rf"(ambient|air|chamber|environment|ev){_TEMP}|t(f|amb)"),
     (Role.STATE, r"state|status|md|mode|command|step(type|name|mode)|工步类型"),
+    (Role.STEP_CHARGE, r"dq"),
     (Role.DRAWN, r"drawn"),
     (Role.NET, r"netcapacity|qqo|ahaccu|ah|amphours"),
     (Role.NET, r"cap|capacity|m?amphr|stepcapacity"),

@@ -19,6 +19,7 @@ class NoteKind(StrEnum):
 
     # What was mended or is in doubt. The topic is "warning".
     GAP = auto()
+    PAUSE = auto()  # of the test, which only the wall clock shows
     SPARSE_ROWS = auto()  # so that the integral of the current strays from the charge counter
     EMPTY_VALUES = auto()
     DROPPED_ROWS = auto()
@@ -44,6 +45,7 @@ class NoteKind(StrEnum):
 _WARNINGS = frozenset(
     {
         NoteKind.GAP,
+        NoteKind.PAUSE,
         NoteKind.SPARSE_ROWS,
         NoteKind.EMPTY_VALUES,
         NoteKind.DROPPED_ROWS,

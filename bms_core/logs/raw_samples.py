@@ -188,11 +188,8 @@ def _sample_rows(
     return keep
 
 
-def _first_clock(
-    block: pl.DataFrame, clock: LogColumn, keep: Mask, decimal: Decimal
-) -> Floats | None:
-    cells = block[str(clock.position)].filter(keep).head(_CLOCK_ROWS)
-    spelling = spelling_of(cells, decimal)
+def _wall_clock(cells: pl.Series, spelling: Spelling, decimal: Decimal) -> Floats | None:
+    """As [row, 2], like dates."""
     seconds = times_of(cells, spelling, decimal)
     if spelling == "date":
         return seconds
@@ -231,6 +228,7 @@ def read_samples(table: Table, column_map: ColumnMap, options: ReadOptions) -> R
 
     parts: dict[int, list[NDArray[Any]]] = defaultdict(list)
     places, skipped, first_clock_s, rows = [], _SkippedRows(), None, 0
+    beside, clock_spelling = None, spelling  # a wall clock beside the test time can show pauses
     for block in chain([first], blocks):
         rows += len(block)
         check_size(table.source, rows, len(wanted))
@@ -251,7 +249,13 @@ def read_samples(table: Table, column_map: ColumnMap, options: ReadOptions) -> R
             if day or spelling == "date":
                 first_clock_s = values[time.position][keep][:_CLOCK_ROWS]
             elif dated := column_map.first(Role.CLOCK):
-                first_clock_s = _first_clock(block, dated, keep, decimal)
+                cells = block[str(dated.position)].filter(keep).head(_CLOCK_ROWS)
+                clock_spelling = spelling_of(cells, decimal)
+                first_clock_s = _wall_clock(cells, clock_spelling, decimal)
+                beside = clock if first_clock_s is not None and not options.time_column else None
+        if beside and clock_spelling != "duration":
+            seconds = times_of(block[str(beside.position)], clock_spelling, decimal)
+            values[beside.position] = np.broadcast_to(seconds.T, (2, len(block))).T
         if keep.any():
             places.append(block[PLACE].to_numpy()[keep])
             for position, array in values.items():

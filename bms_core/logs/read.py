@@ -1,13 +1,18 @@
 """Reading any supported log, by its content and not its name."""
 
 import os
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bms_core.logs.channels import read_temperature, read_true_soc, read_voltage, required
-from bms_core.logs.columns import ColumnMap, map_columns
+from bms_core.logs.channels import (
+    current_of_steps,
+    read_temperature,
+    read_true_soc,
+    read_voltage,
+    required,
+)
+from bms_core.logs.columns import map_columns
 from bms_core.logs.counter import counted_states, drawn_charge, read_counters
 from bms_core.logs.formats.opening import MATLAB, open_table, table_of_frame
 from bms_core.logs.formats.stream import Stream
@@ -16,11 +21,12 @@ from bms_core.logs.headings import Role, vendor_of
 from bms_core.logs.log import Log
 from bms_core.logs.notes import NoteKind
 from bms_core.logs.options import ReadOptions
-from bms_core.logs.raw_samples import read_samples, scaled
+from bms_core.logs.pauses import with_pauses
+from bms_core.logs.raw_samples import scaled
 from bms_core.logs.row_choice import one_battery
 from bms_core.logs.sign import Evidence, settle_sign
 from bms_core.logs.table import Table
-from bms_core.logs.timeline import RunsBackwardsError, read_time
+from bms_core.logs.time_choice import timed_samples
 from bms_core.logs.units import Samples, judge_units
 from bms_core.support.errors import BmsError
 from bms_core.support.files import StrPath
@@ -47,26 +53,6 @@ def read_log(path: StrPath | Any, options: ReadOptions | None = None) -> Log:
         ) from None
 
 
-def _read(table: Table, options: ReadOptions) -> Log:
-    column_map = map_columns(table.source, table.headings, options)
-    try:
-        return _assemble(table, column_map, options)
-    except RunsBackwardsError as error:
-        # Some exports have only the time within each step, and the wall clock.
-        if (
-            column_map.columns[Role.TIME]
-            and column_map.columns[Role.CLOCK]
-            and not options.time_column
-        ):
-            warning = NoteKind.BACKWARDS_TIME.note(
-                f"{column_map.time.label} runs backwards, so the wall clock is used"
-            )
-            by_clock = replace(column_map, columns=column_map.columns | {Role.TIME: []})
-            with suppress(BmsError):
-                return _assemble(replace(table, notes=(*table.notes, warning)), by_clock, options)
-        raise BmsError(str(error)) from None
-
-
 def log_parts(path: StrPath) -> list[str]:
     """The structs of a .mat that hold a log, each a value for `struct`; none for other formats."""
     stream = Stream.open(Path(path))
@@ -77,12 +63,16 @@ def log_parts(path: StrPath) -> list[str]:
     return matlab_parts(str(path), stream.whole())
 
 
-def _assemble(table: Table, column_map: ColumnMap, options: ReadOptions) -> Log:
-    samples = read_samples(table, column_map, options)
-    time_s, time_is_bare = read_time(samples, column_map.time, options)
+def _read(table: Table, options: ReadOptions) -> Log:
+    column_map = map_columns(table.source, table.headings, options)
+    column_map, samples, time_s, time_is_bare = timed_samples(table, column_map, options)
     current = column_map.current
     current_a = required(samples, current)
-    if current.meaning.unit:
+    if is_derived := current.meaning.role is Role.STEP_CHARGE:
+        current_a = current_of_steps(current_a, time_s)
+        text = f"{current.label} in {current.unit.name}, over the time since the row before"
+        samples.notes.append(NoteKind.CURRENT.note(text))
+    elif current.meaning.unit:
         samples.notes.append(NoteKind.CURRENT.note(f"{current.label} in {current.unit.name}"))
     voltage_v, found_mv = read_voltage(samples, column_map, options)
     cells = voltage_v.shape[1]
@@ -94,6 +84,8 @@ def _assemble(table: Table, column_map: ColumnMap, options: ReadOptions) -> Log:
     as_read = Samples(time_s, current_a, voltage_v, counters)
     time_scale, current_scale, unit_notes = judge_units(as_read, column_map, time_is_bare, found_mv)
     scaled(time_s, time_scale)
+    if is_derived:
+        current_a /= time_scale
     for values in (current_a, *(() if counters.have_units else counters.values_ah.values())):
         scaled(values, current_scale)
     states = (samples.values[column.position] for column in column_map.columns[Role.STATE])
@@ -116,6 +108,10 @@ def _assemble(table: Table, column_map: ColumnMap, options: ReadOptions) -> Log:
     notes = [NoteKind.FORMAT.note(table.kind + of_vendor), *table.notes, *samples.notes]
     log = Log(time_s, current_a, voltage_v, temperature_c, drawn_ah, true_soc, table.source)
     log = replace(log, gaps=options.gaps, started_s=samples.started_s)
+    clock = column_map.first(Role.CLOCK)
+    if clock and clock.position in samples.values:
+        log, pause_notes = with_pauses(log, samples.values[clock.position], options.date_order)
+        notes += pause_notes
     notes += [*unit_notes, *sign_notes, *counter_notes, *gap_notes(log)]
     as_written = column_map.plain and sign == "discharge-positive"
     if as_written and options == ReadOptions(temperature_c=options.temperature_c):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bms_core.logs.clocks import DAY_S, choose_order, clock_changes_s
+from bms_core.logs.clocks import DAY_S, are_intervals, choose_order, clock_changes_s
 from bms_core.logs.columns import LogColumn, strange_unit
 from bms_core.logs.headings import UNITS, Role, Unit, unit_named
 from bms_core.logs.notes import NoteKind
@@ -14,11 +14,12 @@ from bms_core.support.numeric import Floats, Ints
 _LONGEST_STRAY_ROWS = 2
 _MOST_STRAYS = 0.02  # of the rows
 _MOST_REPEATS = 0.45
+_IF_STEPS = ". If it is the length of each step, add a column with its running sum"
 _UNIX_TIME_FROM = (("ns", 5e17), ("us", 5e14), ("ms", 5e11), ("s", 5e8))
 
 
-class RunsBackwardsError(BmsError):
-    """The time column cannot be used as it is, though the wall clock might."""
+class NoClockError(BmsError):
+    """The time column cannot be used as it is, though another might."""
 
 
 def read_time(samples: RawSamples, column: LogColumn, options: ReadOptions) -> tuple[Floats, bool]:
@@ -26,8 +27,10 @@ def read_time(samples: RawSamples, column: LogColumn, options: ReadOptions) -> t
     time_s, is_bare = _seconds(samples, column, options)
     if np.any(time_s[1:] < time_s[:-1]):
         time_s = _forwards(samples, column, time_s, options)
-    if len(time_s) > 2 and time_s[-1] == time_s[0]:
-        raise samples.error(0, f"the time under {column.label} never advances; see --time-column")
+    # From the second row, as the first step of a log may have no length.
+    if len(time_s) > 2 and time_s[-1] == time_s[int(len(time_s) > 3)]:
+        cause = f"the time under {column.label} never advances; see --time-column{_IF_STEPS}"
+        raise NoClockError(str(samples.error(0, cause)))
     repeats = np.count_nonzero(time_s[1:] == time_s[:-1])
     if repeats > _MOST_REPEATS * len(time_s):
         samples.notes.append(
@@ -136,10 +139,12 @@ def _forwards(
         return np.maximum.accumulate(time_s)
     row = _first_lasting(behind, len(time_s))
     if row is not None:
-        raise RunsBackwardsError(
+        raise NoClockError(
             f"{samples.table.source}: {samples.where(row)}: the time under {column.label} runs"
             f" backwards, from {latest_s[row]:.10g} to {time_s[row]:.10g} s; give --backwards join"
             " if it starts again there, or --backwards sort if the rows are out of order"
+            + _IF_STEPS
+            * are_intervals(time_s)
         )
     samples.notes.append(
         NoteKind.BACKWARDS_TIME.note(

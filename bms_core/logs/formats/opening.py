@@ -11,11 +11,12 @@ from typing import Any
 
 import polars as pl
 
+from bms_core.logs.formats.biologic import biologic_table
 from bms_core.logs.formats.can_trace import can_table, trace_reader
-from bms_core.logs.formats.cycler_binary import biologic_table, neware_table
 from bms_core.logs.formats.extras import damage_explained
 from bms_core.logs.formats.header import SEARCHED_ROWS, Rows
 from bms_core.logs.formats.mdf import mdf_table
+from bms_core.logs.formats.neware import neware_table
 from bms_core.logs.formats.parquet import parquet_table
 from bms_core.logs.formats.stream import Stream
 from bms_core.logs.formats.text import split_by_each_separator, text_table

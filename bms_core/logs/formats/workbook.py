@@ -14,8 +14,10 @@ import polars as pl
 from bms_core.logs.clocks import spelling_of, times_of
 from bms_core.logs.columns import map_columns
 from bms_core.logs.formats.header import SEARCHED_ROWS, Header, Rows, find_header, no_header
+from bms_core.logs.formats.side_sheets import SideSheets, find_side_sheets
 from bms_core.logs.formats.stream import check_packing
 from bms_core.logs.notes import Note, NoteKind
+from bms_core.logs.numbers import to_numbers
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.table import MAX_IN_MEMORY_MB, Table, numbered, too_large
 from bms_core.support.errors import BmsError
@@ -135,24 +137,45 @@ def _table(source: str, book: fastexcel.ExcelReader, options: ReadOptions) -> Ta
     headings = headers[first].headings
     chosen = _continuations(source, first, sheets, headers, options)
 
+    side = find_side_sheets(headings, {n: rows for n, rows in sheets.items() if n not in headers})
+
     def blocks(wanted: Sequence[int]) -> Iterator[pl.DataFrame]:
         first_place = headers[first].first_row + 1
-        for name in chosen:
-            try:
-                sheet = book.load_sheet(
-                    name,
-                    header_row=None,
-                    skip_rows=chosen[name],
-                    schema_sample_rows=None,
-                )
-                frame = sheet.to_polars()
-            except fastexcel.FastExcelError as error:
-                raise _unreadable(source, error) from error
-            yield from numbered({n: frame.to_series(n) for n in wanted}, first_place)
+        for name, first_row in chosen.items():
+            frame = _cells(source, book, name, first_row)
+            columns = frame.get_columns()
+            if side:
+                sensors = _side_columns(source, book, side, columns[side.own_key])
+                columns = columns[: len(headings)] + sensors
+            yield from numbered({n: columns[n] for n in wanted}, first_place)
             first_place += frame.height
 
     notes: tuple[Note, ...] = ()
     if others := [name for name in headers if name not in chosen]:
         choices = ", ".join(others)
         notes = (NoteKind.PART.note(f"read sheet {first}; --sheet chooses among {choices}"),)
-    return Table(source, f"workbook, sheet {' then '.join(chosen)}", headings, blocks, notes=notes)
+    kind = f"workbook, sheet {' then '.join(chosen)}"
+    if side:
+        kind += f", with the temperatures of {' then '.join(side.first_rows)}"
+    sensors = side.sensors.values() if side else ()
+    return Table(source, kind, [*headings, *sensors], blocks, notes=notes)
+
+
+def _cells(source: str, book: fastexcel.ExcelReader, name: str, first_row: int) -> pl.DataFrame:
+    try:
+        sheet = book.load_sheet(name, header_row=None, skip_rows=first_row, schema_sample_rows=None)
+        return sheet.to_polars()
+    except fastexcel.FastExcelError as error:
+        raise _unreadable(source, error) from error
+
+
+def _side_columns(
+    source: str, book: fastexcel.ExcelReader, side: SideSheets, records: pl.Series
+) -> list[pl.Series]:
+    """Each sensor's readings at these records."""
+    frames = (_cells(source, book, *sheet) for sheet in side.first_rows.items())
+    cells = pl.concat(frames, how="vertical_relaxed")
+    key = to_numbers(cells.to_series(side.key), "point").alias("key")
+    readings = cells.select(pl.nth(list(side.sensors)), key).unique("key")
+    wanted = to_numbers(records, "point").to_frame("key")
+    return wanted.join(readings, "key", "left", maintain_order="left").drop("key").get_columns()

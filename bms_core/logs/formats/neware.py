@@ -1,10 +1,7 @@
-"""The files that Neware's and BioLogic's cyclers write for themselves."""
+"""Neware's .nda and .ndax files."""
 
-import io
 import tempfile
 from pathlib import Path
-
-import polars as pl
 
 from bms_core.logs.formats.extras import damage_explained, library
 from bms_core.logs.options import ReadOptions
@@ -30,11 +27,3 @@ def neware_table(source: str, data: bytes, suffix: str, options: ReadOptions) ->
         frame = fastnda.read(copy, cycle_mode="raw")
     frame = frame.rename(_NEWARE_HEADINGS, strict=False)
     return frame_table(source, f"Neware {suffix}", frame, options)
-
-
-def biologic_table(source: str, data: bytes, options: ReadOptions) -> Table:
-    galvani = library("galvani", "biologic", source, "BioLogic's .mpr")
-    with damage_explained(source, ".mpr file"):
-        records = galvani.MPRfile(io.BytesIO(data)).data
-        frame = pl.DataFrame({name: records[name].copy() for name in records.dtype.names})
-    return frame_table(source, "BioLogic .mpr", frame, options)
