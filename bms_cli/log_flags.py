@@ -65,7 +65,8 @@ class LogFlags:
         _flag("--gaps", "HOW", "In long gaps: sleep, or hold the current. By default, judged."),
     ] = None
     where: Annotated[
-        str | None, _flag("--where", "COLUMN=VALUE", "The rows of one battery among several.")
+        str | None,
+        _flag("--where", "COLUMN=VALUE", "One battery among several. On CAN: bus=can0, source=F3."),
     ] = None
     dbc: Annotated[str | None, _flag("--dbc", "FILE.dbc", "Decodes a CAN trace.")] = None
 

@@ -16,7 +16,7 @@ _INTERLEAVED = 0.1  # the share of rows at which the battery changes
 
 def one_battery(table: Table, where: str | None) -> Table:
     """The rows that `where`, as COLUMN=VALUE, chooses. Without it, a mixed table is refused."""
-    if where is None:
+    if where is None or table.is_chosen:
         return _refusing_a_mix(table)
     name, _, value = where.rpartition("=")
     position, value = given_position(table.source, "--where", name, table.headings), value.strip()

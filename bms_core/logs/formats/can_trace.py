@@ -1,107 +1,103 @@
-"""CAN traces, decoded by a DBC file: Vector BLF and ASC, candump and PEAK TRC."""
+"""Telling a CAN trace's format, and reading those that python-can knows."""
 
 import io
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from typing import IO, Any
 
 import numpy as np
 
+from bms_core.logs.formats import can_text
+from bms_core.logs.formats.can_decoding import decoded_table
+from bms_core.logs.formats.can_frames import Trace, forwards, gathered
 from bms_core.logs.formats.extras import damage_explained, library
-from bms_core.logs.formats.signals import Signal, signal_table
 from bms_core.logs.formats.stream import Stream
 from bms_core.logs.notes import NoteKind
+from bms_core.logs.options import ReadOptions
 from bms_core.logs.table import Table
 from bms_core.support.errors import BmsError
-from bms_core.support.files import decode, read_bytes
+from bms_core.support.files import decode
 
-_MAX_DBC_MB = 50
-# python-can's reader for each, and how such a file starts.
-_READERS = {
-    "BLFReader": r"LOGG",
-    "ASCReader": r"(?is)\s*date [^\n]*\n\s*base +(hex|dec)",
-    "CanutilsLogReader": r"\s*\(\d+\.\d+\) +\S+ +[0-9A-Fa-f]+#",
-    "TRCReader": r";\$FILEVERSION",
+TRACES_READ = "ASC, BLF, BUSMASTER, candump, MDF4, python-can CSV, SavvyCAN CSV and TRC"
+_ASC_BASE = r"(?im)^[ \t]*base +(hex|dec)\b(?: +timestamps +(\w+))?"
+_TRC_VERSIONS = "1.0", "1.1", "1.3", "2.0", "2.1"
+_SURELY_CLIMBING = 20  # so many intervals are never all in rising order
+
+Reader = Callable[[str, bytes], Trace]
+
+
+def _by_python_can(source: str, kind: str, file: IO[Any], first_bus: int) -> Trace:
+    """`first_bus` is the library's number for the bus that the file calls 1."""
+    reader = getattr(library("can", "can", source, "a CAN trace"), f"{kind}Reader")
+    with damage_explained(source, f"{kind} trace"):
+        frames = gathered(
+            (
+                frame.timestamp,
+                str(frame.channel + 1 - first_bus),
+                frame.arbitration_id,
+                frame.is_extended_id,
+                bytes(frame.data),
+            )
+            for frame in reader(file)
+            if not (frame.is_error_frame or frame.is_remote_frame)
+        )
+    return Trace(f"{kind} trace", frames)
+
+
+def _blf_trace(source: str, data: bytes) -> Trace:
+    return _by_python_can(source, "BLF", io.BytesIO(data), 0)
+
+
+def _trc_trace(source: str, text: str) -> Trace:
+    version = re.search(r";\$FILEVERSION=(\S+)", text)
+    if version and version[1] not in _TRC_VERSIONS:
+        raise BmsError(
+            f"{source}: version {version[1][:10]} of PEAK's TRC is not read; save it as version 2.1"
+            " with PEAK-Converter"
+        )
+    # The library takes an empty line for the end of the header.
+    return _by_python_can(source, "TRC", io.StringIO(re.sub(r"(?m)^\s*\n", "", text)), 1)
+
+
+def _asc_trace(source: str, text: str) -> Trace:
+    """The library ignores relative times, and loses a frame after a short header."""
+    base, counting = re.findall(_ASC_BASE, text)[0]
+    events = re.findall(r"(?m)^[ \t]*(\d+[.,]\d+)([ \t].*)", text)
+    time_s = np.array([float(time.replace(",", ".")) for time, _ in events])
+    notes = []
+    if counting.lower() == "relative":  # to the event before, of whatever kind
+        step_s = np.diff(time_s)
+        if np.all(step_s >= 0) and np.count_nonzero(step_s) >= _SURELY_CLIMBING:
+            cause = "its header calls the times relative, but they climb, so they are taken as is"
+            notes.append(NoteKind.DOUBTFUL_UNIT.note(cause))
+        else:
+            time_s = np.cumsum(time_s)
+    lines = [f"base {base.lower()} timestamps absolute", "internal events logged"]
+    lines += (f"{time:.9f}{event}" for time, (_, event) in zip(time_s, events, strict=True))
+    trace = _by_python_can(source, "ASC", io.StringIO("\n".join(lines)), 0)
+    return trace._replace(notes=tuple(notes))
+
+
+# What the top of each kind of text shows.
+_TEXT_READERS = {
+    r"(?i)^\s*date .*\n(?:\s*//.*\n)*\s*base +(hex|dec)\b|^base +(hex|dec) +timestamps": _asc_trace,
+    r"^;\$FILEVERSION|^;#{10}(?s:.*)^ *\d+\) ": _trc_trace,
+    r"^\*\*\*BUSMASTER": can_text.busmaster_trace,
+    r"(?i)^\W*time stamp\W+id\W+extended\W+(dir\W+)?bus\W+len\b": can_text.savvycan_trace,
+    r"^\W*timestamp\W+arbitration_id\W+extended\W+remote\W+error\W": can_text.python_can_trace,
+    can_text.CANDUMP_MARK: can_text.candump_trace,
 }
 
 
-def trace_reader(head: bytes) -> str | None:
-    text = head.decode("latin-1") if head.startswith(b"LOGG") else decode(head)
-    return next((name for name, start in _READERS.items() if re.match(start, text)), None)
+def trace_reader(head: bytes) -> Reader | None:
+    if head.startswith(b"LOGG") and 0 in head:
+        return _blf_trace
+    text = decode(head)
+    read = next((read for mark, read in _TEXT_READERS.items() if re.search(mark, text, re.M)), None)
+    return (lambda source, data: read(source, decode(data))) if read else None
 
 
-def load_dbc(source: str, dbc: str | None) -> Any:
-    if dbc is None:
-        raise BmsError(
-            f"{source}: is a raw CAN trace, which must be decoded first; name its database with"
-            " --dbc FILE.dbc"
-        )
-    cantools = library("cantools", "can", source, "a CAN trace")
-    with damage_explained(dbc, "DBC file"):
-        text = decode(read_bytes(Path(dbc), _MAX_DBC_MB))
-        return cantools.database.load_string(text, "dbc", strict=False)
-
-
-def can_table(stream: Stream, reader: str, dbc: str | None) -> Table:
+def can_table(stream: Stream, reader: Reader, options: ReadOptions) -> Table:
     source = str(stream.path)
-    database, can = load_dbc(source, dbc), library("can", "can", source, "a CAN trace")
-    data = stream.whole()
-    file = io.BytesIO(data) if reader == "BLFReader" else io.StringIO(decode(data))
-    frames = (
-        (frame.timestamp, frame.arbitration_id, bytes(frame.data))
-        for frame in getattr(can, reader)(file)
-        if not (frame.is_error_frame or frame.is_remote_frame)
-    )
-    with damage_explained(source, "CAN trace"):
-        return decoded_table(source, "CAN trace", frames, database)
-
-
-def decoded_table(
-    source: str, kind: str, frames: Iterator[tuple[float, int, bytes]], database: Any
-) -> Table:
-    """From each frame's time, identifier and data."""
-    messages = {message.frame_id: message for message in database.messages}
-    received: dict[int, list[tuple[float, bytes]]] = {}
-    short = 0
-    for time_s, identifier, data in frames:
-        if identifier in messages and len(data) < messages[identifier].length:
-            short += 1
-        elif identifier in messages:
-            received.setdefault(identifier, []).append((time_s, data))
-    if not received:
-        raise BmsError(f"{source}: none of its frames is a whole message of the --dbc file")
-    sent = [(messages[key], signal) for key in received for signal in messages[key].signals]
-    uses = Counter(signal.name for _, signal in sent)
-    headings = [
-        f"{message.name}." * (uses[signal.name] > 1)
-        + signal.name
-        + f" [{signal.unit}]" * bool(signal.unit)
-        for message, signal in sent
-    ]
-
-    def load(wanted: Sequence[int]) -> list[Signal]:
-        found: dict[int, list[tuple[float, float]]] = {number: [] for number in wanted}
-        for identifier, own in received.items():
-            names = {n: sent[n][1].name for n in wanted if sent[n][0].frame_id == identifier}
-            for time_s, data in own if names else ():
-                values = _decoded(messages[identifier], data)
-                for number, name in names.items():
-                    if name in values:
-                        found[number].append((time_s, values[name]))
-        pairs = (np.reshape(found[number], (-1, 2)).astype(np.float64) for number in wanted)
-        return [(pair[:, 0], pair[:, 1]) for pair in pairs]
-
-    left_out = NoteKind.DROPPED_ROWS.note(f"left out {short:,} frames shorter than the DBC says")
-    return signal_table(source, kind, headings, load, (left_out,) * bool(short))
-
-
-def _decoded(message: Any, data: bytes) -> dict[str, float]:
-    """Nothing for a multiplexer value that the DBC does not describe."""
-    from cantools.database.errors import DecodeError
-
-    try:
-        return dict(message.decode(data, decode_choices=False))
-    except DecodeError:
-        return {}
+    trace = forwards(source, reader(source, stream.whole()), options.backwards)
+    return decoded_table(source, trace, options)

@@ -12,7 +12,7 @@ from typing import Any
 import polars as pl
 
 from bms_core.logs.formats.biologic import biologic_table
-from bms_core.logs.formats.can_trace import can_table, trace_reader
+from bms_core.logs.formats.can_trace import TRACES_READ, can_table, trace_reader
 from bms_core.logs.formats.extras import damage_explained
 from bms_core.logs.formats.header import SEARCHED_ROWS, Rows
 from bms_core.logs.formats.mdf import mdf_table
@@ -20,6 +20,7 @@ from bms_core.logs.formats.neware import neware_table
 from bms_core.logs.formats.parquet import parquet_table
 from bms_core.logs.formats.stream import Stream
 from bms_core.logs.formats.text import split_by_each_separator, text_table
+from bms_core.logs.formats.unread import unread_format
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.table import PLACE, Table, frame_table
 from bms_core.support.errors import BmsError
@@ -27,15 +28,15 @@ from bms_core.support.files import decode
 
 MATLAB = (b"MATLAB 5", b"MATLAB 7")
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_HEAD_BYTES = 4096
 _SMALL_BYTES, _SMALL_ROWS = 2_000_000, 100_000
 _MDF = (b"MDF     ", b"UnFinMF ")
 
 
 def open_table(path: Path, options: ReadOptions) -> Table:
     stream, source = Stream.open(path), str(path)
-    head = stream.head(256)
+    head = stream.head(_HEAD_BYTES)
     is_matlab, is_workbook = head.startswith(MATLAB), head.startswith(_WORKBOOK)
-    can_reader, is_mdf = trace_reader(head), head.startswith(_MDF)
     if options.struct and not is_matlab:
         raise BmsError(f"{path}: --struct is for a .mat, which this is not")
     if options.sheet and not is_workbook:
@@ -46,17 +47,24 @@ def open_table(path: Path, options: ReadOptions) -> Table:
         return matlab_table(source, stream.whole(), options)
     if is_workbook:
         return _archive_table(source, stream.whole(), options)
-    if can_reader:
-        return can_table(stream, can_reader, options.dbc)
-    if is_mdf:
-        return mdf_table(source, stream.whole(), options.dbc)
+    if head.startswith(_MDF):
+        return mdf_table(source, stream.whole(), options)
     if head.startswith(b"PAR1"):
         return parquet_table(source, stream.whole(), options)
-    if head.startswith(b"NEWARE") and 0 in head:
+    if head.startswith(b"NEWARE") and 0 in head[:256]:
         return neware_table(source, stream.whole(), ".nda", options)
     if head.startswith(b"BIO-LOGIC MODULAR FILE"):
         return biologic_table(source, stream.whole(), options)
-    return text_table(stream, options)
+    if reader := trace_reader(head):
+        return can_table(stream, reader, options)
+    try:
+        return text_table(stream, options)
+    except BmsError as error:
+        if named := unread_format(head):
+            raise BmsError(f"{source}: {named}") from None
+        if options.dbc:
+            raise BmsError(f"{error}. Nor is it a CAN trace that is read: {TRACES_READ}") from None
+        raise
 
 
 def _archive_table(source: str, data: bytes, options: ReadOptions) -> Table:
