@@ -141,6 +141,8 @@ def test_a_damaged_line_is_named_and_a_last_one_left_out(decode):
     assert "left out line 31" in said(log)
     with pytest.raises(BmsError, match=r"line 1: .*123#zz.* is not a frame of candump"):
         decode(logged().replace("#", "#zz", 1))
+    with pytest.raises(BmsError, match=r"line 2: 'n/a,.* is not a frame of SavvyCAN"):
+        decode(LAYOUTS["SavvyCAN"].replace("\n0,", "\nn/a,"))
     with pytest.raises(BmsError, match="candump trace without times"):
         decode(lines(lambda _, data: f"  can0  RX - -  123   [4]  {spaced(data)}"))
 

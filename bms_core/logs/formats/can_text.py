@@ -31,16 +31,17 @@ CANDUMP_MARK = (
     rf"|(?:\([-\d:. ]+\)[ \t]+)?\S+[ \t]+(?:[RT]X [-B] [-E] +)?(?:{_COLOUR}| )*{_HEX}{{1,8}}[ \t]+"
     rf"(?:\[\d\d?\]|\{{{_HEX}\}})[ \t]+{_HEX}{{2}})"
 )
+_CANDUMP_LINE = rf"\(\s*\d|.*\s{_HEX}+(?:#|\s+[\[{{]{_HEX}+[\]}}])"
 _ERROR_FLAG = 0x2000_0000
 _FIRST_UNIX_TIME_S = 5e8
 _SEPARATOR = re.compile(r'"?\s*[,;\t]\s*"?')
 
 
 def _by_line(
-    source: str, kind: str, text: str, start: str, parse: Callable[[str], Frame | None]
+    source: str, kind: str, text: str, mark: str, parse: Callable[[str], Frame | None]
 ) -> Trace:
-    """`parse` takes each line that begins with `start`, and gives None if it carries no data."""
-    is_frame, notes = re.compile(start).match, []
+    """`mark` matches a frame's line, even if damaged. `parse` gives None for one with no data."""
+    is_frame, notes = re.compile(mark).match, []
 
     def frames() -> Iterator[Frame]:
         fault = None
@@ -97,9 +98,7 @@ def _candump_frame(line: str) -> Frame | None:
 
 def candump_trace(source: str, text: str) -> Trace:
     text = re.sub(_COLOUR, "", text)
-    trace = _by_line(
-        source, "candump", text, rf"\(\s*\d|\S+\s+(?:[RT]X . .\s+)?{_HEX}+\s+[\[{{]", _candump_frame
-    )
+    trace = _by_line(source, "candump", text, _CANDUMP_LINE, _candump_frame)
     time_s = trace.frames["time_s"].to_numpy()
     if np.isnan(time_s).any():
         raise BmsError(f"{source}: is a candump trace without times; record it with -L or -ta")
@@ -128,7 +127,7 @@ def busmaster_trace(source: str, text: str) -> Trace:
         data = _octets(rest[1:], int(rest[0]), base)
         return time_s, bus, int(name, base), kind.lower().startswith("x"), data
 
-    trace = _by_line(source, "BUSMASTER", text, r"\d+:", parse)
+    trace = _by_line(source, "BUSMASTER", text, r"\d+:|.*\s[RT]x\s", parse)
     time_s = trace.frames["time_s"].to_numpy()
     if "RELATIVE MODE" in settings:
         return _timed(trace, np.cumsum(time_s))
@@ -146,7 +145,7 @@ def savvycan_trace(source: str, text: str) -> Trace:
         data = _octets(cells[first + 2 :], int(cells[first + 1]))
         return int(cells[0]) / 1e6, cells[first], int(cells[1], 16), extended, data
 
-    return _by_line(source, "SavvyCAN", text, r"-?\d", parse)
+    return _by_line(source, "SavvyCAN", text, r"(?i)-?\d|.*\W(true|false)\W", parse)
 
 
 def python_can_trace(source: str, text: str) -> Trace:
@@ -162,4 +161,4 @@ def python_can_trace(source: str, text: str) -> Trace:
             base64.b64decode(data, validate=True),
         )
 
-    return _by_line(source, "python-can CSV", text, r"\d", parse)
+    return _by_line(source, "python-can CSV", text, r"\d|.*\W0x", parse)

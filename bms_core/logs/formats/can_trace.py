@@ -84,7 +84,7 @@ _TEXT_READERS = {
     r"^;\$FILEVERSION|^;#{10}(?s:.*)^ *\d+\) ": _trc_trace,
     r"^\*\*\*BUSMASTER": can_text.busmaster_trace,
     r"(?i)^\W*time stamp\W+id\W+extended\W+(dir\W+)?bus\W+len\b": can_text.savvycan_trace,
-    r"^\W*timestamp\W+arbitration_id\W+extended\W+remote\W+error\W": can_text.python_can_trace,
+    r"(?i)^\W*timestamp\W+arbitration_id\W+extended\W+remote\W+error\W": can_text.python_can_trace,
     can_text.CANDUMP_MARK: can_text.candump_trace,
 }
 

@@ -26,7 +26,7 @@ _BINARY = (
 _TEXT = (
     (r"^(EC|BT)-LAB SETTING FILE", "BioLogic's settings, with no samples", "give the .mpr or .mpt"),
     (r"^(BU_|NS_) ?:", "a DBC file", "give the trace, and this with --dbc"),
-    (r"(?i)kvaser|^ *chn +identifier +flg", "a Kvaser trace", _AS_TRACE),
+    (r"(?i)kvaser memorator log|^ *chn +identifier +flg", "a Kvaser trace", _AS_TRACE),
     (r"^# Logger type: *(CL|CANLogger)", "a CLX000 trace", _AS_TRACE),
     (r"^\d+\.\d+ \d?[RT](11|29) ", "a CRTD trace", _AS_TRACE),
     (
