@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from bms_core.logs.headings import Role, Unit, unit_named
 from bms_core.logs.notes import Note, NoteKind
 from bms_core.logs.numbers import as_text, to_numbers
 from bms_core.logs.options import DateOrder, Decimal
@@ -33,6 +34,8 @@ _RESPELLINGS = (
     (r"([ t_]\d\d?)[.-](\d\d)[.-](\d\d(?:[.,]\d+)?(?: ?[ap]m)?)$", "$1:$2:$3"),  # 09.00.10.000
     (r"(:\d\d(?:[.,]\d+)?(?: ?[ap]m)?) [a-z]{2,4}t$", "$1"),  # a zone by its name
 )
+_UNIX_TIME_FROM = (("ns", 5e17), ("us", 5e14), ("ms", 5e11), ("s", 5e8))
+_DAYS_BEFORE_1970 = 25_569, 719_529  # in Excel, and in MATLAB
 _RISES_TO_A_FALL = 10
 _CHANGE_MONTHS = 3, 4, 9, 10, 11  # in which some country moves its clocks
 _CHANGE_BEFORE_S = 4 * 3600
@@ -95,7 +98,12 @@ def _midnight_s(year: Floats, month: Floats, day: Floats) -> Floats:
 
 def dates_s(cells: pl.Series) -> Floats:
     """Seconds since 1970 as [row, 2]: read day first, and read month first. NaN if impossible."""
-    text = as_text(cells).str.to_lowercase()
+    text = as_text(cells)
+    if text.str.contains(r"^\d{4}-").all():  # the usual spelling has a far quicker way
+        iso = text.str.to_datetime("%F %T%.f", time_unit="us", strict=False, cache=False)
+        if not iso.has_nulls():
+            return np.repeat(iso.dt.epoch("us").to_numpy()[:, None] / 1e6, 2, axis=1)
+    text = text.str.to_lowercase()
     for pattern, usual in _RESPELLINGS:
         text = text.str.replace(pattern, usual)
     parts = text.str.extract_groups(_DATE).struct.unnest()
@@ -121,6 +129,25 @@ def times_of(cells: pl.Series, spelling: Spelling, decimal: Decimal) -> Floats:
     if spelling == "number":
         return to_numbers(cells, decimal).to_numpy()
     return durations_s(cells) if spelling == "duration" else dates_s(cells)
+
+
+def unit_of_dates(first: float, heading: str) -> Unit | None:
+    """If numbers that start at `first` are dates."""
+    name = next((name for name, least in _UNIX_TIME_FROM if least < first < 10 * least), None)
+    is_serial_date = 3e4 < first < 7e4 or 7.3e5 < first < 7.7e5  # Excel's days, and MATLAB's
+    if is_serial_date and "date" in heading.lower():
+        name = "d"
+    return unit_named(Role.TIME, name) if name else None
+
+
+def numbered_dates_s(numbers: Floats, heading: str) -> Floats:
+    """As `dates_s`, from Unix time or a count of days; NaN if they are neither."""
+    first = next(iter(numbers[np.isfinite(numbers)]), np.nan)
+    unit = unit_of_dates(first, heading)
+    seconds = numbers * (unit.scale if unit else np.nan)
+    if unit and unit.name == "d":
+        seconds -= DAY_S * max(day for day in _DAYS_BEFORE_1970 if day < first)
+    return np.column_stack([seconds, seconds])
 
 
 def are_intervals(values: Floats) -> bool:

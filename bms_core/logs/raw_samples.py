@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from bms_core.logs.clocks import DAY_S, Spelling, dates_s, spelling_of, times_of
+from bms_core.logs.clocks import DAY_S, Spelling, dates_s, numbered_dates_s, spelling_of, times_of
 from bms_core.logs.columns import ColumnMap, LogColumn
 from bms_core.logs.headings import TIME_OF_DAY_RANK, Role
 from bms_core.logs.notes import Note, NoteKind
@@ -188,8 +188,19 @@ def _sample_rows(
     return keep
 
 
-def _wall_clock(cells: pl.Series, spelling: Spelling, decimal: Decimal) -> Floats | None:
-    """As [row, 2], like dates."""
+def _wall_clock(block: pl.DataFrame, clock: LogColumn, decimal: Decimal) -> Floats:
+    """As [row, 2], like dates; NaN where there is no date."""
+    cells = block[str(clock.position)]
+    if spelling_of(cells, decimal) == "number":
+        return numbered_dates_s(to_numbers(cells, decimal).to_numpy(), clock.heading)
+    return dates_s(cells)
+
+
+def _first_clock(
+    block: pl.DataFrame, clock: LogColumn, keep: Mask, decimal: Decimal
+) -> Floats | None:
+    cells = block[str(clock.position)].filter(keep).head(_CLOCK_ROWS)
+    spelling = spelling_of(cells, decimal)
     seconds = times_of(cells, spelling, decimal)
     if spelling == "date":
         return seconds
@@ -228,7 +239,9 @@ def read_samples(table: Table, column_map: ColumnMap, options: ReadOptions) -> R
 
     parts: dict[int, list[NDArray[Any]]] = defaultdict(list)
     places, skipped, first_clock_s, rows = [], _SkippedRows(), None, 0
-    beside, clock_spelling = None, spelling  # a wall clock beside the test time can show pauses
+    # A time that is headed as the test's may stop with the test, which the clock beside it shows.
+    may_pause = time.meaning.rank < TIME_OF_DAY_RANK and not options.time_column
+    may_pause &= table.may_pause and spelling != "date"
     for block in chain([first], blocks):
         rows += len(block)
         check_size(table.source, rows, len(wanted))
@@ -249,13 +262,9 @@ def read_samples(table: Table, column_map: ColumnMap, options: ReadOptions) -> R
             if day or spelling == "date":
                 first_clock_s = values[time.position][keep][:_CLOCK_ROWS]
             elif dated := column_map.first(Role.CLOCK):
-                cells = block[str(dated.position)].filter(keep).head(_CLOCK_ROWS)
-                clock_spelling = spelling_of(cells, decimal)
-                first_clock_s = _wall_clock(cells, clock_spelling, decimal)
-                beside = clock if first_clock_s is not None and not options.time_column else None
-        if beside and clock_spelling != "duration":
-            seconds = times_of(block[str(beside.position)], clock_spelling, decimal)
-            values[beside.position] = np.broadcast_to(seconds.T, (2, len(block))).T
+                first_clock_s = _first_clock(block, dated, keep, decimal)
+        if clock and may_pause:
+            values[clock.position] = _wall_clock(block, clock, decimal)
         if keep.any():
             places.append(block[PLACE].to_numpy()[keep])
             for position, array in values.items():

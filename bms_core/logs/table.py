@@ -27,6 +27,7 @@ class Table:
     blocks: Callable[[Sequence[int]], Iterator[pl.DataFrame]]  # columns are named by index
     place: str = "row"  # what messages call a row: "row" or "line"
     notes: tuple[Note, ...] = ()
+    may_pause: bool = True  # its time may be a test's, which can stand still
     is_chosen: bool = False  # the format has itself applied the option `where`
 
     def error(self, place: int, cause: str) -> BmsError:

@@ -1,7 +1,7 @@
 """Which of a table's columns of time is its clock, judged by what they hold."""
 
-from contextlib import suppress
 from dataclasses import replace
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 from bms_core.logs.columns import ColumnMap, LogColumn
@@ -21,14 +21,25 @@ class Timed(NamedTuple):
     time_s: Floats
     is_bare: bool  # nothing has told its unit
 
-    @property
-    def flaws(self) -> set[NoteKind]:
-        kinds = {note.kind for note in self.samples.notes}
-        return kinds & {NoteKind.COARSE_TIME, NoteKind.BACKWARDS_TIME}
+
+class _Flaw(IntEnum):
+    NONE = auto()
+    MENDED = auto()
+    COARSE = auto()
+    NO_CLOCK = auto()
+
+
+def _flaw(timed: Timed | None) -> _Flaw:
+    if timed is None:
+        return _Flaw.NO_CLOCK
+    kinds = {note.kind for note in timed.samples.notes}
+    if NoteKind.COARSE_TIME in kinds:
+        return _Flaw.COARSE
+    return _Flaw.MENDED if NoteKind.BACKWARDS_TIME in kinds else _Flaw.NONE
 
 
 def timed_samples(table: Table, column_map: ColumnMap, options: ReadOptions) -> Timed:
-    """By the time with the best heading, unless it is flawed and another is sound.
+    """By the time with the best heading, unless it is flawed and another is less so.
 
     A heading does not tell: "elapsed" may count from the start, or from the row before.
     """
@@ -38,29 +49,33 @@ def timed_samples(table: Table, column_map: ColumnMap, options: ReadOptions) -> 
         samples = read_samples(table, chosen, options)
         return Timed(chosen, samples, *read_time(samples, chosen.time, options))
 
-    def instead(best: Timed | None) -> Timed | None:
-        label = column_map.time.label
-        for column in times[1:]:
-            with suppress(BmsError):
-                if not (other := by([column])).flaws:
-                    text = f"{label} is left out, as it does not advance from row to row"
-                    other.samples.notes.append(NoteKind.TIME.note(text))
-                    return other
-        # Some exports have only the time within each step, and the wall clock.
-        has_clock = times and column_map.columns[Role.CLOCK] and not options.time_column
-        if has_clock and (best is None or NoteKind.COARSE_TIME in best.flaws):
-            with suppress(BmsError):
-                if not (other := by([])).flaws or best is None:
-                    text = f"{label} runs backwards or stands still, so the wall clock is used"
-                    other.samples.notes.append(NoteKind.BACKWARDS_TIME.note(text))
-                    return other
-        return None
-
-    times = column_map.columns[Role.TIME]
+    times, label = column_map.columns[Role.TIME], column_map.time.label
+    best, causes = None, []
     try:
         best = by(times[:1])
     except NoClockError as error:
-        if other := instead(None):
-            return other
-        raise BmsError(str(error)) from None
-    return (instead(best) or best) if best.flaws else best
+        causes.append(str(error))
+    # Each with its note. Some exports have only the time within each step, and the wall clock.
+    left_out = NoteKind.TIME.note(f"{label} is left out, as it does not advance from row to row")
+    # Beside another time, a bare T is a temperature.
+    others = [([column], left_out) for column in times[1:] if column.heading != "T"]
+    if times and column_map.columns[Role.CLOCK] and not options.time_column:
+        text = f"{label} runs backwards or stands still, so the wall clock is used"
+        others.append(([], NoteKind.BACKWARDS_TIME.note(text)))
+    why = []
+    for columns, note in others:
+        # The test time is worth more than the wall clock, even if it had to be mended.
+        if _flaw(best) <= (_Flaw.NONE if columns else _Flaw.MENDED):
+            continue
+        try:
+            flaw = _flaw(other := by(columns))
+            if flaw < _flaw(best) and not (columns and flaw is _Flaw.COARSE):
+                best, why = other, [note]
+        except NoClockError:
+            pass
+        except BmsError as error:
+            causes.append(str(error))
+    if best is None:
+        raise BmsError("\n".join(dict.fromkeys(causes)))
+    best.samples.notes += why
+    return best

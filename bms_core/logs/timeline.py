@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bms_core.logs.clocks import DAY_S, are_intervals, choose_order, clock_changes_s
+from bms_core.logs.clocks import DAY_S, are_intervals, choose_order, clock_changes_s, unit_of_dates
 from bms_core.logs.columns import LogColumn, strange_unit
-from bms_core.logs.headings import UNITS, Role, Unit, unit_named
+from bms_core.logs.headings import UNITS, Role, Unit
 from bms_core.logs.notes import NoteKind
 from bms_core.logs.options import ReadOptions
 from bms_core.logs.raw_samples import RawSamples, scaled
@@ -15,7 +15,6 @@ _LONGEST_STRAY_ROWS = 2
 _MOST_STRAYS = 0.02  # of the rows
 _MOST_REPEATS = 0.45
 _IF_STEPS = ". If it is the length of each step, add a column with its running sum"
-_UNIX_TIME_FROM = (("ns", 5e17), ("us", 5e14), ("ms", 5e11), ("s", 5e8))
 
 
 class NoClockError(BmsError):
@@ -76,7 +75,7 @@ def _seconds(samples: RawSamples, column: LogColumn, options: ReadOptions) -> tu
     )
     how = ""
     if unit is None:
-        unit = by_clock or _unit_by_size(values[0], column)
+        unit = by_clock or unit_of_dates(values[0], column.heading)
         how = ", judged by the wall clock" if by_clock else ", judged by its size"
         if unit is None:
             return values, True
@@ -104,14 +103,6 @@ def _unit_by_clock(values: Floats, clock_s: Floats | None) -> Unit | None:
         return None
     scale = np.median(passed_s[usable] / ticks[usable])
     return next((unit for unit in UNITS[Role.TIME] if 0.6 < scale / unit.scale < 1.6), None)
-
-
-def _unit_by_size(first: float, column: LogColumn) -> Unit | None:
-    name = next((name for name, least in _UNIX_TIME_FROM if least < first < 10 * least), None)
-    is_serial_date = 3e4 < first < 7e4 or 7.3e5 < first < 7.7e5  # Excel's days, and MATLAB's
-    if is_serial_date and "date" in column.heading.lower():
-        name = "d"
-    return unit_named(Role.TIME, name) if name else None
 
 
 def _forwards(

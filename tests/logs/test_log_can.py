@@ -83,6 +83,12 @@ LAYOUTS = {
     "-ta -a": lines(lambda t, d: f" ({1.7e9 + t:.6f})  can0  123   [4]  {spaced(d)}   'AB CD'"),
     "-tA": lines(lambda t, d: f" ({date(t):%F %T.%f})  vcan0       123  [04]  {spaced(d)}"),
     "-td": lines(lambda t, d: f" ({since_last(t):010.6f})  can0  123   [4]  {spaced(d)}"),
+    "-td with remote frames": lines(
+        lambda t, d: (
+            f"({since_last(t) / 4:.6f}) can0 123 [4] remote request\n"
+            f"({since_last(t) * 0.75:.6f}) can0 123 [4] {spaced(d)}"
+        )
+    ),
     "-tz -x -8": lines(lambda t, d: f" ({t:010.6f})  can0  TX B -  123   {{4}}  {spaced(d)}"),
     "-i": lines(lambda t, d: f" ({t:.6f})  can0  123   [4]  {spaced(d, '08b')}"),
     "-S": lines(lambda t, d: f" ({t:.6f})  can0  123   [4]  {d[::-1].hex('`')}"),
@@ -219,7 +225,7 @@ def test_j1939_from_two_addresses(decode):
         (SIGNED, 0x8000, ""),
         (SIGNED.replace("0|0", "-300|300"), 0x7FFD, ""),
         (SIGNED, -2, 'VAL_ 2566852862 Current 65534 "Signal_Not_Available" 0 "No current" ;'),
-        (SIGNED, 99, 'VAL_ 2566852862 Current 99 "Init" 200 "Nominal" ;'),
+        (SIGNED, 99, 'VAL_ 2566852862 Current 99 "Init" 200 "Default" ;'),
         (UNSIGNED.replace("-300|300", "0|0"), 0xFE12, J1939),
     ],
 )

@@ -37,6 +37,20 @@ def test_lengths_of_steps_alone_are_refused(steps):
         read(csv(elapsed_us=STEPS[steps], current_a=CURRENT_A, voltage_v=VOLTAGE_V))
 
 
+def test_damage_to_the_true_clock_is_mended_or_named():
+    signals = {"elapsed_us": STEPS["jitter"], "current_a": CURRENT_A, "voltage_v": VOLTAGE_V}
+    text = csv(**signals, time_s=TIME_S)
+    assert read(text.replace("\t500.0", "\t470.0")).time_s[-1] == TIME_S[-1]
+    with pytest.raises(BmsError, match="line 52: 'oops' under 'time_s' is not a time"):
+        read(text.replace("\t500.0", "\toops"))
+
+
+@pytest.mark.parametrize("other", [{"T": 25 + ROWS / 100}, {"duration": ROWS // 40}])
+def test_a_time_that_starts_again_is_not_swapped_for_a_mere_rise(other):
+    with pytest.raises(BmsError, match="'time_s' runs backwards"):
+        read(csv(time_s=TIME_S % 600, current_a=CURRENT_A, voltage_v=VOLTAGE_V, **other))
+
+
 def neware(lead_s, start="2024-05-14T09:00", unit="s", **options):
     """An export whose wall clock is ahead of its test time by `lead_s`."""
     dates = np.datetime64(start, "s") + (TIME_S + lead_s).astype(int)
@@ -51,6 +65,16 @@ def test_pauses_are_put_back_and_a_clock_set_back_takes_no_time_off():
     assert list(log.time_s) == list(TIME_S + paused_s)
     assert "2 pauses of 90500 s in all that only the wall clock shows, first after 50" in said(log)
     assert list(neware(paused_s, time_column="Total Time(s)").time_s) == list(TIME_S)
+
+
+@pytest.mark.parametrize(
+    ("heading", "start", "unit_s"), [("Date", 45426, 86400), ("Unix Time", 1.7e12, 1e-3)]
+)
+def test_a_pause_by_dates_that_are_numbers(heading, start, unit_s):
+    time_s = TIME_S + 500 * (ROWS > 5)
+    headings = ["Test Time (s)", "Current(A)", "Voltage(V)", heading]
+    log = read(table(headings, TIME_S, -CURRENT_A, VOLTAGE_V, start + time_s / unit_s))
+    assert log.time_s == pytest.approx(time_s)
 
 
 @pytest.mark.parametrize("pause_s", [60, 5000])

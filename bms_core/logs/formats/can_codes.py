@@ -8,7 +8,7 @@ import numpy as np
 from bms_core.support.numeric import Floats, Mask
 
 _NO_VALUE = re.compile(
-    r"(?i)(?<![a-z])(s?n[/.]?a|snv|err|init)(?![a-z])|error|initial|fault|fail|reserved"
+    r"(?i)(?<![a-z])(s?n[/.]?a|snv|err|init)(?![a-z])|error|initial|(?<!de)fault|fail|reserved"
     r"|(in|un|not?[ _-]?)(valid|avail|known|defined|plausible|used|connected|present|ready)"
     r"|no[ _-]?(data|value|signal|sensor)|fehler|ung.{1,2}ltig|nicht"
 )

@@ -33,14 +33,13 @@ CANDUMP_MARK = (
 )
 _CANDUMP_LINE = rf"\(\s*\d|.*\s{_HEX}+(?:#|\s+[\[{{]{_HEX}+[\]}}])"
 _ERROR_FLAG = 0x2000_0000
+_NO_DATA = -1  # in place of the identifier: a remote or an error frame, whose time still counts
 _FIRST_UNIX_TIME_S = 5e8
 _SEPARATOR = re.compile(r'"?\s*[,;\t]\s*"?')
 
 
-def _by_line(
-    source: str, kind: str, text: str, mark: str, parse: Callable[[str], Frame | None]
-) -> Trace:
-    """`mark` matches a frame's line, even if damaged. `parse` gives None for one with no data."""
+def _by_line(source: str, kind: str, text: str, mark: str, parse: Callable[[str], Frame]) -> Trace:
+    """`mark` matches a frame's line, even if damaged."""
     is_frame, notes = re.compile(mark).match, []
 
     def frames() -> Iterator[Frame]:
@@ -51,9 +50,11 @@ def _by_line(
             if fault:
                 raise BmsError(f"{source}: line {fault[0]}: {fault[1]!r} is not a frame of {kind}")
             try:
-                if frame := parse(line):
-                    yield frame
-            except (ValueError, LookupError):
+                frame = parse(line)
+                if abs(frame[2]) >= _ERROR_FLAG:
+                    raise ValueError("no identifier")
+                yield frame
+            except (ValueError, LookupError, OverflowError):
                 fault = number, line[:80]
         if fault:
             notes.append(NoteKind.DROPPED_ROWS.note(f"left out line {fault[0]}, a frame cut short"))
@@ -67,17 +68,23 @@ def _octets(words: list[str], length: int, base: int = 16) -> bytes:
     return bytes(int(word, base) for word in words[:length])
 
 
-def _timed(trace: Trace, time_s: Floats, *notes: Note) -> Trace:
+def _finished(trace: Trace, time_s: Floats, *notes: Note) -> Trace:
+    """The data frames alone, at these times."""
     frames = trace.frames.with_columns(time_s=pl.Series(time_s))
+    frames = frames.filter(pl.col("identifier") != _NO_DATA)
     return Trace(trace.kind, frames, (*trace.notes, *notes))
 
 
-def _candump_frame(line: str) -> Frame | None:
+def _candump_frame(line: str) -> Frame:
     if not (found := _CANDUMP.fullmatch(line)):
         raise ValueError("no frame")
     time, bus, name, packed, length, code, shown = found.groups()
+    if time and ":" in time:
+        time_s = datetime.fromisoformat(time).replace(tzinfo=UTC).timestamp()
+    else:
+        time_s = float(time or "nan")
     if int(name, 16) & _ERROR_FLAG or (packed or shown or "").startswith(("R", "remote")):
-        return None
+        return time_s, bus, _NO_DATA, False, b""
     if packed is not None:
         data = bytes.fromhex(packed)
     else:
@@ -89,10 +96,6 @@ def _candump_frame(line: str) -> Frame | None:
         if any(len(word) != digits for word in words[:size]):
             raise ValueError("no bytes")
         data = _octets(words, size, 2 if digits == 8 else 16)
-    if time and ":" in time:
-        time_s = datetime.fromisoformat(time).replace(tzinfo=UTC).timestamp()
-    else:
-        time_s = float(time or "nan")
     return time_s, bus, int(name, 16), len(name) > 3, data
 
 
@@ -103,12 +106,12 @@ def candump_trace(source: str, text: str) -> Trace:
     if np.isnan(time_s).any():
         raise BmsError(f"{source}: is a candump trace without times; record it with -L or -ta")
     if re.search(r"\(\d{4}-", text):
-        return _timed(trace, time_s - np.append(0, np.cumsum(clock_changes_s(time_s))))
+        return _finished(trace, time_s - np.append(0, np.cumsum(clock_changes_s(time_s))))
     # -td and -tz print alike.
     if are_intervals(time_s) and time_s.max() < _FIRST_UNIX_TIME_S:
         cause = "the times do not climb, so each is taken to count from the frame before (-td)"
-        return _timed(trace, np.cumsum(time_s), NoteKind.BACKWARDS_TIME.note(cause))
-    return trace
+        return _finished(trace, np.cumsum(time_s), NoteKind.BACKWARDS_TIME.note(cause))
+    return _finished(trace, time_s)
 
 
 def busmaster_trace(source: str, text: str) -> Trace:
@@ -118,21 +121,21 @@ def busmaster_trace(source: str, text: str) -> Trace:
         raise BmsError(f"{source}: its sessions differ in their settings ({listed}); split it")
     base = 10 if "DEC" in settings else 16
 
-    def parse(line: str) -> Frame | None:
+    def parse(line: str) -> Frame:
         time, _, bus, name, kind, *rest = line.split()
-        if kind.lower() in ("sr", "xr") or "err" in (name + kind).lower():
-            return None
         hours, minutes, seconds, ticks = map(int, time.split(":"))
         time_s = 3600 * hours + 60 * minutes + seconds + ticks / 10_000
+        if kind.lower() in ("sr", "xr") or "err" in (name + kind).lower():
+            return time_s, bus, _NO_DATA, False, b""
         data = _octets(rest[1:], int(rest[0]), base)
         return time_s, bus, int(name, base), kind.lower().startswith("x"), data
 
     trace = _by_line(source, "BUSMASTER", text, r"\d+:|.*\s[RT]x\s", parse)
     time_s = trace.frames["time_s"].to_numpy()
     if "RELATIVE MODE" in settings:
-        return _timed(trace, np.cumsum(time_s))
+        return _finished(trace, np.cumsum(time_s))
     midnights = np.diff(time_s, prepend=0) < -DAY_S / 2
-    return _timed(trace, time_s + DAY_S * np.cumsum(midnights))
+    return _finished(trace, time_s + DAY_S * np.cumsum(midnights))
 
 
 def savvycan_trace(source: str, text: str) -> Trace:
@@ -149,16 +152,10 @@ def savvycan_trace(source: str, text: str) -> Trace:
 
 
 def python_can_trace(source: str, text: str) -> Trace:
-    def parse(line: str) -> Frame | None:
+    def parse(line: str) -> Frame:
         time, name, extended, remote, error, _, data, *_ = *_SEPARATOR.split(line), ""
-        if int(remote) or int(error):
-            return None
-        return (
-            float(time),
-            "1",
-            int(name, 16),
-            extended == "1",
-            base64.b64decode(data, validate=True),
-        )
+        identifier = _NO_DATA if int(remote) or int(error) else int(name, 16)
+        return float(time), "1", identifier, extended == "1", base64.b64decode(data, validate=True)
 
-    return _by_line(source, "python-can CSV", text, r"\d|.*\W0x", parse)
+    trace = _by_line(source, "python-can CSV", text, r"\d|.*\W0x", parse)
+    return _finished(trace, trace.frames["time_s"].to_numpy())

@@ -19,7 +19,7 @@ from bms_core.support.errors import BmsError
 from bms_core.support.files import decode
 
 TRACES_READ = "ASC, BLF, BUSMASTER, candump, MDF4, python-can CSV, SavvyCAN CSV and TRC"
-_ASC_BASE = r"(?im)^[ \t]*base +(hex|dec)\b(?: +timestamps +(\w+))?"
+_ASC_BASE = r"(?im)^[^\S\n]*base +(hex|dec)\b(?: +timestamps +(\w+))?"
 _TRC_VERSIONS = "1.0", "1.1", "1.3", "2.0", "2.1"
 _SURELY_CLIMBING = 20  # so many intervals are never all in rising order
 

@@ -67,7 +67,7 @@ def signal_table(
         text = f"left out {_listed(list(never.values()))}: a value is never available"
         notes.append(NoteKind.DOUBTFUL_CHANNELS.note(text))
     notes += _not_available({headings[position]: each for position, each in read.items()})
-    return Table(source, kind, headings, blocks, notes=tuple(dict.fromkeys(notes)))
+    return Table(source, kind, headings, blocks, notes=tuple(dict.fromkeys(notes)), may_pause=False)
 
 
 def _not_available(signals: dict[str, Signal]) -> list[Note]:
@@ -81,8 +81,8 @@ def _not_available(signals: dict[str, Signal]) -> list[Note]:
 
 
 def _positions(column_map: ColumnMap) -> list[int]:
-    """Of the signals that are read. The table has its own time."""
-    roles = (role for role in Role if role not in (Role.TIME, Role.CLOCK))
+    """Of the measurements that are read. The table has its own time."""
+    roles = (role for role in Role if role not in (Role.TIME, Role.CLOCK, Role.STATE))
     return sorted({column.position for role in roles for column in column_map.columns[role]})
 
 
