@@ -59,12 +59,17 @@ class Estimator(BaseEstimator):
         return new_history(self._state, len(self._model.states), *readings, matrices)
 
     def _start(self, first: History) -> None:
-        cells, parts = delta if self.config.pack.bar_delta else string, (self._data, self._filter, self._state)
+        cells, parts = (
+            delta if self.config.pack.bar_delta else string,
+            (self._data, self._filter, self._state),
+        )
         soc = np.full(self.config.cells, -1.0) if self._soc0 is None else self._soc0
         string.read_first(self._data, self._state, first, soc)
         cells.start_cells(*parts, first, soc)
         if self._power:
-            for cell, noted, reading in zip(self._state.cells, first.cells[0], first.readings[0], strict=True):
+            for cell, noted, reading in zip(
+                self._state.cells, first.cells[0], first.readings[0], strict=True
+            ):
                 cell.predicted_v = voltage_of(self._model.guards, reading)
                 note_cell(cell, noted)
             self._power.start(first)

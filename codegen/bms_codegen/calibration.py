@@ -138,8 +138,13 @@ def entries(model: DiscreteModel, literals: Literals, times_s: dict[str, float])
     (a2l_type, size), is_fixed = _A2L_TYPES[model.config.arith], model.config.arith == "fixed"
     found: list[Entry] = []
     for name in names:
-        axes, table = _axes(owners[name], grids[owners[name]], name), grids[owners[name]].columns[name]
-        table = table[: None if "temperature" in axes else 1, : None if set(axes) - {"temperature"} else 1]
+        axes, table = (
+            _axes(owners[name], grids[owners[name]], name),
+            grids[owners[name]].columns[name],
+        )
+        table = table[
+            : None if "temperature" in axes else 1, : None if set(axes) - {"temperature"} else 1
+        ]
         low, high = _range(name, table)
         bits = 31 - math.frexp(max(-low, high) * (1 + 2.0**-22))[1] if is_fixed else 0
         low, high = (round(end * 2.0**bits) / 2.0**bits if is_fixed else end for end in (low, high))

@@ -22,7 +22,9 @@ from bms_core.support.numeric import Floats
 Words = NDArray[np.int32]
 
 _STRUCT = re.compile(r"^typedef struct \{\n(.*?)^\} bms_(\w+)_t;", re.M | re.S)
-_MEMBER = re.compile(r"^ +(?:bms_)?(\w+?)(?:_t)? (\w+)(?:\[(\w+)\])?;(?: +/\* \[(\S+), (\S+)\])?", re.M)
+_MEMBER = re.compile(
+    r"^ +(?:bms_)?(\w+?)(?:_t)? (\w+)(?:\[(\w+)\])?;(?: +/\* \[(\S+), (\S+)\])?", re.M
+)
 _WHOLE = {"int32": "<i4", "uint32": "<u4", "bool": "<i4"}
 _REAL = {
     "fixed": {"value": "<i4", "wide": "<i8", "sum": "<i8"},
@@ -80,7 +82,9 @@ class Member:
         low, high = (0, 1) if self.kind == "bool" else self.span or (-(2**31), 2**31 - 1)
         if self.is_real:
             ends = np.array([-high if self.parts == 2 else low, high], self.dtype)
-            first, last = np.sign(ends) * abs(ends).view("<i4")[self.size // 4 - 1 :: self.size // 4]
+            first, last = (
+                np.sign(ends) * abs(ends).view("<i4")[self.size // 4 - 1 :: self.size // 4]
+            )
             return int(first), int(last)
         per_word = self.unit * 2.0 ** (32 * (self.size == 8))
         return math.floor(low / per_word), math.ceil(high / per_word)

@@ -71,7 +71,9 @@ def _build(files: dict[str, str], library: Path) -> None:
                 said = f"{compiler[0]}: {error.strerror}"
             except subprocess.CalledProcessError as error:
                 lines = error.stderr.decode(errors="replace").splitlines()
-                said = "\n".join([f"{compiler[0]} failed with code {error.returncode}", *lines[:20]])
+                said = "\n".join(
+                    [f"{compiler[0]} failed with code {error.returncode}", *lines[:20]]
+                )
             else:
                 with suppress(PermissionError):  # on Windows, another process has just loaded it
                     Path(name, library.name).replace(library)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 
 from bms_core.estimator.storage import MAX_VALUE, MAX_WIDE, Bases
 
-
 _LEAST_EXPONENT, _MOST_EXPONENT, _LEAST_COUNT_EXPONENT = -26, 37, -5
 
 

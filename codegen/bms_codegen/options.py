@@ -45,7 +45,8 @@ def switches(model: DiscreteModel) -> dict[str, Any]:
         "hysteresis": has["hysteresis"],
         "gap_limit": gap_limit,
         "kinetics": np.isfinite(model.kinetic_current_a),
-        "error_noise": config.firmware.calibration or model.exact.noise.columns["error_noise_gain"].any(),
+        "error_noise": config.firmware.calibration
+        or model.exact.noise.columns["error_noise_gain"].any(),
         "learns_pairs": learns_pairs,
         "couples": couples or dual,
         "walks": any(state.survives_restart for state in model.states),

@@ -33,7 +33,9 @@ class Array(NamedTuple):
 
 def varying(table: Floats) -> Floats:
     """A table over only the axes that it varies along."""
-    return table[: None if np.ptp(table, axis=0).any() else 1, : None if np.ptp(table, axis=1).any() else 1]
+    return table[
+        : None if np.ptp(table, axis=0).any() else 1, : None if np.ptp(table, axis=1).any() else 1
+    ]
 
 
 def fading_times_s(model: DiscreteModel) -> dict[str, float]:
@@ -61,7 +63,9 @@ class Tables:
             self.tables[f"{name}_table[RC_PAIRS]"] = f"{{\n{listed}}}"
             left = {column: None for column in left if column not in columns}
         for column in left:
-            stem = column.rpartition("_")[0] if column.endswith(("_v", "_a", "_ohm", "_s")) else column
+            stem = (
+                column.rpartition("_")[0] if column.endswith(("_v", "_a", "_ohm", "_s")) else column
+            )
             suffix = "" if column in self._settings() else "_table"
             self.tables[_NAMES.get(column, stem) + suffix] = self._table(column)
 

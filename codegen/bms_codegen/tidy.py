@@ -55,7 +55,9 @@ def without_unused(texts: dict[str, str]) -> dict[str, str]:
     for name, match in sorted(unused, key=lambda each: -each[1].start()):
         left[name] = left[name][: match.start()] + left[name][match.end() :]
     tidied = (_EMPTY_SECTION.sub("", text) for text in left.values())
-    return {n: re.sub(r"\n{3,}", "\n\n", t).rstrip() + "\n" for n, t in zip(left, tidied, strict=True)}
+    return {
+        n: re.sub(r"\n{3,}", "\n\n", t).rstrip() + "\n" for n, t in zip(left, tidied, strict=True)
+    }
 
 
 def aligned(text: str) -> str:

@@ -38,7 +38,9 @@ class Machine:
     def steps(self, inputs: Words, with_state: bool = False) -> Words:
         width = self.layout.trace_words if with_state else self.layout.outputs.words
         trace = np.empty((len(inputs), width), np.int32)
-        state, given, filled = map(ffi.from_buffer, (self._state, np.ascontiguousarray(inputs), trace))
+        state, given, filled = map(
+            ffi.from_buffer, (self._state, np.ascontiguousarray(inputs), trace)
+        )
         self._library.twin_steps(state, given, len(inputs), filled, with_state)
         return trace
 

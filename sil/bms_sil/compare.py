@@ -61,7 +61,11 @@ def first_difference(layout: Layout, in_c: Words, twin: Words, first_step: int) 
     # The state is nearer the cause than the outputs are.
     for name in sorted(layout.names(), key=lambda name: name.startswith("out.")):
         raw = layout.raw(rows, name)
-        if len(places := np.argwhere(raw[0].view(f"u{raw.itemsize}") != raw[1].view(f"u{raw.itemsize}"))):
+        if len(
+            places := np.argwhere(
+                raw[0].view(f"u{raw.itemsize}") != raw[1].view(f"u{raw.itemsize}")
+            )
+        ):
             break
     (copy, element), (owner, _, member) = places[0].tolist(), name.partition(".")
     values = raw[0, copy, element].item(), raw[1, copy, element].item()
@@ -69,7 +73,9 @@ def first_difference(layout: Layout, in_c: Words, twin: Words, first_step: int) 
         cell = element + 1 if member in layout.per_cell_outputs else None
         return Mismatch(first_step + step, cell, f"output {member}", "twin", *values)
     signal = f"state {member}" + f"[{element}]" * (raw.shape[2] > 1)
-    return Mismatch(first_step + step, None if owner == "state" else copy + 1, signal, "twin", *values)
+    return Mismatch(
+        first_step + step, None if owner == "state" else copy + 1, signal, "twin", *values
+    )
 
 
 @kernel
@@ -108,11 +114,18 @@ class Comparison:
                 yield self._output(signal, in_c[signal.name], expected[signal.name])
 
     def _states(self, words: Words, history: History) -> Iterator[Pair]:
-        x, limit_v = self._layout.value(words, "filter.model.kalman.x") * self._units, self._model.limit_v
+        x, limit_v = (
+            self._layout.value(words, "filter.model.kalman.x") * self._units,
+            self._model.limit_v,
+        )
         for at, state in enumerate(self._model.states):
             scale = max(state.high, limit_v / 4 * (state.unit == "V"))
-            tolerance = self._soc * scale + self._sigma * history.sigma[:, :, at] if at else self._soc
-            yield Pair(f"state {state.name}", self._per_cell, x[:, :, at], history.x[:, :, at], tolerance)
+            tolerance = (
+                self._soc * scale + self._sigma * history.sigma[:, :, at] if at else self._soc
+            )
+            yield Pair(
+                f"state {state.name}", self._per_cell, x[:, :, at], history.x[:, :, at], tolerance
+            )
         if "filter.model.rc" in self._layout:
             rc_v = self._layout.value(words, "filter.model.rc") * self._model.bases.voltage_v
             expected_v = np.asarray(history.outlooks)["rc_v"]
@@ -132,7 +145,9 @@ class Comparison:
         for at, (i, j) in enumerate(zip(rows, columns, strict=True)):
             name = f"state covariance of {states[i].name} and {states[j].name}"
             value = packed[:, :, at] * (self._units[i] * self._units[j])
-            yield Pair(name, self._per_cell, value, P[:, :, i, j], 2 * self._sigma * sigmas[i] * sigmas[j])
+            yield Pair(
+                name, self._per_cell, value, P[:, :, i, j], 2 * self._sigma * sigmas[i] * sigmas[j]
+            )
 
     def _sensitivities(self, words: Words, history: History) -> Iterator[Pair]:
         """A sensitivity matters as far as it moves the state when its parameter moves."""

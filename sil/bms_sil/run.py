@@ -26,7 +26,6 @@ from bms_core.reference.estimator import Estimator
 from bms_core.support.envelope import Envelope
 from bms_core.support.errors import BmsError
 from bms_core.support.files import StrPath
-from bms_core.support.numeric import Floats
 from bms_sil.compare import Comparison, Mismatch, Pair, first_difference, measure
 from bms_sil.harness import Answer, CrashError, Harness
 from bms_sil.target import Target, load_target

@@ -2,15 +2,15 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-
 from bms_codegen.embedded.maths import decay_over, quotient, square_root
-from bms_codegen.layout import WordLayout
 from bms_codegen.program.fixed import FixedBuilder
 from bms_codegen.program.ir import Call, Place, Procedure
 from bms_codegen.program.link import link
 from bms_codegen.twin.machine import Machine
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bms_codegen.layout import WordLayout
 
 
 def evaluated(formula, *columns):

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-
-from bms_codegen import generate
 from bms_codegen.embedded.assemble import build
 from bms_codegen.program.ir import Kind
 from bms_codegen.record import RecordFormat
+
+from bms_codegen import generate
 from bms_core import load_config
 from c_tools import EVERYTHING, EVERYTHING_FOR_LIFE, SANITIZE, run, run_c
 from cells import config_for, rich_cell

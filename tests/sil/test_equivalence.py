@@ -2,11 +2,11 @@ from typing import get_args
 
 import numpy as np
 import pytest
+from bms_codegen.embedded import kalman
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bms_codegen import Twin
-from bms_codegen.embedded import kalman
 from bms_core import Estimator, load_config
 from bms_core.estimator.filters import Filter
 from bms_sil import run_sil

@@ -5,9 +5,9 @@ import re
 from xml.etree import ElementTree
 
 import pytest
+from bms_codegen.embedded.model import CellModel
 
 from bms_codegen import generate
-from bms_codegen.embedded.model import CellModel
 from bms_core.logs.write import write_log
 from bms_sil import run_sil
 from cells import config_for, drive, rich_cell, samples

@@ -74,7 +74,9 @@ def observe(config: Config, temperature_c: float = ROOM_TEMPERATURE_C) -> Observ
 
 
 def _point(model: DiscreteModel, soc: float, temperature_c: float) -> Point:
-    slope_v, ocv_v = (float(model.exact.ocv.at(key, soc, temperature_c)) for key in ("slope_v", "ocv_v"))
+    slope_v, ocv_v = (
+        float(model.exact.ocv.at(key, soc, temperature_c)) for key in ("slope_v", "ocv_v")
+    )
     pairs = range(1, model.rc_pairs + 1)
     tau_s = tuple(float(model.exact.impedance.at(f"tau{n}_s", soc, temperature_c)) for n in pairs)
     matrices = observability_matrices(model, soc, temperature_c)

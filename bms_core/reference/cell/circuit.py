@@ -151,7 +151,9 @@ def read_noise(data: Data, temperature_c: float) -> Noise:
 
 
 @part
-def read_start(data: Data, current_a: float, temperature_c: float, pair: int) -> tuple[float, float]:
+def read_start(
+    data: Data, current_a: float, temperature_c: float, pair: int
+) -> tuple[float, float]:
     """A pair's mean voltage at a start under this load, and the sigma of an earlier load's."""
     per_a_ohm = look_up(data.tables, tables.START, pair, 0.5, temperature_c)
     unseen_v = look_up(data.tables, tables.START, 3 + pair, 0.5, temperature_c)

@@ -106,7 +106,9 @@ def data_of(model: DiscreteModel) -> Data:
     config, cell = model.config, model.cell
     at = {name: model.index(name) for name in get_type_hints(Positions)}
     worked_out = {
-        "learns_pairs": any(at[name] >= 0 for name in at if name[:-1] in ("r", "tau") and name != "r0"),
+        "learns_pairs": any(
+            at[name] >= 0 for name in at if name[:-1] in ("r", "tau") and name != "r0"
+        ),
         "max_noise": MAX_NOISE * model.bases.voltage_v**2,
         "bleed_siemens": 1 / config.pack.bleed_ohm if config.pack.bleed_ohm else 0.0,
         "max_bleed_a": 3 * model.bases.current_a,

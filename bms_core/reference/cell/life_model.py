@@ -80,7 +80,9 @@ def count(data: Data, own: Memory, x: Floats, load: Load) -> None:
     own.drawn = clip(own.drawn + drawn(settings, load), -1.0, 1.0)
     x[SOC] = clip(x[SOC] - own.soc_per_drawn * drawn(settings, load), soc.low, soc.high)
     if data.at.hysteresis >= 0:
-        crossing = cross_hysteresis(settings, x[HYSTERESIS], load, loudness_of(settings, load.current_a))
+        crossing = cross_hysteresis(
+            settings, x[HYSTERESIS], load, loudness_of(settings, load.current_a)
+        )
         x[HYSTERESIS] += crossing.change
         own.hysteresis_by_itself *= crossing.by_itself
         by_bias = crossing.by_itself * own.hysteresis_by_bias + crossing.by_bias
@@ -160,7 +162,9 @@ class Turn(NamedTuple):
             F[i, i] = 1 - self.decay(i)
         if not self.is_asleep:
             F[SOC, CAPACITY] = -own.drawn * loud_share(self.data, own)
-            F[SOC, CURRENT_BIAS] = own.soc_per_drawn * own.awake_s / 3600 / self.data.settings.capacity_ah
+            F[SOC, CURRENT_BIAS] = (
+                own.soc_per_drawn * own.awake_s / 3600 / self.data.settings.capacity_ah
+            )
             if len(x) > HYSTERESIS:
                 F[HYSTERESIS, HYSTERESIS] = own.hysteresis_by_itself
                 F[HYSTERESIS, CURRENT_BIAS] = own.hysteresis_by_bias
@@ -208,7 +212,9 @@ def read_terms(data: Data, own: Memory, soc: float, temperature_c: float) -> Non
     own.hysteresis_v = read_hysteresis(data, soc, temperature_c)
     own.slope_v = read_slope(data, soc, temperature_c)
     size_v = read_noise(data, temperature_c).error_state_gain * own.model_error_v
-    size_v += data.life.error_hysteresis_share * own.hysteresis_v + data.life.error_soc * own.slope_v
+    size_v += (
+        data.life.error_hysteresis_share * own.hysteresis_v + data.life.error_soc * own.slope_v
+    )
     own.error_size_v = limited(data.settings, size_v)
 
 
@@ -279,7 +285,9 @@ def measurement_noise(data: Data, own: Memory, overpotential_v: float) -> float:
 
 
 @part
-def measure(data: Data, own: Memory, x: Floats, load: Load, sample: Sample, H: Floats) -> tuple[float, float]:
+def measure(
+    data: Data, own: Memory, x: Floats, load: Load, sample: Sample, H: Floats
+) -> tuple[float, float]:
     """Sets H, and returns the innovation and R of the mean voltage."""
     settings, count = data.settings, own.samples
     overpotential_v = own.overpotential_sum_v / count
@@ -330,7 +338,12 @@ class LifeModel(NamedTuple):
         x[SOC] = soc
         read_terms(data, own, soc, sample.temperature_c)
         note_voltage(data, own, x, sample.temperature_c)
-        own.soc_sigma, own.misfit_v, own.excitation_v, own.charge_has_ended = sigma[SOC], 0.0, 0.0, False
+        own.soc_sigma, own.misfit_v, own.excitation_v, own.charge_has_ended = (
+            sigma[SOC],
+            0.0,
+            0.0,
+            False,
+        )
         # `polarisation` stands for what is not known of the RC voltages. A load may just have ended,
         # though near the upper voltage limit it cannot have been large.
         variance = 0.0
@@ -383,7 +396,13 @@ class LifeModel(NamedTuple):
         self, data: Data, own: Memory, load: Load, sample: Sample, has_turn: bool
     ) -> bool:
         """False if the covariance is broken."""
-        kf, x, H, limit, sound = self.kf, self.kf.x, self.room, data.settings.innovation_limit_sigmas, True
+        kf, x, H, limit, sound = (
+            self.kf,
+            self.kf.x,
+            self.room,
+            data.settings.innovation_limit_sigmas,
+            True,
+        )
         if sample.weight_s > 0:
             add_sample(data, own, x, sample)
         if not has_turn:
@@ -397,7 +416,14 @@ class LifeModel(NamedTuple):
             sigma = data.life.full_sigma + data.life.full_sigma_per_v * abs(own.overpotential_v)
             fill(H, 0.0)
             H[SOC] = 1.0
-            sound = correct(kf, data.settings.full_soc - x[SOC], kf.project(H), min(sigma, 1.0) ** 2, limit, True)
+            sound = correct(
+                kf,
+                data.settings.full_soc - x[SOC],
+                kf.project(H),
+                min(sigma, 1.0) ** 2,
+                limit,
+                True,
+            )
         own.charge_has_ended = False
         if sound and not 0 <= x[SOC] <= 1:
             force_soc(data, kf.kf)

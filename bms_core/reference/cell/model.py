@@ -97,7 +97,9 @@ class CellModel(NamedTuple):
         x_next[SOC] = next_soc(self.data, self.interval, x)
         for i in range(1, len(x)):
             if i == at.hysteresis:
-                x_next[i] = x[i] + cross_hysteresis(self.data.settings, x[i], load, self.loudness).change
+                x_next[i] = (
+                    x[i] + cross_hysteresis(self.data.settings, x[i], load, self.loudness).change
+                )
             else:
                 decay, target = self.lag(x, i)
                 x_next[i] = x[i] + decay * (target - x[i])
@@ -121,13 +123,18 @@ class CellModel(NamedTuple):
         set_zero(F)
         F[SOC, SOC] = 1.0
         _set(F[SOC], at.capacity, -drawn(settings, load))
-        _set(F[SOC], at.current_bias, awake * (1 + entry(x, at.capacity)) * soc_per_a(settings, load))
+        _set(
+            F[SOC], at.current_bias, awake * (1 + entry(x, at.capacity)) * soc_per_a(settings, load)
+        )
         for i in range(1, len(F)):
             (decay, target), pair = self.lag(x, i), i - at.rc1
             F[i, i] = 1 - decay
             if 0 <= pair < settings.rc_pairs:
                 r, tau = (at.r1, at.r2, at.r3)[pair], (at.tau1, at.tau2, at.tau3)[pair]
-                r_ohm, swept = self.circuit.r_ohm[pair], load.elapsed_s * self.circuit.rate_per_s[pair]
+                r_ohm, swept = (
+                    self.circuit.r_ohm[pair],
+                    load.elapsed_s * self.circuit.rate_per_s[pair],
+                )
                 is_within = abs(r_ohm * load.current_a) < settings.limit_v
                 _set(F[i], r, decay * limited(settings, r_ohm * load.current_a))
                 _set(F[i], tau, (1 - decay) * min(swept, MAX_WIDE) * (target - x[i]))
@@ -143,7 +150,9 @@ class CellModel(NamedTuple):
         Q[SOC] = min(self.noise.soc_noise**2 * hours, MAX_SOC_DRIFT_VARIANCE)
         for i in range(1, len(Q)):
             sigma = self.noise.resistance_sigma if i == at.resistance else self.data.states[i].sigma
-            sigma = self.noise.rc_noise_v if 0 <= i - at.rc1 < self.data.settings.rc_pairs else sigma
+            sigma = (
+                self.noise.rc_noise_v if 0 <= i - at.rc1 < self.data.settings.rc_pairs else sigma
+            )
             Q[i] = self.data.states[i].walk_per_sqrt_h ** 2 * hours
             Q[i] += steady_variance(sigma, self.lag(x, i)[0])
         _set(Q, at.hysteresis, hysteresis_noise(self.data.settings, self.moved))
@@ -200,7 +209,9 @@ class CellModel(NamedTuple):
 
     def scaled_part_v(self, x: Floats) -> float:
         """The part of it that `resistance` scales."""
-        return self.rc_sum_v(x) if self.data.settings.r0_is_learnt_alone else self.overpotential_v(x)
+        return (
+            self.rc_sum_v(x) if self.data.settings.r0_is_learnt_alone else self.overpotential_v(x)
+        )
 
 
 @part

@@ -111,7 +111,10 @@ class PlainModel(NamedTuple):
 
     def model_outlook(self, data: Data, own: Memory, outlook: Outlook) -> None:
         x, at = self.kf.x, data.at
-        outlook.soc_per_drawn, outlook.hysteresis = 1 + entry(x, at.capacity), entry(x, at.hysteresis)
+        outlook.soc_per_drawn, outlook.hysteresis = (
+            1 + entry(x, at.capacity),
+            entry(x, at.hysteresis),
+        )
         for pair in range(data.settings.rc_pairs):
             r, tau = (at.r1, at.r2, at.r3)[pair], (at.tau1, at.tau2, at.tau3)[pair]
             outlook.rc_v[pair], outlook.r_factor[pair] = x[at.rc1 + pair], 1 + entry(x, r)

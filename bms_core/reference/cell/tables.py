@@ -87,8 +87,12 @@ def table_locate(tables: Tables, grid: int, soc: float, temperature_c: float) ->
 @part
 def table_read(tables: Tables, place: Place, column: int) -> float:
     grid, (left, right, along), (cold, warm, warmth) = place
-    lower = tables[grid, cold, left, column] * (1 - along) + tables[grid, cold, right, column] * along
-    upper = tables[grid, warm, left, column] * (1 - along) + tables[grid, warm, right, column] * along
+    lower = (
+        tables[grid, cold, left, column] * (1 - along) + tables[grid, cold, right, column] * along
+    )
+    upper = (
+        tables[grid, warm, left, column] * (1 - along) + tables[grid, warm, right, column] * along
+    )
     return float(lower + (upper - lower) * warmth)
 
 

@@ -56,12 +56,19 @@ def start_cells(data: Data, model: Model, state: State, first: History, given_so
     """Voltages that differ by no more than their sensors may tell of no imbalance."""
     own, string, cells = state.memories[0], first.strings[0], state.cells
     load, temperature_c = read_mean_cell(data, state, first, 0)
-    samples = [read_sample(data, *pair, string, True) for pair in zip(cells, first.readings[0], strict=True)]
-    usable_v = [s.voltage_v for cell, s in zip(cells, samples, strict=True) if is_usable(data, cell)]
+    samples = [
+        read_sample(data, *pair, string, True)
+        for pair in zip(cells, first.readings[0], strict=True)
+    ]
+    usable_v = [
+        s.voltage_v for cell, s in zip(cells, samples, strict=True) if is_usable(data, cell)
+    ]
     mean_v = sum(usable_v) / max(len(usable_v), 1)
     for cell, sample, given in zip(cells, samples, given_soc, strict=True):
         voltage_v = mean_v + beyond(sample.voltage_v - mean_v, data.guards.delta_noise_v)
-        cell.soc = first_soc(data, model, state, cell, load, sample._replace(voltage_v=voltage_v), given)
+        cell.soc = first_soc(
+            data, model, state, cell, load, sample._replace(voltage_v=voltage_v), given
+        )
     soc = sum(cell.soc for cell in cells) / len(cells)
     model.model_start(data, own, load, Sample(mean_v, temperature_c, 0.0, 0.0), soc)
     note_filter(data, model, own, temperature_c, first, 0, 0)
@@ -93,7 +100,9 @@ def correct_difference(difference: Difference, H: float, innovation_v: float, R:
 
 
 @part
-def take_turn(data: Data, state: State, out: History, k: int, soc: float, load: Load, mean: Sample) -> None:
+def take_turn(
+    data: Data, state: State, out: History, k: int, soc: float, load: Load, mean: Sample
+) -> None:
     index, count = state.pack.next_difference, len(state.cells)
     cell, difference = state.cells[index], state.differences[index]
     own_soc = soc + difference.soc
@@ -105,20 +114,27 @@ def take_turn(data: Data, state: State, out: History, k: int, soc: float, load: 
     if is_usable(data, cell) and mean.weight_s > 0 and state.checks[index].jump_v == 0:
         innovation_v = voltage_of(data.guards, out.readings[k][index]) - mean.voltage_v
         spread_v = DELTA_RESISTANCE_SPREAD * state.memories[0].overpotential_v
-        H, R = read_slope(data, own_soc, cell.temperature_c), data.guards.delta_noise_v**2 + spread_v**2
+        H, R = (
+            read_slope(data, own_soc, cell.temperature_c),
+            data.guards.delta_noise_v**2 + spread_v**2,
+        )
         correct_difference(difference, H, innovation_v - difference.voltage_v, R)
     state.pack.next_difference = (index + 1) % count
 
 
 @part
-def read_mean_voltage(data: Data, state: State, out: History, k: int, temperature_c: float) -> Sample:
+def read_mean_voltage(
+    data: Data, state: State, out: History, k: int, temperature_c: float
+) -> Sample:
     """Of the voltages that can be used. Where some cannot, their differences are made up for."""
     own, watch, string = state.memories[0], state.watches[0], out.strings[k]
     range_v, sum_v, used = data.guards.voltage_range_uv / 1e6, 0.0, 0
     for index in range(len(state.cells)):
         cell, check, reading = state.cells[index], state.checks[index], out.readings[k][index]
         cell.predicted_v = clip(own.predicted_v + state.differences[index].voltage_v, 0.0, range_v)
-        is_used = check_voltage(data, cell, check, own, watch, string, reading, state.load_steps.largest_a)
+        is_used = check_voltage(
+            data, cell, check, own, watch, string, reading, state.load_steps.largest_a
+        )
         sum_v += voltage_of(data.guards, reading) if is_used else state.differences[index].voltage_v
         used += is_used
     voltage_v = clip(sum_v / max(used, 1), 0.0, range_v)

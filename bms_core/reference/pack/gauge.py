@@ -102,7 +102,10 @@ def find_extremes(history: History, k: int) -> Extremes:
             factor = max(factor, outlooks[index % len(outlooks)].drop_factor)
             coldest_c, is_told = min(coldest_c, cell.temperature_c), is_told or reading.is_told_full
         if not cell.status & (FAULTY_VOLTAGE | SPIKE):
-            lowest_uv, highest_uv = min(lowest_uv, reading.voltage_uv), max(highest_uv, reading.voltage_uv)
+            lowest_uv, highest_uv = (
+                min(lowest_uv, reading.voltage_uv),
+                max(highest_uv, reading.voltage_uv),
+            )
     return Extremes(lowest, highest, factor, coldest_c, lowest_uv, highest_uv, is_told)
 
 
@@ -113,7 +116,10 @@ def find_window(history: History, k: int, empty: float, full: float) -> tuple[fl
     for index in range(len(history.cells[k])):
         cell, per_drawn = history.cells[k][index], outlooks[index % len(outlooks)].soc_per_drawn
         if not cell.status & NOT_PRESENT:
-            held, room = min(held, (cell.soc - empty) / per_drawn), min(room, (full - cell.soc) / per_drawn)
+            held, room = (
+                min(held, (cell.soc - empty) / per_drawn),
+                min(room, (full - cell.soc) / per_drawn),
+            )
     return (0.0, 0.0) if math.isinf(held) else (held, max(room, 0.0))
 
 
@@ -154,7 +160,9 @@ def follow_load(gauge: Memory, spell_s: float) -> None:
 
 
 @part
-def learn_empty(data: Data, gauge: Memory, string: String, lowest_uv: int, over_table: float, knee: float) -> None:
+def learn_empty(
+    data: Data, gauge: Memory, string: String, lowest_uv: int, over_table: float, knee: float
+) -> None:
     """Near empty, the voltage's height over the cut-off bounds what is left.
 
     A sag under more than twice the usual load teaches nothing.
@@ -196,7 +204,9 @@ def find_times(data: Data, gauge: Memory, room: float, cells: Extremes) -> None:
     gauge.to_empty_s = gauge.to_full_s = -1.0
     if gauge.mean_c < -least_c:
         load_c = -gauge.mean_c * cells.resistance_factor
-        in_cv = max(gauge.full_soc - look_up(data.tables, GAUGE, _CV_SOC, load_c, cells.coldest_c), 0.0)
+        in_cv = max(
+            gauge.full_soc - look_up(data.tables, GAUGE, _CV_SOC, load_c, cells.coldest_c), 0.0
+        )
         gauge.to_full_s = min(3600 * max(room - in_cv, 0.0) / -gauge.mean_c, limits.MAX_TIME_S)
         gauge.to_full_s += look_up(data.tables, GAUGE, _CV_S, load_c, cells.coldest_c)
     elif gauge.discharge_s > 0:
@@ -213,11 +223,15 @@ def run_gauge(data: Data, gauge: Memory, history: History, k: int) -> None:
     load_c = gauge.load_c * cells.resistance_factor
     table_soc = look_up(data.tables, GAUGE, _EMPTY_SOC, load_c, cells.coldest_c)
     knee = clip((limits.KNEE_SOC - cells.lowest_soc) / limits.KNEE_WIDTH_SOC, 0.0, 1.0)
-    is_full = has_tapered(data.guards, gauge, -string.current_ua, cells.highest_uv) or cells.is_told_full
+    is_full = (
+        has_tapered(data.guards, gauge, -string.current_ua, cells.highest_uv) or cells.is_told_full
+    )
     if string.current_ua > data.guards.stopped_ua and cells.highest_uv > 0:
         learn_empty(data, gauge, string, cells.lowest_uv, cells.lowest_soc - table_soc, knee)
     gauge.full_soc = max(cells.highest_soc, limits.MIN_FULL_SOC if is_full else gauge.full_soc)
-    held, room = find_window(history, k, clip(table_soc + gauge.empty_shift, 0.0, 1.0), gauge.full_soc)
+    held, room = find_window(
+        history, k, clip(table_soc + gauge.empty_shift, 0.0, 1.0), gauge.full_soc
+    )
     gauge.window, gauge.held = max(held + room, 0.0), max(held, 0.0)
 
     target = gauge.held / max(gauge.held + room, MIN_USABLE_WINDOW)
@@ -225,7 +239,9 @@ def run_gauge(data: Data, gauge: Memory, history: History, k: int) -> None:
     fastest = min(limits.FASTEST_PER_S * spell_s, 1.0)
     move = display_move(gauge, room, knee * fastest)
     move += display_drift(gauge, target, max(cells.lowest_soc, target), spell_s)
-    gauge.shown = clip(gauge.shown + (fastest if is_full else clip(move, -fastest, fastest)), 0.0, 1.0)
+    gauge.shown = clip(
+        gauge.shown + (fastest if is_full else clip(move, -fastest, fastest)), 0.0, 1.0
+    )
     find_times(data, gauge, room, cells)
     gauge.to_full_s *= not is_full
     gauge.is_shown, gauge.drawn, gauge.awake_us = cells.resistance_factor > 0, 0.0, 0
@@ -237,7 +253,9 @@ def _follow(data: Data, history: History, gauge: Memory, out: Floats) -> None:
         string = history.strings[k]
         has_turn, gauge.steps_to_run = is_due(gauge.steps_to_run, gauge.period, string.steps)
         if not is_quiet(data.guards, string.current_ua):
-            gauge.drawn = clip(gauge.drawn + drawn(data.settings, with_bleed(string, 0.0)), -1.0, 1.0)
+            gauge.drawn = clip(
+                gauge.drawn + drawn(data.settings, with_bleed(string, 0.0)), -1.0, 1.0
+            )
         gauge.awake_us = min(gauge.awake_us + string.elapsed_us, 2**31 - 1)
         for cell in history.cells[k]:  # the display jumps only for a cell that has started again
             gauge.is_shown &= not cell.status & RESTARTED

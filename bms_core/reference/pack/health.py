@@ -23,9 +23,13 @@ def health_outputs(model: DiscreteModel, history: History) -> Outputs:
         if name == "capacity":
             found["capacity_ah"] = np.minimum(model.cell.capacity_ah / factor, MAX_INPUT)
         elif name.startswith("tau"):
-            found[f"{name}_s"] = np.minimum(impedance.at(f"{name}_s", *place) / factor, 1e3 * MAX_INPUT)
+            found[f"{name}_s"] = np.minimum(
+                impedance.at(f"{name}_s", *place) / factor, 1e3 * MAX_INPUT
+            )
         elif name != "impedance":
-            found[f"{name}_ohm"] = np.minimum(impedance.at(f"{name}_ohm", *place) * factor, MAX_INPUT)
+            found[f"{name}_ohm"] = np.minimum(
+                impedance.at(f"{name}_ohm", *place) * factor, MAX_INPUT
+            )
         if name in HEALTH:
             found[HEALTH[name]] = 1 / factor
             found[f"{HEALTH[name]}_sigma"] = history.sigma[:, :, at] / factor**2

@@ -79,7 +79,11 @@ class Trial(NamedTuple):
 
 class PowerLimits:
     def __init__(self, model: DiscreteModel, data: Data) -> None:
-        config, options, most_a = model.config, model.config.power, model.grids.current_limits.columns
+        config, options, most_a = (
+            model.config,
+            model.config.power,
+            model.grids.current_limits.columns,
+        )
         self._data, self._limits = data, records(Limit, 2 * len(options.horizons_s))
         for number, limit in enumerate(self._limits):
             slot, charges = divmod(number, 2)
@@ -103,7 +107,9 @@ class PowerLimits:
     def run(self, history: History, request_a: Floats) -> Outputs:
         found = np.empty((len(request_a), len(self._limits), 2))
         _find_limits(self._data, history, self._power, self._limits, False, found)
-        limit_a = found[:, :, 0] * np.tile(_find_shares(self._data, history), len(self._limits) // 2)
+        limit_a = found[:, :, 0] * np.tile(
+            _find_shares(self._data, history), len(self._limits) // 2
+        )
         power_w, discharge_a, charge_a = limit_a * found[:, :, 1], limit_a[:, ::2], limit_a[:, 1::2]
         return {
             "discharge_limit_a": discharge_a,
@@ -117,7 +123,10 @@ class PowerLimits:
 def _find_shares(data: Data, history: History) -> Floats:
     """By [step, direction]. A measured voltage at its limit closes that direction, and a faulty
     sensor halves both. With no cell, both are closed."""
-    status, read_uv = np.asarray(history.cells)["status"], np.asarray(history.readings)["voltage_uv"]
+    status, read_uv = (
+        np.asarray(history.cells)["status"],
+        np.asarray(history.readings)["voltage_uv"],
+    )
     fitted = status & SWITCHED_OFF == 0
     share = np.where((fitted & (status & SENSOR_FAULTS != 0)).any(axis=1), limits.BLIND_SHARE, 1.0)
     empty = (read_uv <= round(data.settings.min_voltage_v * 1e6)) & (read_uv != limits.MISSING_UV)
@@ -142,7 +151,9 @@ def soc_margin(power: Power, cell: Cell) -> float:
 
 
 @part
-def begin_trial(data: Data, history: History, k: int, power: Power, sign: float, index: int) -> Trial:
+def begin_trial(
+    data: Data, history: History, k: int, power: Power, sign: float, index: int
+) -> Trial:
     """An unsure SOC may hide a worse OCV, but no worse than the measured voltage leaves room for."""
     cell, at, own = history.cells[k][index], power.resistance_state, index % history.x.shape[1]
     temperature_c = cautious_temperature(cell, history.strings[k])
@@ -150,7 +161,9 @@ def begin_trial(data: Data, history: History, k: int, power: Power, sign: float,
     cautious_v = read_ocv(data, cell.soc - sign * soc_margin(power, cell), temperature_c)
     by_soc_v = sign * (read_ocv(data, cell.soc, temperature_c) - cautious_v)
     if is_usable(data, cell):
-        unexplained_v = sign * (cell.predicted_v - voltage_of(data.guards, history.readings[k][index]))
+        unexplained_v = sign * (
+            cell.predicted_v - voltage_of(data.guards, history.readings[k][index])
+        )
         by_soc_v = min(by_soc_v, power.margin_sigmas * error_v + max(unexplained_v, 0.0))
     spread = history.sigma[k, own, at] / (1 + history.x[k, own, at]) if at >= 0 else 0.0
     share = max(power.load_margin_per_v * error_v, limits.LOAD_MARGIN_PER_SIGMA * spread)
@@ -159,7 +172,9 @@ def begin_trial(data: Data, history: History, k: int, power: Power, sign: float,
 
 
 @part
-def headroom(data: Data, limit: Limit, trial: Trial, outlook: Outlook, size_a: float) -> tuple[float, float]:
+def headroom(
+    data: Data, limit: Limit, trial: Trial, outlook: Outlook, size_a: float
+) -> tuple[float, float]:
     """What a current leaves before the voltage limit, less the margins; and the voltage.
 
     The model's passing errors are guesses, and are heeded only as warnings.
@@ -177,7 +192,9 @@ def headroom(data: Data, limit: Limit, trial: Trial, outlook: Outlook, size_a: f
     overpotential_v = limited(settings, drop_v + outlook.rc_factor * rc_v)
     crossing = cross_hysteresis(settings, outlook.hysteresis, load, loudness_of(settings, size_a))
     voltage_v = read_ocv(data, soc, temperature_c) + sign * min(sign * outlook.error_v, 0.0)
-    voltage_v += read_hysteresis(data, trial.soc, temperature_c) * (outlook.hysteresis + crossing.change)
+    voltage_v += read_hysteresis(data, trial.soc, temperature_c) * (
+        outlook.hysteresis + crossing.change
+    )
     voltage_v -= (1 + max(outlook.resistance_error, 0.0)) * overpotential_v
     voltage_v = clip(voltage_v, 0.0, data.guards.voltage_range_uv / 1e6)
     left_v = voltage_v - settings.min_voltage_v if sign > 0 else settings.max_voltage_v - voltage_v
@@ -186,10 +203,14 @@ def headroom(data: Data, limit: Limit, trial: Trial, outlook: Outlook, size_a: f
 
 
 @part
-def crossing_between(data: Data, safe_a: float, spare_v: float, unsafe_a: float, short_v: float) -> float:
+def crossing_between(
+    data: Data, safe_a: float, spare_v: float, unsafe_a: float, short_v: float
+) -> float:
     """Where the headroom crosses zero between a safe current and an unsafe one."""
     spare_v = max(spare_v, 0.0)
-    return safe_a + (unsafe_a - safe_a) * spare_v / max(spare_v + short_v, data.guards.min_headroom_v)
+    return safe_a + (unsafe_a - safe_a) * spare_v / max(
+        spare_v + short_v, data.guards.min_headroom_v
+    )
 
 
 @part
@@ -222,7 +243,9 @@ def most_current(data: Data, history: History, k: int, power: Power, limit: Limi
             margin = soc_margin(power, cell) if limit.sign > 0 or limit.end_soc < 1 else 0.0
             room = max(limit.sign * (cell.soc - limit.end_soc) - margin, 0.0)
             room /= outlooks[index % len(outlooks)].soc_per_drawn
-            most_a = min(most_a, rating_a, room * data.settings.capacity_ah * 3600 / limit.horizon_s)
+            most_a = min(
+                most_a, rating_a, room * data.settings.capacity_ah * 3600 / limit.horizon_s
+            )
     return most_a
 
 
@@ -232,11 +255,15 @@ def renew_limit(data: Data, history: History, k: int, power: Power, limit: Limit
     current_a, least_v, limit.string_v = most_current(data, history, k, power, limit), math.inf, 0.0
     if not cells[limit.weakest].status & SWITCHED_OFF:
         trial = begin_trial(data, history, k, power, limit.sign, limit.weakest)
-        current_a = min(current_a, seek(data, limit, trial, outlooks[limit.weakest % len(outlooks)]))
+        current_a = min(
+            current_a, seek(data, limit, trial, outlooks[limit.weakest % len(outlooks)])
+        )
     for index in range(len(cells)):
         if not cells[index].status & SWITCHED_OFF:
             trial = begin_trial(data, history, k, power, limit.sign, index)
-            left_v, voltage_v = headroom(data, limit, trial, outlooks[index % len(outlooks)], current_a)
+            left_v, voltage_v = headroom(
+                data, limit, trial, outlooks[index % len(outlooks)], current_a
+            )
             limit.string_v += voltage_v
             if left_v < least_v:
                 least_v, limit.weakest = left_v, index

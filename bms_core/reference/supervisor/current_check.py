@@ -49,7 +49,9 @@ class CurrentCheck:
 
 
 @part
-def follow_band(guards: Guards, band: Floats, value: float, elapsed_s: float, has_begun: bool) -> None:
+def follow_band(
+    guards: Guards, band: Floats, value: float, elapsed_s: float, has_begun: bool
+) -> None:
     if not has_begun:
         band[INPUT] = band[FAST] = band[SLOW] = value
     slow_share = min(elapsed_s / guards.slow_time_s, 1.0)
@@ -113,7 +115,9 @@ def compare(data: Data, check: CurrentCheck, witness: Cell, ohm: float, string: 
     is_large = expected_v > guards.least_swing_v + relaxing_v
     if is_plain and is_large and load_has_changed(guards, current_a, is_steep):
         followed_v = -swing_v if drop_v > 0 else swing_v
-        judge_load_change(guards, check, followed_v > limits.LEAST_RESPONSE * expected_v, string.elapsed_us)
+        judge_load_change(
+            guards, check, followed_v > limits.LEAST_RESPONSE * expected_v, string.elapsed_us
+        )
     elif not check.is_contradicted:
         check.doubt_us = max(check.doubt_us - string.elapsed_us, 0)
     if is_unasked and abs(swing_v) > guards.least_unasked_v + 3 * (relaxing_v + abs(drift_v)):
@@ -141,7 +145,9 @@ def check_current(
         follow_band(data.guards, check.voltage_v, voltage_v, string.elapsed_s, check.has_begun)
         check.has_begun = True
         compare(data, check, witness, ohm, string)
-        lacking_v = ohm * check.current_a[ROUGHNESS] - limits.MAX_RESPONSE * check.voltage_v[ROUGHNESS]
+        lacking_v = (
+            ohm * check.current_a[ROUGHNESS] - limits.MAX_RESPONSE * check.voltage_v[ROUGHNESS]
+        )
         check.ripple_v = max(limited(data.settings, lacking_v), 0.0)
 
 

@@ -22,7 +22,11 @@ SPIKE, STUCK = int(Status.VOLTAGE_SPIKE), int(Status.VOLTAGE_STUCK)
 NO_TEMPERATURE, RESTARTED = int(Status.TEMPERATURE_MISSING), int(Status.RESTARTED)
 SATURATED, REPAIRED = int(Status.SATURATED), int(Status.COVARIANCE_REPAIRED)
 IMPLAUSIBLE, NOT_STARTED = int(Status.CURRENT_IMPLAUSIBLE), int(Status.NOT_STARTED)
-SWITCHED_OFF, FAULTY_VOLTAGE, NOT_PRESENT = int(Status.SWITCHED_OFF), int(VOLTAGE_FAULTS), int(ABSENT)
+SWITCHED_OFF, FAULTY_VOLTAGE, NOT_PRESENT = (
+    int(Status.SWITCHED_OFF),
+    int(VOLTAGE_FAULTS),
+    int(ABSENT),
+)
 _MAX_STEPS = 255
 
 
@@ -71,7 +75,9 @@ def read_strings(guards: Guards, inputs: Inputs) -> Sequence[String]:
     """What follows from the inputs alone, by [step]."""
     strings = records(String, len(inputs.current_a))
     columns, counts = np.asarray(strings), inputs.counts()
-    late_us = (counts["elapsed_us"] - guards.dt_us) * ((counts["elapsed_us"] > 0) & (inputs.sleep_s == 0))
+    late_us = (counts["elapsed_us"] - guards.dt_us) * (
+        (counts["elapsed_us"] > 0) & (inputs.sleep_s == 0)
+    )
     read_ua = counts["current_uA"]
     columns["read_a"] = inputs.current_a.clip(-guards.modelled_ua / 1e6, guards.modelled_ua / 1e6)
     columns["current_ua"] = read_ua.clip(-guards.current_range_ua, guards.current_range_ua)
@@ -125,7 +131,9 @@ def read_cell(data: Data, cell: Cell, reading: Reading, string: String) -> None:
     guards, voltage_uv = data.guards, reading.voltage_uv
     if not data.settings.sensor_faults:  # a reading is only clipped
         cell.temperature_c = clip(reading.temperature_c, -100.0, 200.0)
-        cell.status = string.status | VOLTAGE_RANGE * (not 0 <= voltage_uv <= guards.voltage_range_uv)
+        cell.status = string.status | VOLTAGE_RANGE * (
+            not 0 <= voltage_uv <= guards.voltage_range_uv
+        )
         return
     flags = VOLTAGE_RANGE * (not guards.min_voltage_uv <= voltage_uv <= guards.max_voltage_uv)
     mdegc = np.rint(reading.temperature_c * 1e3)

@@ -56,9 +56,14 @@ def unexplained_voltage(
     wide enough to hide a change.
     """
     innovation_v, temperature_c = sample.voltage_v - own.predicted_v, sample.temperature_c
-    ocv_v, reach = read_ocv(data, soc, temperature_c), math.copysign(3 * min(sigma, 0.5), innovation_v)
+    ocv_v, reach = (
+        read_ocv(data, soc, temperature_c),
+        math.copysign(3 * min(sigma, 0.5), innovation_v),
+    )
     suggested = read_rested_soc(data, ocv_v + innovation_v)
-    error_v = min(read_model_error(data, soc, temperature_c), read_model_error(data, suggested, temperature_c))
+    error_v = min(
+        read_model_error(data, soc, temperature_c), read_model_error(data, suggested, temperature_c)
+    )
     share = 1 + min(data.guards.wake_load_per_v * error_v, 1.0)
     by_load_v = limited(data.settings, share * (abs(own.overpotential_v) + abs(earlier_v)))
     by_soc_v = abs(read_ocv(data, soc + reach, temperature_c) - ocv_v)
@@ -66,7 +71,9 @@ def unexplained_voltage(
 
 
 @part
-def has_changed_unseen(data: Data, model: Model, own: Memory, sample: Sample, earlier_v: float) -> bool:
+def has_changed_unseen(
+    data: Data, model: Model, own: Memory, sample: Sample, earlier_v: float
+) -> bool:
     """After a sleep or a restore, the cell may have been charged or swapped.
 
     A smaller doubt, within the hysteresis, widens SOC's sigma.

@@ -50,7 +50,9 @@ def begin_step(
     temperature_c: float,
 ) -> None:
     """Pass the time, and predict the voltage."""
-    has_turn, watch.steps_to_turn = is_due(watch.steps_to_turn, data.settings.turn_steps, string.steps)
+    has_turn, watch.steps_to_turn = is_due(
+        watch.steps_to_turn, data.settings.turn_steps, string.steps
+    )
     watch.has_turn = has_turn or string.sleep_s > 0
     string.has_turn |= watch.has_turn
     watch.is_unchecked |= string.sleep_s > 0 or pack.is_restored
@@ -81,7 +83,9 @@ def finish_step(
     if not is_new and watch.is_unchecked and sample.weight_s > 0 and string.is_known:
         watch.is_unchecked = False
         earlier_v = watch.earlier_overpotential_v
-        is_new = data.settings.uses_voltage and has_changed_unseen(data, model, own, sample, earlier_v)
+        is_new = data.settings.uses_voltage and has_changed_unseen(
+            data, model, own, sample, earlier_v
+        )
     if is_new:
         soc = soc_from_voltage(data, model, own, load, sample)
         voltage_v = model.model_start(data, own, load, sample, soc)

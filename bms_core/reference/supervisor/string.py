@@ -40,7 +40,9 @@ def finish_string(data: Data, state: State, out: History, k: int) -> None:
     string, check, present = out.strings[k], state.current_check, 0
     if data.settings.sensor_faults:
         at, own = check.witness, state.memories[check.witness % len(state.memories)]
-        news_v = voltage_of(data.guards, out.readings[k][at]) if state.checks[at].is_news else math.nan
+        news_v = (
+            voltage_of(data.guards, out.readings[k][at]) if state.checks[at].is_news else math.nan
+        )
         check_current(data, check, state.cells[at], news_v, own.sudden_ohm, string)
         choose_witness(check, state.cells)
     for index in range(len(state.cells)):
@@ -82,7 +84,12 @@ def start_cells(data: Data, model: Model, state: State, first: History, given_so
 
 @part
 def step_cell(data: Data, model: Model, state: State, out: History, k: int, index: int) -> None:
-    cell, check, string, reading = state.cells[index], state.checks[index], out.strings[k], out.readings[k][index]
+    cell, check, string, reading = (
+        state.cells[index],
+        state.checks[index],
+        out.strings[k],
+        out.readings[k][index],
+    )
     own, watch, pack = state.memories[index], state.watches[index], state.pack
     select(state.bank, index)
     read_cell(data, cell, reading, string)
@@ -95,7 +102,9 @@ def step_cell(data: Data, model: Model, state: State, out: History, k: int, inde
     cell.predicted_v = own.predicted_v
     if is_new:
         forget_jump(check)
-    is_used = check_voltage(data, cell, check, own, watch, string, reading, state.load_steps.largest_a)
+    is_used = check_voltage(
+        data, cell, check, own, watch, string, reading, state.load_steps.largest_a
+    )
     if data.settings.anchors_at_full:
         watch_charge(data.guards, own, watch, string, reading, is_usable(data, cell))
     sample = read_sample(data, cell, reading, string, is_used)

@@ -104,7 +104,10 @@ def watch_jump(
     apart_v = voltage_v - predicted_v - check.usual_innovation_v
     if check.jump_v != 0:
         check.jump_v *= apart_v / check.jump_v > 0.5
-    elif check.usual_us > 0 and min(abs(apart_v), abs(voltage_v - check.last_voltage_v)) > explained_v:
+    elif (
+        check.usual_us > 0
+        and min(abs(apart_v), abs(voltage_v - check.last_voltage_v)) > explained_v
+    ):
         check.jump_v = apart_v
     if check.jump_v == 0:
         share = min(string.elapsed_s / FAST_TIME_S, 1.0) if check.usual_us > 0 else 1.0
@@ -120,7 +123,9 @@ def forget_jump(check: VoltageCheck) -> None:
 
 
 @part
-def time_jump(guards: Guards, cell: Cell, check: VoltageCheck, watch: Watch, string: String) -> None:
+def time_jump(
+    guards: Guards, cell: Cell, check: VoltageCheck, watch: Watch, string: String
+) -> None:
     """A jump is flagged once it has lasted, or at once if it is large.
 
     One that outlasts what came before it is a cell that has changed, so the filter is then checked
@@ -148,7 +153,10 @@ def check_voltage(
     """Adds to the cell's status, and says whether the voltage may be used."""
     if not data.settings.sensor_faults:
         return True
-    is_new, is_waking = reading.voltage_uv != check.voltage_uv, watch.is_unchecked and check.jump_v == 0
+    is_new, is_waking = (
+        reading.voltage_uv != check.voltage_uv,
+        watch.is_unchecked and check.jump_v == 0,
+    )
     if string.sleep_s > 0 or not string.is_known:
         forget_jump(check)
     if not is_usable(data, cell):
@@ -159,7 +167,9 @@ def check_voltage(
     else:
         if data.settings.uses_voltage and not is_waking:
             explained_v = explained_step(data, check, own, string, load_step_a)
-            watch_jump(check, string, voltage_of(data.guards, reading), cell.predicted_v, explained_v)
+            watch_jump(
+                check, string, voltage_of(data.guards, reading), cell.predicted_v, explained_v
+            )
         note_reading(check, reading.voltage_uv, string.current_ua)
     if check.jump_v != 0:
         time_jump(data.guards, cell, check, watch, string)
