@@ -100,7 +100,7 @@ def with_methods(cls: _Class) -> _Class:
 
 
 def _overload_method(name: str, example: FunctionType) -> None:
-    """On the base of all tuples, so that a field of this name in anyone's NamedTuple comes first."""
+    """On the base of all tuples, so that anyone's NamedTuple field of this name comes first."""
 
     def find(owner: Any, *arguments: Any) -> Any:
         cls = getattr(owner, "instance_class", None)

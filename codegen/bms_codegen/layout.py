@@ -1,4 +1,4 @@
-"""The header's structs as rows of 32-bit words: how inputs, outputs and state travel, and are saved.
+"""The header's structs as rows of 32-bit words: how inputs, outputs and state travel.
 
 The header is the one description of the state. A member's comment gives its range in brackets.
 """

@@ -108,7 +108,8 @@ class Tables:
         temperatures, socs = np.max(shapes, axis=0)
         along = self._axis(name, grid.soc / unit, socs > 1)
         warmth = grid.temperature_c / _TEMPERATURE_UNIT_C
-        return f"{{\n    {along},\n    {self._axis(f'{name}_temperature', warmth, temperatures > 1)},\n}}"
+        across = self._axis(f"{name}_temperature", warmth, temperatures > 1)
+        return f"{{\n    {along},\n    {across},\n}}"
 
     def _table(self, column: str) -> str:
         table, value = varying(self._columns[column]) / self.unit(column), self._literals.value

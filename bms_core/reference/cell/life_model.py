@@ -195,7 +195,7 @@ class Turn(NamedTuple):
 def doubt_capacity(data: Data, own: Memory, ekf: Ekf, v: Floats) -> None:
     """A voltage that sags below the model in a discharge hints at wear.
 
-    That doubts the capacity as it has been all along, so the states that rest on it are doubted too.
+    That doubts the capacity as it has been all along, and so the states that rest on it too.
     """
     x, P = ekf.x, ekf.P
     excess_v = -own.misfit_v - life.LEAST_SAG * own.model_error_v
@@ -344,8 +344,8 @@ class LifeModel(NamedTuple):
             0.0,
             False,
         )
-        # `polarisation` stands for what is not known of the RC voltages. A load may just have ended,
-        # though near the upper voltage limit it cannot have been large.
+        # `polarisation` stands for what is not known of the RC voltages. A load may just have
+        # ended, though near the upper voltage limit it cannot have been large.
         variance = 0.0
         for pair in range(data.settings.rc_pairs):
             own.rc_v[pair], unseen_v = read_start(data, load.current_a, sample.temperature_c, pair)
@@ -411,7 +411,7 @@ class LifeModel(NamedTuple):
             innovation_v, R = measure(data, own, x, load, sample, H)
             sound = correct(kf, innovation_v, kf.project(H), R, limit, True)
         if own.charge_has_ended and sound:
-            # A measurement of SOC itself. The more overpotential is left, the less full the cell is.
+            # A measurement of SOC itself. The more overpotential is left, the less full it is.
             note_overpotential(data, own, x)
             sigma = data.life.full_sigma + data.life.full_sigma_per_v * abs(own.overpotential_v)
             fill(H, 0.0)

@@ -22,7 +22,7 @@ StateEstimator = Joint | Dual
 
 
 class Bank(NamedTuple):
-    """A kernel cannot take a list of filters, so one filter works on each cell's numbers in turn."""
+    """A kernel cannot take a list of filters, so one works on each cell's numbers in turn."""
 
     live: Floats  # x, the covariances and any sensitivities of that filter
     stored: Floats  # the same, by [cell]

@@ -189,7 +189,7 @@ def display_move(gauge: Memory, room: float, most_in_knee: float) -> float:
 
 @part
 def display_drift(gauge: Memory, target: float, unloaded: float, spell_s: float) -> float:
-    """Towards the target. Under load it takes a large gap, as a cold cell's target swings widely."""
+    """Towards the target. Under load it takes a large gap, as a cold cell's target swings."""
     gap, width = target - gauge.shown, limits.FAR_WIDTH_SOC
     far = clip((gap - limits.FAR_SOC) / width, 0.0, 1.0)
     far -= clip((gauge.shown - unloaded - limits.FAR_SOC) / width, 0.0, 1.0)

@@ -1,7 +1,7 @@
 """State of power: the largest current that every cell can hold for a horizon.
 
-The limits take turns. Each is sought by halving, for the cell that was weakest last time, and is then
-tried on every cell. A margin only takes from the headroom, so more of it never raises a limit.
+The limits take turns. Each is sought by halving, for the cell that was weakest last time, and is
+then tried on every cell. A margin only takes from the headroom, so more of it never raises a limit.
 """
 
 import math
@@ -154,7 +154,7 @@ def soc_margin(power: Power, cell: Cell) -> float:
 def begin_trial(
     data: Data, history: History, k: int, power: Power, sign: float, index: int
 ) -> Trial:
-    """An unsure SOC may hide a worse OCV, but no worse than the measured voltage leaves room for."""
+    """An unsure SOC may hide a worse OCV, but no worse than the measured voltage allows."""
     cell, at, own = history.cells[k][index], power.resistance_state, index % history.x.shape[1]
     temperature_c = cautious_temperature(cell, history.strings[k])
     error_v = read_model_error(data, cell.soc, temperature_c)

@@ -24,7 +24,7 @@ class Pack:
 def watch_charge(
     guards: Guards, own: Memory, watch: Watch, string: String, reading: Reading, is_usable: bool
 ) -> None:
-    """A charge has ended when the current stops after a taper, or when the charger first says so."""
+    """A charge has ended when the current stops after a taper, or the charger first says so."""
     is_seen = is_usable and string.is_known and string.sleep_s == 0
     has_stopped = string.current_ua >= -guards.stopped_ua
     tapers = not has_stopped and string.current_ua >= -guards.taper_ua
@@ -103,7 +103,7 @@ def finish_step(
 def share_offset(data: Data, pack: Pack, present: int) -> None:
     """The cells share one current sensor, so its offset is the mean of what they make of it.
 
-    Each keeps its own variance for it: their model errors are alike, so six know little more than one.
+    Each keeps its own variance: their model errors are alike, so six know little more than one.
     """
     most_a = data.states[data.at.current_bias].high
     offset_a = pack.current_bias_a + pack.bias_change_a / max(present, 1)

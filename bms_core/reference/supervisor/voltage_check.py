@@ -88,7 +88,7 @@ def watch_repeat(data: Data, check: VoltageCheck, string: String) -> None:
 def explained_step(
     data: Data, check: VoltageCheck, own: Memory, string: String, load_step_a: float
 ) -> float:
-    """How far the voltage may step by noise, by the model's error, and by what the load has done."""
+    """How far the voltage may step by noise, the model's error and what the load has done."""
     guards = data.guards
     step_a = max(load_step_a, abs(string.current_a - check.current_ua / 1e6))
     by_charge_v = guards.steepest_slope_v * abs(drawn(data.settings, with_bleed(string, 0.0)))
