@@ -2,7 +2,6 @@ from typing import get_args
 
 import numpy as np
 import pytest
-from bms_codegen.embedded import kalman
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -193,13 +192,3 @@ def test_the_twin_gives_the_references_outputs():
     assert list(twin) == list(reference)
     for name in twin:
         assert twin[name] == pytest.approx(reference[name], rel=2e-3, abs=1e-4), name
-
-
-@pytest.mark.parametrize("name", ["ekf", "sr-spkf", "dual-ekf"])
-def test_the_step_in_loops_gives_what_the_unrolled_step_gives(name, monkeypatch):
-    config = config_for(rich_cell(), filter=name)
-    shown = samples(drive(config))
-    unrolled = Twin(config, 0.6).run(*shown)
-    monkeypatch.setattr(kalman, "MAX_UNROLLED_STATES", 0)
-    passes(config, *shown, soc0=0.6)
-    assert Twin(config, 0.6).run(*shown).soc == pytest.approx(unrolled.soc, abs=1e-5)

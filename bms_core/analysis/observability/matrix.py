@@ -14,7 +14,7 @@ from numpy.polynomial import Polynomial
 from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.states import Role, State
 from bms_core.reference.cell.data import SOC, data_of
-from bms_core.reference.cell.model import Interval, model_at
+from bms_core.reference.cell.model import CellModel, Interval, terms_at
 from bms_core.support.numeric import Floats
 
 SWING_SOC = 0.05  # the test load moves SOC this far each way
@@ -69,7 +69,7 @@ def observability_matrices(
     H, transitions, socs = np.zeros((len(time_s), n)), [], []
     for row, awake_s, c_rate in zip(H, np.diff(time_s, prepend=0.0), load_c, strict=True):
         interval = Interval(c_rate * model.cell.capacity_ah, temperature_c, awake_s, 0.0, False)
-        system = model_at(cell, interval, soc, interval.current_a)
+        system = CellModel(cell, interval, terms_at(cell, interval, soc, interval.current_a))
         system.f_jacobian(x, F)
         system.f(x.copy(), x)
         system.h_jacobian(x, row)

@@ -78,12 +78,9 @@ def next_soc(data: Data, interval: Interval, x: Floats) -> float:
     return float(x[SOC]) - (1 + entry(x, data.at.capacity)) * drawn(data.settings, load)
 
 
-@with_methods
-class CellModel(NamedTuple):
-    """The `System` for one interval."""
+class Terms(NamedTuple):
+    """What is read once for an interval."""
 
-    data: Data
-    interval: Interval
     circuit: Circuit
     noise: Noise
     hysteresis_v: float  # M
@@ -92,13 +89,23 @@ class CellModel(NamedTuple):
     moved: float  # SOC, either way
     loudness: float
 
+
+@with_methods
+class CellModel(NamedTuple):
+    """The `System` for one interval."""
+
+    data: Data
+    interval: Interval
+    terms: Terms
+
     def f(self, x: Floats, x_next: Floats) -> None:
         at, load = self.data.at, load_for(self.data.at, self.interval, x)
         x_next[SOC] = next_soc(self.data, self.interval, x)
         for i in range(1, len(x)):
             if i == at.hysteresis:
                 x_next[i] = (
-                    x[i] + cross_hysteresis(self.data.settings, x[i], load, self.loudness).change
+                    x[i]
+                    + cross_hysteresis(self.data.settings, x[i], load, self.terms.loudness).change
                 )
             else:
                 decay, target = self.lag(x, i)
@@ -111,10 +118,12 @@ class CellModel(NamedTuple):
         if not 0 <= pair < settings.rc_pairs:
             return -math.expm1(-load.elapsed_s / self.data.states[i].fade_time_s), 0.0
         r, tau = (at.r1, at.r2, at.r3)[pair], (at.tau1, at.tau2, at.tau3)[pair]
-        target_v = (1 + entry(x, r)) * limited(settings, self.circuit.r_ohm[pair] * load.current_a)
+        target_v = (1 + entry(x, r)) * limited(
+            settings, self.terms.circuit.r_ohm[pair] * load.current_a
+        )
         if not settings.learns_pairs:
-            return rc_decay(settings, self.circuit, pair, load), target_v
-        swept = min(load.elapsed_s * self.circuit.rate_per_s[pair], MAX_WIDE)
+            return rc_decay(settings, self.terms.circuit, pair, load), target_v
+        swept = min(load.elapsed_s * self.terms.circuit.rate_per_s[pair], MAX_WIDE)
         return -math.expm1(-swept * max(1 + entry(x, tau), MIN_RATE_FACTOR)), target_v
 
     def f_jacobian(self, x: Floats, F: Floats) -> None:
@@ -132,37 +141,43 @@ class CellModel(NamedTuple):
             if 0 <= pair < settings.rc_pairs:
                 r, tau = (at.r1, at.r2, at.r3)[pair], (at.tau1, at.tau2, at.tau3)[pair]
                 r_ohm, swept = (
-                    self.circuit.r_ohm[pair],
-                    load.elapsed_s * self.circuit.rate_per_s[pair],
+                    self.terms.circuit.r_ohm[pair],
+                    load.elapsed_s * self.terms.circuit.rate_per_s[pair],
                 )
                 is_within = abs(r_ohm * load.current_a) < settings.limit_v
                 _set(F[i], r, decay * limited(settings, r_ohm * load.current_a))
                 _set(F[i], tau, (1 - decay) * min(swept, MAX_WIDE) * (target - x[i]))
                 _set(F[i], at.current_bias, -decay * (1 + entry(x, r)) * r_ohm * is_within * awake)
             elif i == at.hysteresis:
-                crossing = cross_hysteresis(settings, x[i], load, self.loudness)
+                crossing = cross_hysteresis(settings, x[i], load, self.terms.loudness)
                 F[i, i] = crossing.by_itself
                 _set(F[i], at.current_bias, crossing.by_bias)
 
     def process_noise(self, x: Floats, Q: Floats) -> None:
         """Random walks, and for a lag what keeps its sigma steady. Nothing walks in sleep."""
         at, hours = self.data.at, self.interval.awake_s / 3600
-        Q[SOC] = min(self.noise.soc_noise**2 * hours, MAX_SOC_DRIFT_VARIANCE)
+        Q[SOC] = min(self.terms.noise.soc_noise**2 * hours, MAX_SOC_DRIFT_VARIANCE)
         for i in range(1, len(Q)):
-            sigma = self.noise.resistance_sigma if i == at.resistance else self.data.states[i].sigma
             sigma = (
-                self.noise.rc_noise_v if 0 <= i - at.rc1 < self.data.settings.rc_pairs else sigma
+                self.terms.noise.resistance_sigma
+                if i == at.resistance
+                else self.data.states[i].sigma
+            )
+            sigma = (
+                self.terms.noise.rc_noise_v
+                if 0 <= i - at.rc1 < self.data.settings.rc_pairs
+                else sigma
             )
             Q[i] = self.data.states[i].walk_per_sqrt_h ** 2 * hours
             Q[i] += steady_variance(sigma, self.lag(x, i)[0])
-        _set(Q, at.hysteresis, hysteresis_noise(self.data.settings, self.moved))
+        _set(Q, at.hysteresis, hysteresis_noise(self.data.settings, self.terms.moved))
 
     def h(self, x: Floats) -> float:
         at = self.data.at
         return (
             read_ocv(self.data, x[SOC], self.interval.temperature_c)
-            + self.hysteresis_v * entry(x, at.hysteresis)
-            + self.error_size_v * entry(x, at.error)
+            + self.terms.hysteresis_v * entry(x, at.hysteresis)
+            + self.terms.error_size_v * entry(x, at.error)
             + entry(x, at.voltage_bias)
             - self.overpotential_v(x)
             - entry(x, at.resistance) * self.scaled_part_v(x)
@@ -172,18 +187,18 @@ class CellModel(NamedTuple):
         at, settings = self.data.at, self.data.settings
         current_a, rc_factor = load_for(at, self.interval, x).current_a, 1 + entry(x, at.resistance)
         drop_factor = 1.0 if settings.r0_is_learnt_alone else rc_factor
-        drop_v = drop(settings, self.circuit, current_a)
+        drop_v = drop(settings, self.terms.circuit, current_a)
         fill(H, 0.0)
         H[SOC] = read_slope(self.data, x[SOC], self.interval.temperature_c)
         for pair in range(settings.rc_pairs):
             H[at.rc1 + pair] = -rc_factor
-        _set(H, at.hysteresis, self.hysteresis_v)
-        _set(H, at.error, self.error_size_v)
+        _set(H, at.hysteresis, self.terms.hysteresis_v)
+        _set(H, at.error, self.terms.error_size_v)
         _set(H, at.voltage_bias, 1.0)
         _set(H, at.resistance, -self.scaled_part_v(x))
         _set(H, at.r0, -drop_factor * drop_v)
         if self.interval.asleep_s == 0 and abs(drop_v) < settings.limit_v:
-            by_current = drop_slope(settings, self.circuit, current_a)
+            by_current = drop_slope(settings, self.terms.circuit, current_a)
             _set(H, at.current_bias, drop_factor * (1 + entry(x, at.r0)) * by_current)
 
     def measurement_noise(self, slope_v: float, soc_variance: float) -> float:
@@ -191,9 +206,9 @@ class CellModel(NamedTuple):
 
         The OCV's slope is only right near the estimate, so it counts for less while SOC is unsure.
         """
-        by_table_v = self.noise.error_noise_gain * self.model_error_v
+        by_table_v = self.terms.noise.error_noise_gain * self.terms.model_error_v
         by_slope = (self.data.settings.slope_error * slope_v) ** 2 * soc_variance
-        return self.noise.voltage_noise_v**2 + by_table_v**2 + by_slope
+        return self.terms.noise.voltage_noise_v**2 + by_table_v**2 + by_slope
 
     def rc_sum_v(self, x: Floats) -> float:
         total_v = 0.0
@@ -204,7 +219,7 @@ class CellModel(NamedTuple):
     def overpotential_v(self, x: Floats) -> float:
         """Without the model's errors."""
         current_a = load_for(self.data.at, self.interval, x).current_a
-        drop_v = drop(self.data.settings, self.circuit, current_a)
+        drop_v = drop(self.data.settings, self.terms.circuit, current_a)
         return (1 + entry(x, self.data.at.r0)) * drop_v + self.rc_sum_v(x)
 
     def scaled_part_v(self, x: Floats) -> float:
@@ -215,13 +230,11 @@ class CellModel(NamedTuple):
 
 
 @part
-def model_at(data: Data, interval: Interval, soc: float, current_a: float) -> CellModel:
+def terms_at(data: Data, interval: Interval, soc: float, current_a: float) -> Terms:
     """With the tables read at this SOC, for this estimate of the true current."""
     temperature_c, settings = interval.temperature_c, data.settings
     noise, error_v = read_noise(data, temperature_c), read_model_error(data, soc, temperature_c)
-    return CellModel(
-        data,
-        interval,
+    return Terms(
         read_circuit(data, soc, temperature_c),
         noise,
         read_hysteresis(data, soc, temperature_c),
@@ -233,7 +246,7 @@ def model_at(data: Data, interval: Interval, soc: float, current_a: float) -> Ce
 
 
 @part
-def model_over(data: Data, interval: Interval, x: Floats) -> CellModel:
+def terms_over(data: Data, interval: Interval, x: Floats) -> Terms:
     """With the tables read at the SOC to which the interval takes `x`."""
     current_a = load_for(data.at, interval, x).current_a
-    return model_at(data, interval, next_soc(data, interval, x), current_a)
+    return terms_at(data, interval, next_soc(data, interval, x), current_a)

@@ -19,7 +19,7 @@ from bms_core.reference.cell.circuit import (
 )
 from bms_core.reference.cell.data import SOC, Data
 from bms_core.reference.cell.memory import Memory
-from bms_core.reference.cell.model import CellModel, Interval, load_for, model_over
+from bms_core.reference.cell.model import CellModel, Interval, load_for, terms_over
 from bms_core.reference.filter.bank import StateEstimator, correct
 from bms_core.reference.filter.matrices import clip, fill
 from bms_core.support.compiled import part, with_methods
@@ -31,8 +31,9 @@ STEPS_PER_FACTORISATION = 32
 @part
 def note_terms(own: Memory, system: CellModel, x: Floats) -> None:
     own.overpotential_v = limited(system.data.settings, system.overpotential_v(x))
-    own.sudden_ohm, own.error_size_v = sudden_resistance(system.circuit), system.error_size_v
-    own.model_error_v, own.hysteresis_v = system.model_error_v, system.hysteresis_v
+    terms = system.terms
+    own.sudden_ohm, own.error_size_v = sudden_resistance(terms.circuit), terms.error_size_v
+    own.model_error_v, own.hysteresis_v = terms.model_error_v, terms.hysteresis_v
 
 
 @with_methods
@@ -47,13 +48,14 @@ class PlainModel(NamedTuple):
             x[i], sigma[i] = x[i] * data.states[i].survives_restart, data.states[i].sigma
         x[SOC] = clip(soc, 0.0, 1.0)
         now = Interval(load.current_a, sample.temperature_c, 0.0, 0.0, False)
-        system, current_a = model_over(data, now, x), load_for(at, now, x).current_a
+        system = CellModel(data, now, terms_over(data, now, x))
+        current_a = load_for(at, now, x).current_a
         if at.resistance >= 0:
-            sigma[at.resistance] = system.noise.resistance_sigma
+            sigma[at.resistance] = system.terms.noise.resistance_sigma
         for pair in range(data.settings.rc_pairs):
             i = at.rc1 + pair
             x[i], unseen_v = read_start(data, current_a, sample.temperature_c, pair)
-            variance = x[i] ** 2 + unseen_v**2 + system.noise.rc_noise_v**2
+            variance = x[i] ** 2 + unseen_v**2 + system.terms.noise.rc_noise_v**2
             sigma[i] = min(math.sqrt(variance), data.states[i].max_sigma / 2)
         self.kf.reset(sigma)
         own.soc_sigma = sigma[SOC]
@@ -68,7 +70,7 @@ class PlainModel(NamedTuple):
     def model_sleep(self, data: Data, own: Memory, sleep_s: float, temperature_c: float) -> None:
         """A sleep is one more prediction, over its own interval."""
         asleep = Interval(0.0, temperature_c, 0.0, fading_s(sleep_s), False)
-        self.kf.predict(model_over(data, asleep, self.kf.x))
+        self.kf.predict(CellModel(data, asleep, terms_over(data, asleep, self.kf.x)))
         self.widen_soc(sleep_variance(data.settings, sleep_s))
 
     def model_advance(
@@ -77,7 +79,7 @@ class PlainModel(NamedTuple):
         """Every step is a turn."""
         kf = self.kf
         step = Interval(load.current_a, temperature_c, load.elapsed_s, 0.0, load.is_nominal)
-        system = model_over(data, step, kf.x)
+        system = CellModel(data, step, terms_over(data, step, kf.x))
         kf.predict(system)
         voltage_v, own.Pyy = kf.predict_measurement(system)
         own.predicted_v = clip(voltage_v, 0.0, data.guards.voltage_range_uv / 1e6)
