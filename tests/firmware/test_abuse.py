@@ -85,9 +85,7 @@ def test_abuse_is_safe_and_an_hour_of_good_input_mends_it(name, tmp_path):
     )
     assert (bad, any(cells[1::2])) == (0, False)
     if not config.bias.voltage:  # at rest, nothing tells a voltage's bias from SOC
-        # There the abuse leaves an OCV error and hysteresis, which only moving charge can clear.
-        most = 0.06 if name == "everything for life" else 0.02
-        assert np.array(cells[::2]) / 1e6 == pytest.approx([0.6] * config.cells, abs=most)
+        assert np.array(cells[::2]) / 1e6 == pytest.approx([0.6] * config.cells, abs=0.02)
 
 
 @pytest.mark.parametrize("arith", ["fixed", "float32"])

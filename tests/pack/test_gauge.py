@@ -48,6 +48,7 @@ def test_the_display_is_smooth_and_reaches_both_ends(cell, gain):
         CHARGE,
         rest(600),
         constant(1),
+        rest(300),
     ]
     log = in_service(cell, load, [0.8, 0.79], cells=2)
     shown = estimate(cell, log, kind=Twin, current_a=gain * log.current_a)["display_soc"]
@@ -55,7 +56,8 @@ def test_the_display_is_smooth_and_reaches_both_ends(cell, gain):
     assert np.abs(moves).max() <= 0.005001
     assert moves[current_a > 0.1].max() <= 0 <= moves[current_a < -0.1].min()
     assert shown[last_run(log.current_a < -0.1)][-1] == 1
-    assert shown[-1] < 0.02
+    assert shown[-300] < 0.02
+    assert shown[-1] == 0
 
 
 @pytest.mark.parametrize("c_rate", [0.2, 1.0])
@@ -109,6 +111,7 @@ def test_the_display_ends_empty_on_the_first_discharge_of_a_worn_cell(data):
     log, found = measured(data, f"{NCA}/other/*4020_Dis1C_1*")
     assert found["display_soc"][np.flatnonzero(log.current_a > 0.02)[-1]] < 0.03
     assert found["remaining_ah"].min() == 0
+    assert found["display_soc"][-1] == 0
 
 
 def test_a_frozen_drive_that_sags_to_cut_off_keeps_its_display(data):
@@ -124,3 +127,20 @@ def test_the_time_to_full_of_a_measured_charge(pattern, data):
     left_s = rows[-1] - rows
     assert found["time_to_full_s"][rows] == pytest.approx(left_s, abs=0.12 * left_s[0])
     assert np.all(found["time_to_empty_s"][rows] == -1)
+
+
+@pytest.mark.parametrize(("on_s", "period_s"), [(2, 20), (30, 300), (120, 1200)])
+def test_the_time_to_empty_under_a_duty_cycle(on_s, period_s):
+    load = (5 * 3600 // period_s) * [constant(1, duration_s=on_s), rest(period_s - on_s)]
+    log = in_service(NCA, load, 0.95)
+    found, rows = estimate(NCA, log, kind=Twin), slice(3 * 3600, None)
+    expected_s = 3600 * found["remaining_ah"][rows] / log.current_a.mean()
+    assert found["time_to_empty_s"][rows] == pytest.approx(expected_s, rel=0.1)
+
+
+def test_the_display_is_never_far_short_on_a_measured_drive(data):
+    paths = sorted((data / NCA / "score").glob("*.mat"))
+    assert len(paths) >= 10
+    for path in paths:
+        log, found = measured(data, f"{NCA}/score/{path.name}")
+        assert np.max(1 - log.drawn_ah / log.drawn_ah[-1] - found["display_soc"]) < 0.1, path.name

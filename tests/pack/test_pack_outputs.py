@@ -90,3 +90,11 @@ def test_an_open_wire_in_a_large_pack_flags_its_own_cell_only(large_pack):
     assert np.flatnonzero(found.status[1000:].any(axis=0)).tolist() == [7]
     assert found.status[-1, 7] & Status.VOLTAGE_RANGE
     assert np.abs(found.soc[-1] - log.true_soc[1999]).max() < 0.02
+
+
+def test_bar_delta_invents_no_imbalance_on_a_plateau():
+    config = config_for(load_cell("a123-26650"), 8, filter="life-ekf", pack={"bar_delta": True})
+    sensors = {"voltage_v": SENSORS["voltage_v"] | {"bias": np.linspace(-2e-3, 2e-3, 8).tolist()}}
+    load = [{"kind": "rest", "duration_s": 600}, {"kind": "dst", "c_rate": 2.0, "until_soc": 0.3}]
+    log = drive(config, load, 1.0, sensors, spread={"resistance": 0.05})
+    assert np.ptp(Twin(config).run(*samples(log)).soc, axis=1).max() < 0.03

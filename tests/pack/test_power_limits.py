@@ -143,3 +143,13 @@ def test_the_limits_follow_the_learnt_resistance():
     limit_a = found["discharge_limit_a"][1]
     assert holds(plant, limit_a, 10)[0]
     assert not holds(plant, limit_a / 0.6, 10)[0]
+
+
+def test_an_lfp_charger_that_obeys_the_limit_fills_the_cell():
+    config = load_config(cell="a123-26650", cells=1, dt_s=1.0, power=POWER)
+    plant, twin, found = closed_loop(config, 0.6, 25)
+    for _ in range(3600):
+        read = plant.step(-min(found["charge_limit_a"][1], config.cell.capacity_ah))
+        found = twin.step(read.current_a, read.voltage_v, read.temperature_c)
+        assert read.true_voltage_v <= config.cell.limits.max_voltage_v
+    assert plant.true_soc[0] > 0.98
