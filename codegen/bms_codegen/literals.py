@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from bms_core.estimator.storage import Bases
 
 _MOST_VALUE, _MOST_WIDE = 7.9375, 63.0
-_LEAST_EXPONENT, _MOST_EXPONENT, _LEAST_COUNT_EXPONENT = -26, 37, -5
+_EXPONENTS, _COUNT_EXPONENTS = (-26, 30), (-5, 37)
 
 
 def int32(number: int) -> str:
@@ -42,15 +42,15 @@ class Literals:
     def amperes(self, current_a: float) -> str:
         return self.value(current_a / self._bases.current_a)
 
-    def scale(self, factor: float, least_exponent: int = _LEAST_EXPONENT) -> str:
+    def scale(self, factor: float, exponents: tuple[int, int] = _EXPONENTS) -> str:
         if self._arith != "fixed":
             return f"VALUE({self._digits(factor)})"
-        exponent = min(max(math.frexp(factor * (1 + 2**-25))[1], least_exponent), _MOST_EXPONENT)
+        exponent = min(max(math.frexp(factor * (1 + 2**-25))[1], exponents[0]), exponents[1])
         return f"SCALE({min(math.ldexp(factor, -exponent), 1 - 2**-26):.10g}, {exponent})"
 
     def counts(self, factor: float) -> str:
         """A factor for `to_count`."""
-        return self.scale(factor, _LEAST_COUNT_EXPONENT)
+        return self.scale(factor, _COUNT_EXPONENTS)
 
     def entry(self, number: float) -> str:
         """Of a calibration: a whole count in fixed point, and else the number itself."""

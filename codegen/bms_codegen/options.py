@@ -21,6 +21,7 @@ _STATES = ["soc", "current_bias", "impedance", "voltage_bias", "error", "resista
 _STATES += ["polarisation", "hysteresis", "rc1", *PARAMETERS]
 _CURVED = "soc", "current_bias", "resistance"  # h is not linear in these
 _EVERY_STEP = "soc", "status", "predicted_voltage"  # of a cell's outputs
+_FEW_STATES = 4  # up to these, a filter that runs at every step is inlined and unrolled
 
 
 def switches(model: DiscreteModel) -> dict[str, Any]:
@@ -54,6 +55,7 @@ def switches(model: DiscreteModel) -> dict[str, Any]:
         "square_root": spec.square_root,
         "points_through_f": spec.square_root or (model.sigma_rule is not None and f_is_curved),
         "takes_turns": config.turn_steps > 1,
+        "unrolls": not spec.two_rates and len(model.states) <= _FEW_STATES,
         "checks_waking": config.checks_waking,
         "power_waits": config.power_waits,
         "signals": signals,
