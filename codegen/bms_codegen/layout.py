@@ -85,6 +85,11 @@ class Member:
         per_word = self.unit * 2.0 ** (32 * (self.size == 8))
         return math.floor(low / per_word), math.ceil(high / per_word)
 
+    @property
+    def holds(self) -> tuple[int, int, int, bool]:
+        """All that the long record needs to know of an element. Many members share it."""
+        return *self.word_range, self.size, self.is_real
+
 
 @dataclass(frozen=True)
 class Part:
@@ -112,6 +117,7 @@ class Layout:
             self._part("cell", "cell", config.cells),
             self._part("", "state", 1),
         ]
+        self.kinds = sorted({member.holds for part in self.parts for member in part.members})
         self.state_words = sum(part.words for part in self.parts)
         self.trace_words = self.outputs.words + self.state_words
 

@@ -50,7 +50,7 @@ class Literals:
 
     def counts(self, factor: float) -> str:
         """A factor for `to_count`."""
-        return self.scale(factor, _COUNT_EXPONENTS)
+        return self.scale(factor, _COUNT_EXPONENTS).replace("SCALE", "COUNTS")
 
     def entry(self, number: float) -> str:
         """Of a calibration: a whole count in fixed point, and else the number itself."""
