@@ -132,4 +132,4 @@ class Tables:
         scale = literals.scale(count * entry.effect / self.unit(column))
         place = f"NULL, offsetof(bms_calibration_t, {entry.name})"
         zero = literals.value(entry.zero_is / self.unit(column))
-        return f"{place}, {', '.join(map(literals.entry, ends))},\n    {zero}, {scale}"
+        return f"{place},\n    {', '.join(map(literals.entry, ends))},\n    {zero}, {scale}"

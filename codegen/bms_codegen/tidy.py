@@ -22,6 +22,8 @@ _DEFINITIONS = [
 ]
 _EMPTY_SECTION = re.compile(r"^/\* ---- [^\n]*\n\s*(?=/\* ---- |\Z)", re.M)
 _MEMBER = re.compile(r"( +[\w *]+(?:\[\w+\])?;) +(/\*.*)")
+_NOTED = re.compile(r"( *)(\S.*?) +(/\*.*\*/)")
+_COLUMNS = 100
 # What the C includes, and what glibc's headers include in turn.
 _HEADERS = "stdint", "stdbool", "stddef", "float", "features"
 
@@ -58,14 +60,23 @@ def without_unused(texts: dict[str, str]) -> dict[str, str]:
     return {n: re.sub(r"\n{3,}", "\n\n", t).rstrip() + "\n" for n, t in zip(left, tidied, strict=True)}
 
 
+def _wrapped(line: str) -> str:
+    """The data decides a line's length. A long one has its comment above, or its value below."""
+    if len(line) <= _COLUMNS:
+        return line
+    if noted := _NOTED.fullmatch(line):
+        return f"{noted[1]}{noted[3]}\n{noted[1]}{noted[2]}"
+    return line.replace(" = {", " =\n    {", 1)
+
+
 def aligned(text: str) -> str:
-    """With the comments of neighbouring members in one column."""
+    """With the comments of neighbouring members in one column, and no line too long."""
     lines: list[str] = []
     for _, group in groupby(text.split("\n"), lambda line: line.startswith("    ")):
         pairs = [(line, _MEMBER.fullmatch(line)) for line in group]
         width = max((len(match[1]) for _, match in pairs if match), default=0)
         lines += [f"{match[1]:{width}} {match[2]}" if match else line for line, match in pairs]
-    return "\n".join(lines)
+    return "\n".join(map(_wrapped, lines))
 
 
 def with_prefix(texts: dict[str, str], prefix: str) -> dict[str, str]:
