@@ -32,6 +32,8 @@ def switches(model: DiscreteModel) -> dict[str, Any]:
     couples = has["current_bias"] or has["capacity"] or learns_pairs
     dual, gap_limit = spec.learning is Learning.DUAL, np.isfinite(model.hysteresis_gap_limit)
     f_is_curved = has["current_bias"] or (couples and not dual) or gap_limit
+    through_f = spec.square_root or (model.sigma_rule is not None and f_is_curved)
+    is_light = not (spec.two_rates or dual or through_f or config.firmware.calibration)
     signals = outputs(config)
     by_cell = [s for s in signals if s.each == "cell" and s.stem != "bleed"]
     return {
@@ -53,9 +55,9 @@ def switches(model: DiscreteModel) -> dict[str, Any]:
         "dual": dual,
         "sigma_points": model.sigma_rule is not None,
         "square_root": spec.square_root,
-        "points_through_f": spec.square_root or (model.sigma_rule is not None and f_is_curved),
+        "points_through_f": through_f,
         "takes_turns": config.turn_steps > 1,
-        "unrolls": not spec.two_rates and len(model.states) <= _FEW_STATES,
+        "unrolls": is_light and len(model.states) <= _FEW_STATES,
         "checks_waking": config.checks_waking,
         "power_waits": config.power_waits,
         "signals": signals,
