@@ -12,9 +12,6 @@ if TYPE_CHECKING:
     from bms_core.logs.log import Log
     from bms_core.logs.options import ReadOptions
 
-_LISTS = ("columns", "voltage_columns", "temperature_columns")
-
-
 _flag = flags_in_panel("Reading the log")
 
 
@@ -68,7 +65,8 @@ class LogFlags:
         _flag("--gaps", "HOW", "In long gaps: sleep, or hold the current. By default, judged."),
     ] = None
     where: Annotated[
-        str | None, _flag("--where", "COLUMN=VALUE", "The rows of one battery among several.")
+        str | None,
+        _flag("--where", "COLUMN=VALUE", "One battery among several. On CAN: bus=can0, source=F3."),
     ] = None
     dbc: Annotated[str | None, _flag("--dbc", "FILE.dbc", "Decodes a CAN trace.")] = None
 
@@ -77,8 +75,6 @@ class LogFlags:
         from bms_core.support.documents import validate
 
         given = {key: value for key, value in asdict(self).items() if value is not None}
-        for key in given.keys() & _LISTS:
-            given[key] = [part.strip() for part in given[key].split(",")] if given[key] else []
         for key, value in given.items():
             try:
                 validate(ReadOptions, {key: value}, "")

@@ -17,7 +17,7 @@ from cffi import FFI
 
 from bms_core.support.errors import BmsError
 
-_FLAGS = ["-std=c99", "-O0" if os.environ.get("O0") else "-O1", "-ffp-contract=off", "-fPIC", "-shared", "-w"]
+_FLAGS = ["-std=c99", "-O1", "-ffp-contract=off", "-fPIC", "-shared", "-w"]
 _KEPT = 500  # libraries in the cache
 ffi = FFI()
 ffi.cdef("""
@@ -71,7 +71,9 @@ def _build(files: dict[str, str], library: Path) -> None:
                 said = f"{compiler[0]}: {error.strerror}"
             except subprocess.CalledProcessError as error:
                 lines = error.stderr.decode(errors="replace").splitlines()
-                said = "\n".join([f"{compiler[0]} failed with code {error.returncode}", *lines[:20]])
+                said = "\n".join(
+                    [f"{compiler[0]} failed with code {error.returncode}", *lines[:20]]
+                )
             else:
                 with suppress(PermissionError):  # on Windows, another process has just loaded it
                     Path(name, library.name).replace(library)

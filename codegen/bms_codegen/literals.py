@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 
 from bms_core.estimator.storage import MAX_VALUE, MAX_WIDE, Bases
 
-
 _EXPONENTS, _COUNT_EXPONENTS = (-26, 30), (-5, 37)
 
 

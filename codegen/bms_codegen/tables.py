@@ -33,7 +33,9 @@ class Array(NamedTuple):
 
 def varying(table: Floats) -> Floats:
     """A table over only the axes that it varies along."""
-    return table[: None if np.ptp(table, axis=0).any() else 1, : None if np.ptp(table, axis=1).any() else 1]
+    return table[
+        : None if np.ptp(table, axis=0).any() else 1, : None if np.ptp(table, axis=1).any() else 1
+    ]
 
 
 def fading_times_s(model: DiscreteModel) -> dict[str, float]:
@@ -61,7 +63,9 @@ class Tables:
             self.tables[f"{name}_table[RC_PAIRS]"] = f"{{\n{listed}}}"
             left = {column: None for column in left if column not in columns}
         for column in left:
-            stem = column.rpartition("_")[0] if column.endswith(("_v", "_a", "_ohm", "_s")) else column
+            stem = (
+                column.rpartition("_")[0] if column.endswith(("_v", "_a", "_ohm", "_s")) else column
+            )
             suffix = "" if column in self._settings() else "_table"
             self.tables[_NAMES.get(column, stem) + suffix] = self._table(column)
 
@@ -104,7 +108,8 @@ class Tables:
         temperatures, socs = np.max(shapes, axis=0)
         along = self._axis(name, grid.soc / unit, socs > 1)
         warmth = grid.temperature_c / _TEMPERATURE_UNIT_C
-        return f"{{\n    {along},\n    {self._axis(f'{name}_temperature', warmth, temperatures > 1)},\n}}"
+        across = self._axis(f"{name}_temperature", warmth, temperatures > 1)
+        return f"{{\n    {along},\n    {across},\n}}"
 
     def _table(self, column: str) -> str:
         table, value = varying(self._columns[column]) / self.unit(column), self._literals.value

@@ -80,7 +80,9 @@ def count(data: Data, own: Memory, x: Floats, load: Load) -> None:
     own.drawn = clip(own.drawn + drawn(settings, load), -1.0, 1.0)
     x[SOC] = clip(x[SOC] - own.soc_per_drawn * drawn(settings, load), soc.low, soc.high)
     if data.at.hysteresis >= 0:
-        crossing = cross_hysteresis(settings, x[HYSTERESIS], load, loudness_of(settings, load.current_a))
+        crossing = cross_hysteresis(
+            settings, x[HYSTERESIS], load, loudness_of(settings, load.current_a)
+        )
         x[HYSTERESIS] += crossing.change
         own.hysteresis_by_itself *= crossing.by_itself
         by_bias = crossing.by_itself * own.hysteresis_by_bias + crossing.by_bias
@@ -160,7 +162,9 @@ class Turn(NamedTuple):
             F[i, i] = 1 - self.decay(i)
         if not self.is_asleep:
             F[SOC, CAPACITY] = -own.drawn * loud_share(self.data, own)
-            F[SOC, CURRENT_BIAS] = own.soc_per_drawn * own.awake_s / 3600 / self.data.settings.capacity_ah
+            F[SOC, CURRENT_BIAS] = (
+                own.soc_per_drawn * own.awake_s / 3600 / self.data.settings.capacity_ah
+            )
             if len(x) > HYSTERESIS:
                 F[HYSTERESIS, HYSTERESIS] = own.hysteresis_by_itself
                 F[HYSTERESIS, CURRENT_BIAS] = own.hysteresis_by_bias
@@ -189,15 +193,14 @@ class Turn(NamedTuple):
 
 @part
 def doubt_capacity(data: Data, own: Memory, ekf: Ekf, v: Floats) -> None:
-    """A cell that has shown wear may have more, and one whose voltage runs ahead of its count has.
+    """A voltage that sags below the model in a discharge hints at wear.
 
-    That doubts the capacity as it has been all along, so the states that rest on it are doubted too.
+    That doubts the capacity as it has been all along, and so the states that rest on it too.
     """
     x, P = ekf.x, ekf.P
-    ahead = -x[OCV_ERROR] if own.drawn > 0 else x[OCV_ERROR]
-    doubt = life.DOUBT_PER_WEAR * clip(x[CAPACITY] - life.LEAST_WEAR, 0.0, life.MAX_WEAR)
-    doubt += life.DOUBT_PER_AHEAD * max(ahead - life.LEAST_AHEAD, 0.0)
-    if doubt > 0:
+    excess_v = -own.misfit_v - life.LEAST_SAG * own.model_error_v
+    if excess_v > 0 and own.drawn > 0:
+        doubt = life.DOUBT_PER_SAG * min(excess_v / own.model_error_v, life.SAG_SPAN)
         for i in range(len(x)):
             v[i] = clip(P[i, CAPACITY] / P[CAPACITY, CAPACITY], -MAX_VALUE, MAX_VALUE)
         add_outer(P, doubt**2 * abs(own.drawn) * loud_share(data, own), v)
@@ -209,7 +212,9 @@ def read_terms(data: Data, own: Memory, soc: float, temperature_c: float) -> Non
     own.hysteresis_v = read_hysteresis(data, soc, temperature_c)
     own.slope_v = read_slope(data, soc, temperature_c)
     size_v = read_noise(data, temperature_c).error_state_gain * own.model_error_v
-    size_v += data.life.error_hysteresis_share * own.hysteresis_v + data.life.error_soc * own.slope_v
+    size_v += (
+        data.life.error_hysteresis_share * own.hysteresis_v + data.life.error_soc * own.slope_v
+    )
     own.error_size_v = limited(data.settings, size_v)
 
 
@@ -280,7 +285,9 @@ def measurement_noise(data: Data, own: Memory, overpotential_v: float) -> float:
 
 
 @part
-def measure(data: Data, own: Memory, x: Floats, load: Load, sample: Sample, H: Floats) -> tuple[float, float]:
+def measure(
+    data: Data, own: Memory, x: Floats, load: Load, sample: Sample, H: Floats
+) -> tuple[float, float]:
     """Sets H, and returns the innovation and R of the mean voltage."""
     settings, count = data.settings, own.samples
     overpotential_v = own.overpotential_sum_v / count
@@ -331,9 +338,14 @@ class LifeModel(NamedTuple):
         x[SOC] = soc
         read_terms(data, own, soc, sample.temperature_c)
         note_voltage(data, own, x, sample.temperature_c)
-        own.soc_sigma, own.misfit_v, own.excitation_v, own.charge_has_ended = sigma[SOC], 0.0, 0.0, False
-        # `polarisation` stands for what is not known of the RC voltages. A load may just have ended,
-        # though near the upper voltage limit it cannot have been large.
+        own.soc_sigma, own.misfit_v, own.excitation_v, own.charge_has_ended = (
+            sigma[SOC],
+            0.0,
+            0.0,
+            False,
+        )
+        # `polarisation` stands for what is not known of the RC voltages. A load may just have
+        # ended, though near the upper voltage limit it cannot have been large.
         variance = 0.0
         for pair in range(data.settings.rc_pairs):
             own.rc_v[pair], unseen_v = read_start(data, load.current_a, sample.temperature_c, pair)
@@ -384,7 +396,13 @@ class LifeModel(NamedTuple):
         self, data: Data, own: Memory, load: Load, sample: Sample, has_turn: bool
     ) -> bool:
         """False if the covariance is broken."""
-        kf, x, H, limit, sound = self.kf, self.kf.x, self.room, data.settings.innovation_limit_sigmas, True
+        kf, x, H, limit, sound = (
+            self.kf,
+            self.kf.x,
+            self.room,
+            data.settings.innovation_limit_sigmas,
+            True,
+        )
         if sample.weight_s > 0:
             add_sample(data, own, x, sample)
         if not has_turn:
@@ -393,12 +411,19 @@ class LifeModel(NamedTuple):
             innovation_v, R = measure(data, own, x, load, sample, H)
             sound = correct(kf, innovation_v, kf.project(H), R, limit, True)
         if own.charge_has_ended and sound:
-            # A measurement of SOC itself. The more overpotential is left, the less full the cell is.
+            # A measurement of SOC itself. The more overpotential is left, the less full it is.
             note_overpotential(data, own, x)
             sigma = data.life.full_sigma + data.life.full_sigma_per_v * abs(own.overpotential_v)
             fill(H, 0.0)
             H[SOC] = 1.0
-            sound = correct(kf, data.settings.full_soc - x[SOC], kf.project(H), min(sigma, 1.0) ** 2, limit, True)
+            sound = correct(
+                kf,
+                data.settings.full_soc - x[SOC],
+                kf.project(H),
+                min(sigma, 1.0) ** 2,
+                limit,
+                True,
+            )
         own.charge_has_ended = False
         if sound and not 0 <= x[SOC] <= 1:
             force_soc(data, kf.kf)

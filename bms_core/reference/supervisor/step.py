@@ -24,7 +24,7 @@ class Pack:
 def watch_charge(
     guards: Guards, own: Memory, watch: Watch, string: String, reading: Reading, is_usable: bool
 ) -> None:
-    """A charge has ended when the current stops after a taper, or when the charger first says so."""
+    """A charge has ended when the current stops after a taper, or the charger first says so."""
     is_seen = is_usable and string.is_known and string.sleep_s == 0
     has_stopped = string.current_ua >= -guards.stopped_ua
     tapers = not has_stopped and string.current_ua >= -guards.taper_ua
@@ -50,7 +50,9 @@ def begin_step(
     temperature_c: float,
 ) -> None:
     """Pass the time, and predict the voltage."""
-    has_turn, watch.steps_to_turn = is_due(watch.steps_to_turn, data.settings.turn_steps, string.steps)
+    has_turn, watch.steps_to_turn = is_due(
+        watch.steps_to_turn, data.settings.turn_steps, string.steps
+    )
     watch.has_turn = has_turn or string.sleep_s > 0
     string.has_turn |= watch.has_turn
     watch.is_unchecked |= string.sleep_s > 0 or pack.is_restored
@@ -81,7 +83,9 @@ def finish_step(
     if not is_new and watch.is_unchecked and sample.weight_s > 0 and string.is_known:
         watch.is_unchecked = False
         earlier_v = watch.earlier_overpotential_v
-        is_new = data.settings.uses_voltage and has_changed_unseen(data, model, own, sample, earlier_v)
+        is_new = data.settings.uses_voltage and has_changed_unseen(
+            data, model, own, sample, earlier_v
+        )
     if is_new:
         soc = soc_from_voltage(data, model, own, load, sample)
         voltage_v = model.model_start(data, own, load, sample, soc)
@@ -99,7 +103,7 @@ def finish_step(
 def share_offset(data: Data, pack: Pack, present: int) -> None:
     """The cells share one current sensor, so its offset is the mean of what they make of it.
 
-    Each keeps its own variance for it: their model errors are alike, so six know little more than one.
+    Each keeps its own variance: their model errors are alike, so six know little more than one.
     """
     most_a = data.states[data.at.current_bias].high
     offset_a = pack.current_bias_a + pack.bias_change_a / max(present, 1)
