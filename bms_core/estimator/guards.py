@@ -22,6 +22,8 @@ _MAX_MODELLED_C = 128.0
 LOAD_ALLOWANCE, LOAD_STEP_TIME_S = 1.5, 5.0  # of the drop of a recent step of the load
 LASTING_US = 16_000_000  # a current's reading may be this old
 PATIENCE_US = 1_800_000_000
+# Each leap adds so much unrest, which time takes away. Above the second the tap is loose.
+UNREST_PER_LEAP_US, LOOSE_US, MAX_UNREST_US = 10_000_000, 40_000_000, 240_000_000
 
 # The comparison of the current with the voltage.
 FAST_TIME_S = 8.0

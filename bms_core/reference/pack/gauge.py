@@ -75,7 +75,7 @@ class Gauge:
     def __init__(self, model: DiscreteModel, data: Data) -> None:
         self._data, period = data, model.config.gauge_steps
         first = {"load_c": limits.START_LOAD_C, "full_soc": model.full_soc}
-        self._memory = record(Memory, **first, period=period, steps_to_run=period // 2)
+        self._memory = record(Memory, **first, period=period)
 
     def run(self, history: History) -> Outputs:
         out = np.empty((len(history.strings), 6))

@@ -47,7 +47,7 @@ def new_state(config: Config, bank: Bank) -> State:
     for cell in cells:
         cell.temperature_c = ROOM_TEMPERATURE_C
     for index, watch in enumerate(by_filter[1]):  # one cell after another
-        watch.steps_to_turn = index * config.turn_spacing % config.turn_steps
+        watch.steps_to_turn = (1 + index * config.turn_spacing) % config.turn_steps
     shared = record(CurrentCheck), record(LoadSteps), record(Pack)
     return State(bank, *by_filter, cells, checks, records(Difference, config.cells), *shared)
 

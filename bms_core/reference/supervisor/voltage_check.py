@@ -2,6 +2,7 @@
 
 Stale: a reading that keeps every bit, though the load has since moved the voltage.
 Jump:  a step of the reading that the current does not explain, until it has come half way back.
+Loose: large steps of that kind, between one reading and the next, that keep coming.
 """
 
 from bms_core.estimator.guards import (
@@ -9,7 +10,10 @@ from bms_core.estimator.guards import (
     LASTING_US,
     LOAD_ALLOWANCE,
     LOAD_STEP_TIME_S,
+    LOOSE_US,
+    MAX_UNREST_US,
     PATIENCE_US,
+    UNREST_PER_LEAP_US,
     Guards,
 )
 from bms_core.reference.cell.circuit import drawn
@@ -46,6 +50,7 @@ class VoltageCheck:
     usual_us: int  # for which there has been one
     jump_v: float  # 0 if there is none
     jump_us: int
+    unrest_us: int
     was_blind: bool  # since the last good reading
     is_news: bool  # this step's reading is fit for the current's check
 
@@ -102,18 +107,20 @@ def watch_jump(
 ) -> None:
     """For a reading that differs from the last."""
     apart_v = voltage_v - predicted_v - check.usual_innovation_v
-    if check.jump_v != 0:
-        check.jump_v *= apart_v / check.jump_v > 0.5
-    elif (
-        check.usual_us > 0
-        and min(abs(apart_v), abs(voltage_v - check.last_voltage_v)) > explained_v
-    ):
-        check.jump_v = apart_v
+    if check.jump_v == 0 or apart_v / check.jump_v <= 0.5:
+        step_v = min(abs(apart_v), abs(voltage_v - check.last_voltage_v))
+        check.jump_v = apart_v if check.usual_us > 0 and step_v > explained_v else 0.0
     if check.jump_v == 0:
         share = min(string.elapsed_s / FAST_TIME_S, 1.0) if check.usual_us > 0 else 1.0
         check.usual_innovation_v += share * apart_v
         check.last_voltage_v, check.jump_us, check.was_blind = voltage_v, 0, False
         check.usual_us = max(check.usual_us, 1)
+
+
+@part
+def watch_leap(guards: Guards, check: VoltageCheck, voltage_v: float, explained_v: float) -> None:
+    if abs(voltage_v - check.voltage_uv / 1e6) > max(guards.spike_v, explained_v):
+        check.unrest_us = min(check.unrest_us + UNREST_PER_LEAP_US, MAX_UNREST_US)
 
 
 @part
@@ -153,25 +160,28 @@ def check_voltage(
     """Adds to the cell's status, and says whether the voltage may be used."""
     if not data.settings.sensor_faults:
         return True
-    is_new, is_waking = (
-        reading.voltage_uv != check.voltage_uv,
-        watch.is_unchecked and check.jump_v == 0,
-    )
+    is_new = reading.voltage_uv != check.voltage_uv
+    is_waking = watch.is_unchecked and check.jump_v == 0
     if string.sleep_s > 0 or not string.is_known:
         forget_jump(check)
+        check.unrest_us *= string.sleep_s == 0
     if not is_usable(data, cell):
         check.was_blind, check.is_news = True, False
         return False
+    check.unrest_us = max(check.unrest_us - string.elapsed_us, 0)
     if not is_new:
         watch_repeat(data, check, string)
     else:
         if data.settings.uses_voltage and not is_waking:
             explained_v = explained_step(data, check, own, string, load_step_a)
-            watch_jump(
-                check, string, voltage_of(data.guards, reading), cell.predicted_v, explained_v
-            )
+            voltage_v = voltage_of(data.guards, reading)
+            watch_leap(data.guards, check, voltage_v, explained_v)
+            watch_jump(check, string, voltage_v, cell.predicted_v, explained_v)
         note_reading(check, reading.voltage_uv, string.current_ua)
-    if check.jump_v != 0:
+    if check.unrest_us > LOOSE_US:
+        forget_jump(check)
+        cell.status |= SPIKE * string.is_known
+    elif check.jump_v != 0:
         time_jump(data.guards, cell, check, watch, string)
     elif check.usual_us > 0:
         check.usual_us = min(check.usual_us + string.elapsed_us, PATIENCE_US)
@@ -179,4 +189,4 @@ def check_voltage(
         cell.status |= STUCK
         check.was_blind = True
     check.is_news = is_new and (check.jump_v == 0 or check.jump_us > LASTING_US)
-    return check.jump_v == 0 and check.stale_us == 0
+    return check.jump_v == 0 and check.stale_us == 0 and check.unrest_us <= LOOSE_US
