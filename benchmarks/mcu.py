@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
+
 from bms_codegen import generate
 from bms_core import load_config
 from bms_core.estimator.discrete import discretise
@@ -27,18 +29,19 @@ def cost(config, target="ppc", code=None, soc0=None, steps=200, late=None):
 
 def model_header(config):
     model = discretise(config)
+    grids = model.grids
     tables = {
-        name: table[0] for name, table in (model.ocv.columns | model.impedance.columns).items()
+        name: table[0] for name, table in (grids.ocv.columns | grids.impedance.columns).items()
     }
-    noise = {name: table.item() for name, table in (model.noise.resampled(0.5, 25).columns).items()}
-    decays = [tables[f"rc{n}_decay"][0] for n in (1, 2)]
+    noise = {name: table.item() for name, table in (grids.noise.resampled(0.5, 25).columns).items()}
+    decays = [-np.expm1(-config.dt_s * tables[f"rc{n}_rate_per_s"][0]) for n in (1, 2)]
     arrays = {name: tables[name] for name in ("ocv_v", "slope_v", "r0_ohm", "r1_ohm", "r2_ohm")}
     arrays["kept"] = [1.0, *(1 - decay for decay in decays)]
     arrays["q"] = [
         noise["soc_noise"] ** 2,
         *(noise["rc_noise_v"] ** 2 * d * (2 - d) for d in decays),
     ]
-    unseen_v = [model.start.columns[f"rc{n}_start_v"].item() for n in (1, 2)]
+    unseen_v = [grids.start.columns[f"rc{n}_start_v"].item() for n in (1, 2)]
     arrays["p0"] = [
         model.states[0].sigma ** 2,
         *(v**2 + noise["rc_noise_v"] ** 2 for v in unseen_v),

@@ -31,10 +31,17 @@ def test_standby_with_a_noisy_current_teaches_no_health(cell, dt_s, days):
     assert not after.status.any()
 
 
-@pytest.mark.parametrize("record", ["", "_short"])
-@pytest.mark.parametrize("load", [[rest(20_000)], 3 * CYCLE], ids=["resting", "cycling"])
+@pytest.mark.parametrize(
+    ("record", "load", "most"),
+    [
+        ("", [rest(20_000)], 1e-4),
+        ("", 3 * CYCLE, 1e-3),
+        ("_short", [rest(20_000)], 0.006),
+        ("_short", 3 * CYCLE, 0.02),  # it has no room for most of the covariance
+    ],
+)
 @pytest.mark.parametrize("cell", CELLS)
-def test_a_thousand_reboots_change_little(cell, load, record):
+def test_a_thousand_reboots_change_little(cell, load, record, most):
     steady, rebooted = twin_of(cell), twin_of(cell)
     log = in_service(cell, [rest(600), constant(0.5, until_soc=0.6), *load], 1.0)
     expected, first = steady.run(*samples(log)), len(log.time_s) - 19_000
@@ -43,7 +50,8 @@ def test_a_thousand_reboots_change_little(cell, load, record):
         assert getattr(rebooted, "restore" + record)(getattr(rebooted, "save" + record)())
         found = rebooted.run(*samples(log, slice(start, start + 19)))
         for name in ("soc", "soh_capacity"):
-            assert found[name][-1] == pytest.approx(expected[name][start + 18], abs=0.005), start
+            assert found[name][-1] == pytest.approx(expected[name][start + 18], abs=most), start
+        assert silent_error(found, log.true_soc[start : start + 19]) == 0
 
 
 def test_a_display_that_wakes_every_ten_minutes_follows_the_gauge():

@@ -5,9 +5,9 @@ import re
 from xml.etree import ElementTree
 
 import pytest
-from bms_codegen.embedded.model import CellModel
 
 from bms_codegen import generate
+from bms_codegen.firmware import Firmware
 from bms_core.logs.write import write_log
 from bms_sil import run_sil
 from cells import config_for, drive, rich_cell, samples
@@ -30,14 +30,11 @@ def plant(folder, pattern, replacement):
 
 
 FAULTS = {
-    "a table entry": (
-        r"(ocv_by_soc_temperature\[44\] = \{(?:\s*\{[^}]*\},[^\n]*){31}\s*\{)",
-        r"\g<1>4096 + ",
-    ),
-    "a sign": (r"(mul_wide\(work->gain_soc, )", r"-\1"),
-    "a shift": (r"(work->gain_soc = [^;]*>> )([^;]*);", r"\1(\2 + 1);"),
-    "one bit of state": (r"(\*remainder = low_word\(sum\));", r"\1 ^ 1;"),
-    "one bit of output": (r"(out->soc_ppm\[cell_index\] = [^;]*);", r"\1 ^ 1;"),
+    "a table entry": (r"(ocv_v_entries\[\d*\] = \{(?:\s*\d+u?,){31}\s*)", r"\g<1>64 + "),
+    "a sign": (r"product\(quarter, gain->w", r"product(-quarter, gain->w"),
+    "a shift": (r"(product\(quarter, gain->w\[i\]\)) \* 4", r"\1 * 2"),
+    "one bit of state": (r"(\*sum = clip_hot\([^;]*);", r"\1 ^ 1;"),
+    "one bit of output": (r"(out->soc_ppm\[index\] = [^;]*);", r"\1 ^ 1;"),
     "the saved record": (r"0xEDB88320u", "0xEDB88321u"),
 }
 
@@ -54,7 +51,7 @@ def test_a_planted_fault_is_named(fault, target, bench, bms, need):
 
 def test_the_first_step_and_cell_are_the_right_ones(bench, bms):
     strike = r"static int calls; \1 + (++calls == 2 * 700 + 2);"
-    plant(bench, r"(out->predicted_voltage_uV\[cell_index\] = [^;]*);", strike)
+    plant(bench, r"(out->predicted_voltage_uV\[index\] = [^;]*);", strike)
     found = json.loads(bms("sil", "log.csv", "--code", "fw", "--json").out)["twin_mismatch"]
     assert (found["step"], found["cell"], found["signal"]) == (
         700,
@@ -65,8 +62,14 @@ def test_the_first_step_and_cell_are_the_right_ones(bench, bms):
 
 
 def test_a_fault_that_the_twin_shares_is_caught_by_the_reference(monkeypatch):
-    right = CellModel.overpotential
-    monkeypatch.setattr(CellModel, "overpotential", lambda model: right(model) * 1.02)
+    right = Firmware.sources
+
+    def wrong(firmware, *arguments, **keys):
+        files, old = right(firmware, *arguments, **keys), "product(resistance, load->current)"
+        assert old in files["bms.c"]
+        return files | {"bms.c": files["bms.c"].replace(old, f"{old} / 50 * 51")}
+
+    monkeypatch.setattr(Firmware, "sources", wrong)
     result = run_sil(CONFIG, *samples(drive(CONFIG)))
     assert result.twin_mismatch is None
     assert "the reference has" in result.failure
