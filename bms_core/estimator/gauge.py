@@ -10,7 +10,7 @@ from bms_core.support.numeric import Floats
 
 MEAN_CURRENT_TIME_S = 30.0
 MAX_TIME_S = 10_000_000
-MAX_IDLE_H = 1.0  # a longer rest ends a discharge
+MAX_IDLE_H = 1.0001  # a longer rest ends a discharge; no usual step lands on this edge
 MAX_CYCLES = 10**9
 LEAST_MEAN_C = 1e-4  # a smaller mean current gives no time
 

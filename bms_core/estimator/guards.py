@@ -31,6 +31,7 @@ LEAST_RESPONSE, MAX_RESPONSE = 0.25, 4.0  # of the expected swing
 RELAXATION_SHARE, RELAXATION_TIME_S = 0.25, 120.0  # of the largest recent swing
 RIPPLE_MARGIN = 2.0  # a signal must move by so many of its mean steps
 SUSPECT_REVERSALS = 3
+FRESH_US = 3_000_000  # an older voltage is no evidence
 
 # Without the current or any temperature the model is far out under load, so a voltage counts less.
 DOUBTED_WEIGHT, UNLOADED_WEIGHT = 1 / 4096, 1 / 64
@@ -109,6 +110,9 @@ def guards(config: Config, cell: Cell, noise_v: float) -> Guards:
     def rested_v(soc: float) -> float:
         return float(ocv.at("voltage_v", soc, ROOM_TEMPERATURE_C))
 
+    low_socs = np.arange(0.04, 0.2, 0.01)  # the knee ends where the OCV is no longer steep
+    is_steep = [rested_v(soc) - rested_v(soc - 0.01) > 0.005 * top_v for soc in low_socs]
+
     return Guards(
         dt_us=dt_us,
         jitter_us=dt_us // 8,
@@ -135,7 +139,7 @@ def guards(config: Config, cell: Cell, noise_v: float) -> Guards:
         least_swing_a=min(cell.capacity_ah / 100 + 2 * config.sensors.current_noise_a, range_a),
         least_swing_v=1e-4 * top_v + sensor_noise_v,
         least_unasked_v=5e-4 * top_v + 3 * sensor_noise_v,
-        lower_knee_v=rested_v(0.04),
+        lower_knee_v=rested_v(low_socs[is_steep].max(initial=low_socs[0])),
         upper_knee_v=rested_v(0.95) + 0.07 * span_v,
         contradicted_us=max(15_000_000, 2 * dt_us),
         wake_v=0.0025 * top_v,

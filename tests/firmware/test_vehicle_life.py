@@ -129,7 +129,10 @@ def test_a_faulty_cell_counts_charge_and_recovers_alone(fault, arith):
 
 @pytest.mark.parametrize("name", ["panasonic-18650pf", "a123-26650"])
 def test_rejecting_samples_never_locks_a_cell_out(name):
-    """The cell is swapped for an almost empty one, with no word of it."""
+    """The cell is swapped for an almost empty one, with no word of it.
+
+    That looks like a loose tap, which gets half an hour to come back.
+    """
     config, load = (
         config_for(load_cell(name)),
         [{"kind": "square", "c_rate": 0.2, "duration_s": 3600}],
@@ -138,7 +141,7 @@ def test_rejecting_samples_never_locks_a_cell_out(name):
     twin.run(*samples(drive(config, load, soc0=0.99)))
     found = twin.run(*samples(swapped))
     assert found.status[0, 0] == Status.VOLTAGE_SPIKE
-    assert not found.status[180:].any()
+    assert not found.status[1860:].any()
     assert (found.status == Status.RESTARTED).sum() == 1
     assert found.soc[-1] == pytest.approx(swapped.true_soc[-1], abs=0.05)
 

@@ -41,6 +41,7 @@ class CurrentCheck:
     witness: int  # the cell whose voltage is compared
     doubt_us: int  # for which it has not followed
     reversals: int  # of its swings under a steady reading
+    age_us: int  # of the voltage that is compared
     calm_us: int  # since the last of those
     was_rising: bool
     has_begun: bool
@@ -110,13 +111,15 @@ def compare(data: Data, check: CurrentCheck, witness: Cell, ohm: float, string: 
     expected_v, swing_v = abs(drop_v), voltage_v[FAST] - voltage_v[SLOW] + drift_v
     is_steep = not guards.lower_knee_v <= voltage_v[INPUT] <= guards.upper_knee_v
     relaxing_v = limits.RELAXATION_SHARE * check.recent_swing_v
-    is_unasked = not is_steep and abs(swing_v) > limits.MAX_RESPONSE * expected_v
+    most_v = expected_v + limited(data.settings, ohm * current_a[ROUGHNESS] / 2)
+    is_unasked = not is_steep and abs(swing_v) > limits.MAX_RESPONSE * most_v
+    evidence_us = string.elapsed_us if check.age_us < limits.FRESH_US else 0
     is_plain = not is_unasked and not witness.status & SPIKE
     is_large = expected_v > guards.least_swing_v + relaxing_v
     if is_plain and is_large and load_has_changed(guards, current_a, is_steep):
         followed_v = -swing_v if drop_v > 0 else swing_v
         judge_load_change(
-            guards, check, followed_v > limits.LEAST_RESPONSE * expected_v, string.elapsed_us
+            guards, check, followed_v > limits.LEAST_RESPONSE * expected_v, evidence_us
         )
     elif not check.is_contradicted:
         check.doubt_us = max(check.doubt_us - string.elapsed_us, 0)
@@ -137,6 +140,7 @@ def check_current(
     is_read = not string.status & CURRENT_RANGE
     is_news = is_read and not math.isnan(news_v)
     check.has_begun &= is_read and string.sleep_s == 0
+    check.age_us = 0 if is_news else min(check.age_us + string.elapsed_us, limits.FRESH_US)
     if check.has_begun or is_news:
         # A voltage that is renewed only now and then is compared with the current of that time.
         current_a = string.read_a if is_news else check.current_a[INPUT]

@@ -188,5 +188,7 @@ def check_voltage(
     if check.stale_us == data.guards.stuck_us:
         cell.status |= STUCK
         check.was_blind = True
-    check.is_news = is_new and (check.jump_v == 0 or check.jump_us > LASTING_US)
+    # A voltage that a charger holds is as good as new.
+    is_noted = is_new or (string.is_known and check.current_ua == string.current_ua)
+    check.is_news = is_noted and (check.jump_v == 0 or check.jump_us > LASTING_US)
     return check.jump_v == 0 and check.stale_us == 0 and check.unrest_us <= LOOSE_US
