@@ -8,7 +8,7 @@ from bms_core import load_config
 from bms_core.estimator.inputs import C_INPUTS
 from bms_sil import run_sil
 from c_tools import EVERYTHING, EVERYTHING_FOR_LIFE, SANITIZE, run_c
-from cells import config_for, rich_cell
+from cells import config_for, drive, rich_cell
 from conftest import ROOT
 
 FUZZ = """
@@ -45,9 +45,10 @@ FUZZ = """
     #endif
     }
     memset(&in, 0, sizeof in);
-    for (int step = 0; step < 3600 * (1000000 / BMS_STEP_US); step++) {
+    for (size_t step = 0; step < sizeof good / sizeof good[0]; step++) {
+        in.current_uA = good[step][0];
         for (int cell = 0; cell < BMS_CELL_COUNT; cell++) {
-            in.voltage_uV[cell] = REST_UV + (int32_t)(NEXT % 2001) - 1000;
+            in.voltage_uV[cell] = good[step][1] + (int32_t)(NEXT % 2001) - 1000;
             in.temperature_mdegC[cell] = 25000;
         }
         bms_step(&state, &in, &out);
@@ -70,6 +71,18 @@ CONFIGS = {
 }
 
 
+def write_good_hour(config, path):
+    """It ends at rest at 60 %. Only a changing load can clear a doubt of the current sensor."""
+    to_and_fro = [{"kind": "constant", "c_rate": c, "duration_s": 150} for c in (1, -1, -1, 1)]
+    load = [*3 * to_and_fro, {"kind": "rest", "duration_s": 1800}]
+    log = drive(load_config(cell=config.effective_cell(), cells=1, dt_s=config.dt_s), load, 0.6)
+    rows = np.rint(1e6 * np.c_[log.current_a, log.voltage_v]).astype(int)
+    path.write_text(
+        f"static const int good[][2] = {{{','.join(f'{{{i},{v}}}' for i, v in rows)}}};"
+    )
+    return path
+
+
 @pytest.mark.parametrize("name", CONFIGS)
 def test_abuse_is_safe_and_an_hour_of_good_input_mends_it(name, tmp_path):
     config = CONFIGS[name]()
@@ -77,9 +90,9 @@ def test_abuse_is_safe_and_an_hour_of_good_input_mends_it(name, tmp_path):
     words = "(int)(sizeof in / 4)"
     if config.firmware.calibration:
         words = "(int)(offsetof(bms_input_t, calibration) / 4)"
-    rest_uv = round(1e6 * config.effective_cell().ocv.grid().at("voltage_v", 0.6, 25).item())
+    good = write_good_hour(config, tmp_path / "good.h")
     steps = 7000 if config.power.limits else 25_000
-    defines = f"-DINPUT_WORDS={words}", f"-DREST_UV={rest_uv}", f"-DSTEPS={steps}"
+    defines = f"-DINPUT_WORDS={words}", f"-include{good}", f"-DSTEPS={steps}"
     bad, *cells = map(
         int, run_c(tmp_path, FUZZ, "-O0", *SANITIZE, *defines, "-includestddef.h").split()
     )

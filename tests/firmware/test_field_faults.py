@@ -134,6 +134,7 @@ def test_no_measured_log_raises_a_flag(cell, data):
 
 def test_a_channel_that_is_switched_off_is_left_out_of_everything():
     keys = {"dt_s": 1.0, "pack": {"summary": True}, "power": {"limits": True}}
+    keys["firmware"] = {"take_turns": False}  # a cell's turn depends on the number of cells
     log = in_service(NCA, [rest(60), {"kind": "dst", "duration_s": 900}], [0.8, 0.7], cells=2)
     current_a, voltage_v, temperature_c = samples(log)
     two = Twin(load_config(cells=2, **keys)).run(current_a, voltage_v, temperature_c)

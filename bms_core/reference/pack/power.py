@@ -271,7 +271,7 @@ def renew_limit(data: Data, history: History, k: int, power: Power, limit: Limit
         trial = begin_trial(data, history, k, power, limit.sign, limit.weakest)
         spare_v = headroom(data, limit, trial, outlooks[limit.weakest % len(outlooks)], 0.0)[0]
         current_a = crossing_between(data, 0.0, spare_v, current_a, -least_v)
-    limit.current_a = current_a
+    limit.current_a = current_a if limit.string_v > 0 else 0.0  # no cell, no current
 
 
 @part
