@@ -84,6 +84,7 @@ class Guards(NamedTuple):
     least_unasked_v: float  # a smaller swing of the voltage needs no cause
     lower_knee_v: float  # beyond these, the OCV moves too fast for the comparison
     upper_knee_v: float
+    rested_knee_v: float  # the upper knee without a charge's overpotential
     contradicted_us: int
 
     wake_v: float  # the least that a voltage may differ by after sleep
@@ -110,8 +111,8 @@ def guards(config: Config, cell: Cell, noise_v: float) -> Guards:
     def rested_v(soc: float) -> float:
         return float(ocv.at("voltage_v", soc, ROOM_TEMPERATURE_C))
 
-    low_socs = np.arange(0.04, 0.2, 0.01)  # the knee ends where the OCV is no longer steep
-    is_steep = [rested_v(soc) - rested_v(soc - 0.01) > 0.005 * top_v for soc in low_socs]
+    socs = np.arange(0.01, 1.005, 0.01)
+    steep = socs[[rested_v(soc) - rested_v(soc - 0.01) > 0.005 * top_v for soc in socs]]
 
     return Guards(
         dt_us=dt_us,
@@ -139,7 +140,8 @@ def guards(config: Config, cell: Cell, noise_v: float) -> Guards:
         least_swing_a=min(cell.capacity_ah / 100 + 2 * config.sensors.current_noise_a, range_a),
         least_swing_v=1e-4 * top_v + sensor_noise_v,
         least_unasked_v=5e-4 * top_v + 3 * sensor_noise_v,
-        lower_knee_v=rested_v(low_socs[is_steep].max(initial=low_socs[0])),
+        lower_knee_v=rested_v(steep[steep < 0.2].max(initial=0.04)),
+        rested_knee_v=rested_v(steep[steep > 0.9].min(initial=1.01) - 0.01),
         upper_knee_v=rested_v(0.95) + 0.07 * span_v,
         contradicted_us=max(15_000_000, 2 * dt_us),
         wake_v=0.0025 * top_v,

@@ -118,7 +118,9 @@ def test_a_faulty_cell_counts_charge_and_recovers_alone(fault, arith):
     )
 
     flagged = np.flatnonzero(found.status[:, 1] & flag)
-    assert (flagged[-1], len(flagged) > 0.8 * steps) == (699 + steps, True)
+    # The load rests for a minute more, and a reading may then be 35 s old and still be sound.
+    assert flagged[0] <= (800 if fault == "stuck" else 700)
+    assert flagged.tolist() == list(range(flagged[0], 700 + steps))
     counted = (found.soc - log.true_soc)[flagged[0] - 1 : flagged[-1] + 1, 1]
     assert np.ptp(counted) < 3e-6
     assert not found.status[720 + steps :].any()

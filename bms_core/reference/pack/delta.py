@@ -96,7 +96,9 @@ def correct_difference(difference: Difference, H: float, innovation_v: float, R:
     K = P * H / S * clip(H * P * H / R - 1, 0.0, 1.0)
     moved = K * clip(innovation_v, -3 * math.sqrt(S), 3 * math.sqrt(S))
     difference.soc = clip(difference.soc + moved, -1.0, 1.0)
-    difference.sigma = math.sqrt(P * (1 - K * H))
+    # A larger innovation than 3 sigma widens it, or a wrong difference could never be mended.
+    growth = clip(abs(innovation_v) / math.sqrt(S) - 2, 1.0, 2.0)
+    difference.sigma = min(growth * math.sqrt(P * (1 - K * H)), DELTA_START_SIGMA)
 
 
 @part

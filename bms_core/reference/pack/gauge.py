@@ -193,6 +193,8 @@ def display_drift(gauge: Memory, target: float, unloaded: float, spell_s: float)
     gap, width = target - gauge.shown, limits.FAR_WIDTH_SOC
     far = clip((gap - limits.FAR_SOC) / width, 0.0, 1.0)
     far -= clip((gauge.shown - unloaded - limits.FAR_SOC) / width, 0.0, 1.0)
+    if gauge.drawn == 0 and gauge.shown < limits.REST_DEADBAND_SOC and far == 0:
+        return -limits.REST_DRIFT_PER_S * spell_s  # as good as empty
     near = clip(beyond(gap / limits.REST_DEADBAND_SOC, 1.0), -1.0, 1.0) * (gauge.drawn == 0)
     per_s = limits.FAR_DRIFT_PER_S * far + limits.REST_DRIFT_PER_S * near
     return clip(per_s * spell_s, min(gap, 0.0), max(gap, 0.0))

@@ -109,7 +109,9 @@ def compare(data: Data, check: CurrentCheck, witness: Cell, ohm: float, string: 
     drop_v = limited(data.settings, ohm * (current_a[FAST] - current_a[SLOW]))
     drift_v = limited(data.settings, guards.drift_ohm * current_a[SLOW])
     expected_v, swing_v = abs(drop_v), voltage_v[FAST] - voltage_v[SLOW] + drift_v
+    unloaded_v = voltage_v[SLOW] + limited(data.settings, ohm * current_a[SLOW])
     is_steep = not guards.lower_knee_v <= voltage_v[INPUT] <= guards.upper_knee_v
+    is_steep |= current_a[SLOW] > 0 and unloaded_v > guards.rested_knee_v
     relaxing_v = limits.RELAXATION_SHARE * check.recent_swing_v
     most_v = expected_v + limited(data.settings, ohm * current_a[ROUGHNESS] / 2)
     is_unasked = not is_steep and abs(swing_v) > limits.MAX_RESPONSE * most_v
