@@ -86,3 +86,22 @@ def test_a_change_during_sleep_is_found_or_doubted(cell, asleep, awake, sleep_s)
     found = twin.run(*samples(log, rows), sleep_s=np.r_[sleep_s, np.zeros(599)])
     assert silent_error(found, log.true_soc[rows]) == 0
     assert not (found.status[1:] & Status.RESTARTED).any()
+
+
+@pytest.mark.parametrize("record", ["", "_short"])
+def test_a_cell_that_was_never_read_is_still_a_guess_after_a_reboot(record):
+    twin, voltage_v = Twin(load_config(cells=2)), np.tile([4.1, 0.0], (50, 1))
+    before = twin.run(np.zeros(50), voltage_v)
+    assert getattr(twin, "restore" + record)(getattr(twin, "save" + record)())
+    after = twin.run(np.zeros(50), voltage_v)
+    assert np.all(after.status == [0, Status.NOT_STARTED | Status.VOLTAGE_RANGE])
+    assert after["remaining_ah"][-1] == pytest.approx(before["remaining_ah"][-1], abs=0.01)
+
+
+def test_a_pack_of_two_hundred_cells_restores_its_record():
+    twin = Twin(load_config(cells=200))
+    twin.step(0, np.linspace(3.5, 4.1, 200))
+    record = twin.save()
+    expected = twin.step(1, np.linspace(3.5, 4.1, 200) - 0.03)
+    assert twin.restore(record)
+    assert twin.step(1, np.linspace(3.5, 4.1, 200) - 0.03).soc == pytest.approx(expected.soc)
