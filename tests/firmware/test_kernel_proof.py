@@ -9,7 +9,7 @@ from c_tools import run
 
 
 def alarms(folder):
-    options = "-eva -eva-min-loop-unroll 64 -eva-no-show-progress -machdep gcc_x86_32".split()
+    options = "-eva", "-eva-min-loop-unroll=64", "-eva-no-show-progress", "-machdep=gcc_x86_32"
     driver = Path(__file__).with_name("kernel_proof.c")
     said = run("frama-c", *options, f"-cpp-extra-args=-DBMS_PORTABLE -I{folder}", driver)
     return int(re.search(r"(\d+) alarms? generated", said)[1])

@@ -99,7 +99,8 @@ def test_time_is_linear_in_the_cell_count_and_flash_is_level():
     assert (most.mean_instructions - many.mean_instructions) / 96 == pytest.approx(
         per_cell, rel=0.03
     )
-    assert most.flash_bytes == pytest.approx(few.flash_bytes, abs=64)
+    # In a large state, the members after the arrays need longer addresses.
+    assert most.flash_bytes == pytest.approx(few.flash_bytes, abs=512)
 
 
 def test_bar_delta_costs_a_fifth_for_96_cells():
