@@ -30,6 +30,7 @@ class Circuit:
         self.cell, self.dt_s, self.names = config.effective_cell(), config.dt_s, names
         self.measured_a, self.temperature_c, self.soc = current_a, temperature_c, soc
         self.pairs = dict(enumerate(self.cell.impedance.rc, 1))
+        self.quiet_a = max(self.cell.capacity_ah / 100, 4 * config.sensors.current_noise_a)
 
     def read(self, section, table):
         return look_up(section, table or 0.0, self.soc, self.temperature_c)
@@ -41,12 +42,15 @@ class Circuit:
         law = self.cell.hysteresis
         return law.rate_per_soc / np.hypot(1, gap / (law.gap_limit or np.inf)) if law else 0.0
 
+    def loudness_at(self, current_a):
+        return np.interp(abs(current_a) / self.quiet_a, [1, 2], [0, 1])
+
     def settle_on(self, x):
         """Fix what f and h take as constants, at the estimate."""
         current_a, cell = self.named(x)[1], self.cell
-        self.loudness = np.clip(100 * abs(current_a) / cell.capacity_ah - 1, 0, 1)
+        self.loudness = self.loudness_at(current_a)
         stored_a = current_a * (cell.coulombic_efficiency if current_a < 0 else 1)
-        self.moved = abs(stored_a) * self.dt_s / 3600 / cell.capacity_ah
+        self.drawn = stored_a * self.dt_s / 3600 / cell.capacity_ah
         self.soc = self.f(x)[0]
 
     def named(self, x):
@@ -70,7 +74,7 @@ class Circuit:
             ),
         }
         for n, pair in self.pairs.items():
-            kept = self.read(impedance, np.exp(-self.dt_s / np.array(pair.tau_s)).tolist())
+            kept = np.exp(-self.dt_s * self.read(impedance, (1 / np.array(pair.tau_s)).tolist()))
             target_v = self.read(impedance, pair.r_ohm) * current_a
             lags[f"rc{n}"] = kept, target_v, self.tuning("rc_noise_v")
         return lags
@@ -93,7 +97,8 @@ class Circuit:
             * hours,
         }
         for name, (kept, _, sigma) in self.lags(0.0, 0.0).items():
-            kept = np.exp(-self.hysteresis_rate(2) * self.moved) if name == "hysteresis" else kept
+            if name == "hysteresis":
+                kept = np.exp(-self.hysteresis_rate(2) * abs(self.drawn))
             variances[name] = sigma**2 * (1 - kept**2)
         return np.diag([variances[name] for name in self.names])
 
@@ -119,15 +124,19 @@ class Circuit:
         sides = np.pad(np.diff(rows) / np.diff(socs), ((0, 0), (1, 1)), mode="edge") + 1e-30
         return self.on_ocv_axes(2 / (1 / sides[:, :-1] + 1 / sides[:, 1:]), soc)
 
-    def h(self, x):
-        (x, current_a), cell, impedance = self.named(x), self.cell, self.cell.impedance
+    def drop_v(self, current_a):
+        impedance = self.cell.impedance
         ohm = self.read(impedance, (current_a < 0 and impedance.r0_charge_ohm) or impedance.r0_ohm)
         if impedance.r_kinetic_ohm:
             knee = np.hypot(1, current_a / impedance.kinetic_current_a)
             ohm += self.read(impedance, impedance.r_kinetic_ohm) / knee
+        return ohm * current_a
+
+    def h(self, x):
+        (x, current_a), cell = self.named(x), self.cell
         scale = 1 + x["resistance"]
         voltage_v = self.on_ocv_axes(self.ocv()[1], x["soc"])
-        voltage_v -= (1 + x["r0"] if "r0" in self.names else scale) * ohm * current_a
+        voltage_v -= (1 + x["r0"] if "r0" in self.names else scale) * self.drop_v(current_a)
         voltage_v -= scale * sum(x[f"rc{n}"] for n in self.pairs)
         if cell.hysteresis:
             voltage_v += x["hysteresis"] * self.read(cell.hysteresis, cell.hysteresis.voltage_v)

@@ -1,11 +1,16 @@
 import os
+import pickle
 import sys
 from typing import NamedTuple
 
 import numba
+import numpy as np
+import pytest
 
+from bms_core import Estimator, load_config
 from bms_core.support.compiled import with_methods
 from c_tools import run
+from cells import drive, samples
 
 KERNEL = """
 from bms_core.support.compiled import kernel
@@ -43,6 +48,43 @@ def test_only_the_first_run_compiles_even_from_a_read_only_install(tmp_path):
     assert call(tmp_path, tmp_path / "piece.py") == [compiling, "8"], (
         "and no cache at all is no error"
     )
+
+
+UNCOMPILED = """
+import pickle, sys
+from pathlib import Path
+from bms_core import Estimator
+from bms_core.reference.supervisor.string import run_steps
+assert not hasattr(run_steps, "py_func")
+path = Path(sys.argv[1])
+config, inputs = pickle.loads(path.read_bytes())
+path.write_bytes(pickle.dumps(dict(Estimator(config).run(*inputs))))
+"""
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"power": {"limits": True}}, {"pack": {"bar_delta": True}}, {"filter": "dual-ukf"}],
+    ids=["limits", "bar-delta", "dual-ukf"],
+)
+def test_plain_python_gives_what_the_compiled_code_gives(keys, tmp_path):
+    """A debugger needs NUMBA_DISABLE_JIT."""
+    config, path = load_config(cells=2, dt_s=1.0, **keys), tmp_path / "run.pickle"
+    inputs = samples(drive(config, soc0=[0.9, 0.8]), slice(60))
+    path.write_bytes(pickle.dumps((config, inputs)))
+    run(
+        sys.executable,
+        "-W",
+        "error::RuntimeWarning",
+        "-c",
+        UNCOMPILED,
+        path,
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+    )
+    found, compiled = pickle.loads(path.read_bytes()), Estimator(config).run(*inputs)
+    assert found.keys() == compiled.keys()
+    for name, values in found.items():
+        np.testing.assert_allclose(values, compiled[name], rtol=1e-9, atol=1e-12, err_msg=name)
 
 
 @with_methods

@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from bms_core import Estimator, load_cell
-from bms_core.estimator import discrete
+from bms_core.estimator import discrete, life, plain
 from bms_core.estimator.states import PARAMETERS
-from bms_core.reference.cell.model import CellModel, Interval, cell_type_of, model_at
+from bms_core.reference.cell import model as cell_model
+from bms_core.reference.cell.data import data_of
+from bms_core.reference.cell.model import Interval, model_at
 from cells import QUIET, config_for, drive, plain_cell, rich_cell, samples
 from life_oracle import run_life_filterpy
 from oracle import differences, look_up, run_filterpy
@@ -23,12 +25,19 @@ EVERY_STATE = {
 }
 
 
+@pytest.fixture(autouse=True, scope="module")
+def unrounded_tables():
+    """The checks read the cell file. What 16 bits cost has a test of its own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(discrete, "sixteen_bits", lambda grid: grid)
+        yield
+
+
 def system(config, interval, soc):
     """The reference's model, which plain Python can call, and its states' names."""
     model = discrete.discretise(config)
-    return model_at(cell_type_of(model), interval, soc, interval.current_a), [
-        state.name for state in model.states
-    ]
+    names = [state.name for state in model.states]
+    return model_at(data_of(model), interval, soc, interval.current_a), names
 
 
 def filled(method, x, *shape):
@@ -56,8 +65,6 @@ def configs(draw):
         | st.builds(plain_cell, st.floats(0.1, 100))
         | st.builds(load_cell, st.sampled_from(["panasonic-18650pf", "a123-26650"]))
     )
-    if draw(st.booleans()):
-        return config_for(cell, dt_s=draw(st.sampled_from([0.05, 10.0])), filter="life-ekf")
     learnable = [name for name in PARAMETERS if name[-1] != "3" or len(cell.impedance.rc) == 3]
     return config_for(
         cell,
@@ -154,11 +161,11 @@ def test_a_step_is_the_integral_of_the_circuit(cell, dt_s, current_a, soc, tempe
     check_discretisation(cell, dt_s, current_a, soc, temperature_c, is_step)
 
 
-def check_against_filterpy(cell, name, **keys):
-    config = config_for(cell, dt_s=0.5, filter=name, firmware=QUIET, **keys)
-    load = [{"kind": "dst", "c_rate": 1.5, "duration_s": 150}]
+def check_against_filterpy(cell, name, duration_s=150, resistance_scale=1.1, **keys):
+    config = config_for(cell, **{"dt_s": 0.5, "filter": name, "firmware": QUIET} | keys)
+    load = [{"kind": "dst", "c_rate": 1.5, "duration_s": duration_s}]
     sensors = {"voltage_v": {"noise": 0.001}, "current_a": {"noise": 0.01}}
-    log = drive(config, load, 0.7, sensors, ambient_c=0.0, resistance_scale=1.1)
+    log = drive(config, load, 0.7, sensors, ambient_c=0.0, resistance_scale=resistance_scale)
     found = Estimator(config, 0.6).run(*samples(log))
     measured = log.current_a, log.voltage_v[:, 0], log.temperature_c[:, 0]
     oracle = run_life_filterpy if name == "life-ekf" else run_filterpy
@@ -187,6 +194,13 @@ def test_the_built_in_cells_agree_with_filterpy(cell, name):
 )
 def test_every_option_of_the_model_agrees_with_filterpy(name, keys):
     check_against_filterpy(rich_cell(), name, **keys)
+
+
+@pytest.mark.parametrize("dt_s", [1.0, 10.0])
+@pytest.mark.parametrize("cell", ["panasonic-18650pf", "a123-26650"])
+def test_the_default_agrees_with_filterpy_on_a_worn_cell_with_a_noisy_current(cell, dt_s):
+    keys = {"dt_s": dt_s, "sensors": {"current_noise_a": 0.06}}
+    check_against_filterpy(load_cell(cell), "life-ekf", 1000, 1.8, **keys)
 
 
 def by_integration():
@@ -220,17 +234,17 @@ def scaled(column, factor):
 
 def doubled_walks(right):
     return lambda *arguments: tuple(
-        replace(s, walk_sigma=2 * s.walk_sigma) for s in right(*arguments)
+        replace(s, walk_per_sqrt_h=2 * s.walk_per_sqrt_h) for s in right(*arguments)
     )
 
 
 FAULTS = {
-    "a tenfold step": (
-        (discrete, "_impedance", lambda right: lambda cell, dt_s: right(cell, 10 * dt_s)),
+    "a tenfold rate": (
+        (discrete, "_impedance", scaled("rc2_rate_per_s", 10)),
         [by_integration, by_filterpy],
     ),
-    "noise that ignores the step": (
-        (discrete, "_noise", lambda right: lambda cell, _: right(cell, 1.0)),
+    "a walk per root minute": (
+        (plain, "noise", scaled("soc_noise", 60**0.5)),
         [by_integration, by_filterpy],
     ),
     "the sign of the charge resistance": (
@@ -239,13 +253,13 @@ FAULTS = {
     ),
     "the OCV's slope, by 1 %": ((discrete, "_ocv", scaled("slope_v", 1.01)), [by_filterpy]),
     "the start's sigma": ((discrete, "_start", scaled("rc2_start_v", 0.9)), [by_filterpy]),
-    "the parameters' drift": ((discrete, "plain_states", doubled_walks), [by_filterpy]),
+    "the parameters' drift": ((plain, "states", doubled_walks), [by_filterpy]),
     "the default's white noise": (
-        (discrete, "life_noise", scaled("error_noise_gain", 1.01)),
+        (life, "noise", scaled("error_noise_gain", 1.01)),
         [by_life_filterpy],
     ),
     "a bias Jacobian of R0 alone": (
-        (CellModel, "drop_slope_ohm", lambda _: lambda model, __: model.circuit.r0_ohm),
+        (cell_model, "drop_slope", lambda _: lambda settings, circuit, current_a: circuit.r0_ohm),
         [by_differences],
     ),
 }

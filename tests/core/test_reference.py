@@ -3,7 +3,8 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from bms_core import BmsError, Estimator
+from bms_core import BmsError, Estimator, load_cell
+from bms_core.estimator import discrete
 from bms_core.estimator.filters import Filter
 from cells import config_for, drive, plain_cell, rich_cell, samples
 
@@ -61,6 +62,18 @@ def test_stepping_gives_what_a_run_gives():
     for row in range(200):
         one = stepper.step(*samples(log, row))
         assert all(np.array_equal(one[name], whole[name][row]) for name in whole)
+
+
+@pytest.mark.parametrize("name", ["life-ekf", "ekf"])
+@pytest.mark.parametrize("cell", ["panasonic-18650pf", "a123-26650"])
+def test_tables_of_sixteen_bits_cost_next_to_nothing(cell, name, monkeypatch):
+    config = config_for(load_cell(cell), filter=name)
+    log = drive(config)
+    rounded = Estimator(config, 0.7).run(*samples(log))
+    monkeypatch.setattr(discrete, "sixteen_bits", lambda grid: grid)
+    exact = Estimator(config, 0.7).run(*samples(log))
+    assert 0 < np.abs(rounded.soc - exact.soc).max() < 5e-4
+    assert rounded.predicted_voltage_v == pytest.approx(exact.predicted_voltage_v, abs=2e-4)
 
 
 def test_cells_do_not_affect_each_other():

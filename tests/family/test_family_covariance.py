@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bms_core import Estimator, Status
-from bms_core.reference.supervisor.step import STEPS_PER_FACTORISATION
+from bms_core.reference.cell.plain import STEPS_PER_FACTORISATION
 from cells import config_for, drive, rich_cell, samples
 
 DENSE = ["ekf", "ukf", "cdkf", "dual-ekf", "dual-ukf", "joint-ekf", "joint-ukf"]
@@ -27,7 +27,7 @@ def started(log, name, **keys):
 
 def halves(estimator):
     """The first cell's Kalman filters: a dual filter has two."""
-    kf = estimator._filters[0].kf
+    kf = estimator._filter.kf
     return [kf.states, kf.parameters] if hasattr(kf, "states") else [kf.kf]
 
 
@@ -67,7 +67,7 @@ def test_a_frozen_state_stays_put_while_the_others_work(log, name):
     at = estimator._model.index("current_bias")
     freeze(halves(estimator)[0], at, 0.001)
     if name.startswith("dual"):  # nor may it follow the parameters
-        estimator._filters[0].kf.D[at] = 0.0
+        estimator._filter.kf.D[at] = 0.0
     out = estimator.run(*samples(log, REST))
     assert np.all(out["current_bias_a"] == 0.001)
     assert not out.status.any()
