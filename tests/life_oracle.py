@@ -233,10 +233,11 @@ class LifeFilter:
 def run_life_filterpy(config, soc0, current_a, voltage_v, temperature_c):
     """SOC and its sigma after each step, for the default offsets and a SOC within 0 to 1."""
     life, found = LifeFilter(config, soc0, current_a[0], voltage_v[0], temperature_c[0]), []
+    turn_steps = max(TURN_S // config.dt_s, 1) if config.firmware.take_turns else 1
     for k, sample in enumerate(zip(current_a, voltage_v, temperature_c, strict=True)):
         life.add_step(*sample)
         soc = life.replay(life.kf.x)[-1, SOC]
-        if k % int(TURN_S / config.dt_s) == 0:
+        if k % turn_steps == 0:
             life.turn()
             soc = life.kf.x[SOC]
         found.append((soc, life.soc_sigma))

@@ -13,7 +13,7 @@ from bms_core.estimator import discrete, life, plain
 from bms_core.estimator.states import PARAMETERS
 from bms_core.reference.cell import model as cell_model
 from bms_core.reference.cell.data import data_of
-from bms_core.reference.cell.model import Interval, model_at
+from bms_core.reference.cell.model import CellModel, Interval, terms_at
 from cells import QUIET, config_for, drive, plain_cell, rich_cell, samples
 from life_oracle import run_life_filterpy
 from oracle import differences, look_up, run_filterpy
@@ -36,8 +36,8 @@ def unrounded_tables():
 def system(config, interval, soc):
     """The reference's model, which plain Python can call, and its states' names."""
     model = discrete.discretise(config)
-    names = [state.name for state in model.states]
-    return model_at(data_of(model), interval, soc, interval.current_a), names
+    data, names = data_of(model), [state.name for state in model.states]
+    return CellModel(data, interval, terms_at(data, interval, soc, interval.current_a)), names
 
 
 def filled(method, x, *shape):
@@ -196,10 +196,11 @@ def test_every_option_of_the_model_agrees_with_filterpy(name, keys):
     check_against_filterpy(rich_cell(), name, **keys)
 
 
-@pytest.mark.parametrize("dt_s", [1.0, 10.0])
+@pytest.mark.parametrize("dt_s", [0.7, 10.0])
 @pytest.mark.parametrize("cell", ["panasonic-18650pf", "a123-26650"])
-def test_the_default_agrees_with_filterpy_on_a_worn_cell_with_a_noisy_current(cell, dt_s):
-    keys = {"dt_s": dt_s, "sensors": {"current_noise_a": 0.06}}
+def test_turns_agree_with_filterpy_on_a_worn_cell_with_a_noisy_current(cell, dt_s):
+    firmware = QUIET | {"take_turns": True}
+    keys = {"dt_s": dt_s, "firmware": firmware, "sensors": {"current_noise_a": 0.06}}
     check_against_filterpy(load_cell(cell), "life-ekf", 1000, 1.8, **keys)
 
 
