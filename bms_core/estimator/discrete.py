@@ -90,7 +90,7 @@ class DiscreteModel:
 def discretise(config: Config) -> DiscreteModel:
     cell, spec, parameters = config.effective_cell(), config.filter_spec, learnt_parameters(config)
     parts = _STATES_AND_NOISES[spec.tuning]
-    tuning = {"tuning": cell.tuning, "life_tuning": cell.life}[spec.tuning]
+    tuning = cell.life if spec.tuning == "life_tuning" else cell.tuning
     limits = guards(config, cell, parts.reading_noise_v(config, cell))
     states = parts.states(config, cell)
     bases = bases_of(cell, limits.modelled_ua / 1e6, states)

@@ -13,7 +13,7 @@ import numpy as np
 from bms_core.cell.tables import hat_weights
 from bms_core.fitting.evidence import Evidence
 from bms_core.logs.true_soc import Placed
-from bms_core.support.compiled import kernel
+from bms_core.support.compiled import allocating_kernel
 from bms_core.support.numeric import Floats, Ints
 
 _NEGLIGIBLE = 1e-30  # flushed to zero, because subnormal numbers are slow
@@ -130,7 +130,7 @@ def _position(points: Floats, axis: Floats) -> Floats:
     return np.asarray(np.interp(points, axis, np.arange(len(axis))))
 
 
-@kernel
+@allocating_kernel
 def _lagged_hats(
     signal: Floats,
     soc_index: Floats,
@@ -169,7 +169,7 @@ def _lagged_hats(
     return out
 
 
-@kernel
+@allocating_kernel
 def _hysteresis(soc: Floats, rate_per_soc: float, gap_limit: float) -> Floats:
     """The hysteresis state. It starts at +1 in a full cell, -1 in an empty one, and else at 0."""
     out = np.empty(len(soc))

@@ -17,7 +17,10 @@ from numba.extending import overload, overload_method
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Class = TypeVar("_Class", bound=type)
 _Compiled = TypeVar("_Compiled")
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_ALLOCATING = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Numba documents `_nrt` with `register_jitable`. With it on, each call counts a reference to
+# every array in its tuples, which takes longer than the arithmetic.
+_OPTIONS = _ALLOCATING | {"_nrt": False}
 
 _compiled: dict[int, str] = {}  # the module of each function and class, by its id
 _method_names: set[str] = set()
@@ -51,7 +54,8 @@ def _dependencies(module_name: str, seen: set[str]) -> list[Any]:
     for value in vars(module).values():
         if isinstance(value, int | float):
             found.append(value)
-        for each in get_args(value) or [value]:  # a union names the classes that a kernel may get
+        for named in get_args(value) or [value]:  # a union names the classes a kernel may get
+            each = get_origin(named) or named
             if id(each) in _compiled:
                 found += _dependencies(_compiled[id(each)], seen)
     return found
@@ -63,14 +67,23 @@ def _register(compiled: _Compiled, module_name: str) -> _Compiled:
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile once, cache on disk, and release the GIL so that threads use every core."""
+    """Compile once, cache on disk, and release the GIL. It can make no array."""
+    return _cached(function, _OPTIONS)
+
+
+def allocating_kernel(function: _Function) -> _Function:
+    """A kernel that may make arrays. It must take no array from a part, which counts no owners."""
+    return _cached(function, _ALLOCATING)
+
+
+def _cached(function: _Function, options: dict[str, Any]) -> _Function:
     # Numba notices a change to the function's own file only, but keys its cache on the name.
-    sources = repr(_dependencies(function.__module__, set()))
+    sources = repr([options, *_dependencies(function.__module__, set())])
     function.__qualname__ += f"_{zlib.crc32(sources.encode()):x}"
     try:
-        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:  # nowhere to write: neither the install nor the user's cache
-        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+        compiled = numba.njit(nogil=True, **options)(function)
     return cast(_Function, _register(compiled, function.__module__))
 
 

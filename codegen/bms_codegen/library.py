@@ -38,7 +38,8 @@ def zig() -> str | None:
 def _compilers() -> list[list[str]]:
     """Any gives the same bits. The system's is quicker, but may be missing or broken."""
     system = shutil.which("cc") if os.name != "nt" else None
-    return [[system]] * bool(system) + [[zig() or "", "cc", "-s"]] * bool(zig())  # type: ignore[list-item]
+    commands = [(system, []), (zig(), ["cc", "-s"])]
+    return [[program, *flags] for program, flags in commands if program]
 
 
 @cache

@@ -14,6 +14,10 @@ from bms_core.estimator.inputs import Inputs
 from bms_core.support.errors import BmsError
 
 
+def _pointer(array: Any) -> Any:
+    return ffi.from_buffer(array)
+
+
 class Machine:
     """The C and its state, which take and give rows of words."""
 
@@ -33,26 +37,24 @@ class Machine:
         vars(self).update(members, _library=load(members["_files"]))
 
     def start(self, first: Words, soc_ppm: Words) -> None:
-        self._library.twin_start(*map(ffi.from_buffer, (self._state, first, soc_ppm)))
+        self._library.twin_start(*map(_pointer, (self._state, first, soc_ppm)))
 
     def steps(self, inputs: Words, with_state: bool = False) -> Words:
         width = self.layout.trace_words if with_state else self.layout.outputs.words
         trace = np.empty((len(inputs), width), np.int32)
-        state, given, filled = map(
-            ffi.from_buffer, (self._state, np.ascontiguousarray(inputs), trace)
-        )
+        state, given, filled = map(_pointer, (self._state, np.ascontiguousarray(inputs), trace))
         self._library.twin_steps(state, given, len(inputs), filled, with_state)
         return trace
 
     def save(self, is_short: bool = False) -> bytes:
         record = bytearray(self._sizes[is_short])
-        self._library.twin_save(ffi.from_buffer(self._state), ffi.from_buffer(record), is_short)
+        self._library.twin_save(_pointer(self._state), ffi.from_buffer(record), is_short)
         return bytes(record)
 
     def restore(self, record: bytes, is_short: bool = False) -> bool:
         """Bytes that are missing count as blank."""
         whole = ffi.from_buffer(bytes(record).ljust(self._sizes[is_short], b"\xff"))
-        return bool(self._library.twin_restore(ffi.from_buffer(self._state), whole, is_short))
+        return bool(self._library.twin_restore(_pointer(self._state), whole, is_short))
 
 
 class Twin(BaseEstimator):

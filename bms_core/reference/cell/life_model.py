@@ -139,7 +139,7 @@ def loud_share(data: Data, own: Memory) -> float:
 
 @with_methods
 class Turn(NamedTuple):
-    """The `System` that predicts over an interval or a sleep. SOC and hysteresis have moved."""
+    """The `Process` over an interval or a sleep. SOC and hysteresis have moved."""
 
     data: Data
     memory: Memory
@@ -327,7 +327,7 @@ def note_overpotential(data: Data, own: Memory, x: Floats) -> None:
 
 @with_methods
 class LifeModel(NamedTuple):
-    kf: Joint
+    kf: Joint[Ekf]
     room: Floats  # for one state vector
 
     def model_start(self, data: Data, own: Memory, load: Load, sample: Sample, soc: float) -> float:

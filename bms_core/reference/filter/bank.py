@@ -18,7 +18,7 @@ from bms_core.reference.filter.square_root import new_sqrt_spkf
 from bms_core.support.compiled import part
 from bms_core.support.numeric import Floats, Ints
 
-StateEstimator = Joint | Dual
+StateEstimator = Joint[KalmanFilter] | Dual
 
 
 class Bank(NamedTuple):

@@ -5,21 +5,23 @@ parameters, this is the plain state filter.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from bms_core.reference.filter.bounds import Bounds, KalmanFilter, cap_variances, hold_within
-from bms_core.reference.filter.system import System
+from bms_core.reference.filter.system import Process, System
 from bms_core.support.compiled import with_methods
 from bms_core.support.numeric import Floats
 
+_Filter = TypeVar("_Filter", bound=KalmanFilter, covariant=True)
+
 
 @with_methods
-class Joint(NamedTuple):
+class Joint(NamedTuple, Generic[_Filter]):
     x: Floats
-    kf: KalmanFilter  # over all of x
+    kf: _Filter  # over all of x
     bounds: Sequence[Bounds]
 
-    def predict(self, system: System) -> None:
+    def predict(self, system: Process) -> None:
         self.kf.predict(system)
         hold_within(self.x, self.bounds)
 

@@ -15,7 +15,7 @@ from bms_core.reference.filter.matrices import (
     scale_state,
     set_variances,
 )
-from bms_core.reference.filter.system import System
+from bms_core.reference.filter.system import Process, System
 from bms_core.support.compiled import with_methods
 from bms_core.support.numeric import Floats
 
@@ -32,7 +32,7 @@ class Ekf(NamedTuple):
     x_next: Floats
     product: Floats  # room for one matrix
 
-    def predict(self, system: System) -> None:
+    def predict(self, system: Process) -> None:
         """x = f(x), and P = F P F' + Q."""
         system.f_jacobian(self.x, self.F)
         system.process_noise(self.x, self.Q)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_core.reference.filter.matrices import divide_by_factor
-from bms_core.reference.filter.system import System
+from bms_core.reference.filter.system import Process, System
 from bms_core.support.compiled import with_methods
 from bms_core.support.numeric import Floats
 
@@ -29,7 +29,7 @@ class SigmaPoints(NamedTuple):
                 self.X[1 + j, i] = x[i] + self.spread * L[i, j]
                 self.X[1 + n + j, i] = x[i] - self.spread * L[i, j]
 
-    def through_f(self, system: System, mean: Floats) -> None:
+    def through_f(self, system: Process, mean: Floats) -> None:
         for point in range(len(self.X)):
             system.f(self.X[point], self.Xf[point])
         for i in range(len(mean)):

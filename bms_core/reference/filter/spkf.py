@@ -15,7 +15,7 @@ from bms_core.reference.filter.matrices import (
     set_zero,
 )
 from bms_core.reference.filter.sigma_points import SigmaPoints
-from bms_core.reference.filter.system import System
+from bms_core.reference.filter.system import Process, System
 from bms_core.support.compiled import with_methods
 from bms_core.support.numeric import Floats
 
@@ -30,7 +30,7 @@ class Spkf(NamedTuple):
     K: Floats
     points: SigmaPoints
 
-    def predict(self, system: System) -> None:
+    def predict(self, system: Process) -> None:
         """x and P become the mean and the covariance of f(points), and P gains Q."""
         system.process_noise(self.x, self.Q)
         points, was_positive = self.points, cholesky(self.P, self.L)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bms_core.reference.filter.matrices import apply_gain, cholesky_update, copy, fill, set_zero
 from bms_core.reference.filter.sigma_points import SigmaPoints
-from bms_core.reference.filter.system import System
+from bms_core.reference.filter.system import Process, System
 from bms_core.support.compiled import with_methods
 from bms_core.support.numeric import Floats
 
@@ -22,7 +22,7 @@ class SqrtSpkf(NamedTuple):
     column: Floats  # room for one vector
     points: SigmaPoints
 
-    def predict(self, system: System) -> None:
+    def predict(self, system: Process) -> None:
         """The QR decomposition of [weighted points, sqrt(Q)], one column at a time."""
         system.process_noise(self.x, self.Q)
         points = self.draw_points()

@@ -5,8 +5,8 @@ from typing import Protocol
 from bms_core.support.numeric import Floats
 
 
-class System(Protocol):
-    """x' = f(x) + w and y = h(x) + v, for one step with its inputs already given."""
+class Process(Protocol):
+    """x' = f(x) + w, for one step with its inputs already given."""
 
     def f(self, x: Floats, x_next: Floats) -> None: ...
 
@@ -14,6 +14,10 @@ class System(Protocol):
 
     def process_noise(self, x: Floats, Q: Floats) -> None:
         """The variance of each entry of w. They are independent, so Q is a diagonal."""
+
+
+class System(Process, Protocol):
+    """A process that is measured: y = h(x) + v."""
 
     def h(self, x: Floats) -> float: ...
 

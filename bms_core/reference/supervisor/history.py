@@ -42,14 +42,15 @@ class State(NamedTuple):
 
 
 def new_state(config: Config, bank: Bank) -> State:
-    by_filter = records(Memory, config.filter_count), records(Watch, config.filter_count)
-    cells, checks = records(Cell, config.cells), records(VoltageCheck, config.cells)
+    memories, watches = records(Memory, config.filter_count), records(Watch, config.filter_count)
+    cells = records(Cell, config.cells)
     for cell in cells:
         cell.temperature_c = ROOM_TEMPERATURE_C
-    for index, watch in enumerate(by_filter[1]):  # one cell after another
+    for index, watch in enumerate(watches):  # one cell after another
         watch.steps_to_turn = index * config.turn_spacing % config.turn_steps
+    by_cell = cells, records(VoltageCheck, config.cells), records(Difference, config.cells)
     shared = record(CurrentCheck), record(LoadSteps), record(Pack)
-    return State(bank, *by_filter, cells, checks, records(Difference, config.cells), *shared)
+    return State._make((bank, memories, watches, *by_cell, *shared))
 
 
 class History(NamedTuple):
