@@ -13,6 +13,7 @@ ERRORS = ["error", "resistance", "polarisation"]
 CORRECTED = ["soc", "current_bias", "capacity", "impedance", "voltage_bias", *ERRORS, "hysteresis"]
 SOC, BIAS, CAPACITY = range(3)
 TURN_S = 4.8
+STEP = 1e-5  # of the differences; with less their rounding shows, and with more the curvature
 
 
 class LifeCircuit(Circuit):
@@ -153,7 +154,7 @@ class LifeFilter:
         def f(x):
             return self.replay(x)[-1] * [kept.get(name, 1.0) for name in self.names]
 
-        kf.F, kf.Q = differences(f, kf.x), self.Q(kept)
+        kf.F, kf.Q = differences(f, kf.x, STEP), self.Q(kept)
         kf.F[SOC, CAPACITY] *= self.loudness  # noise teaches no capacity
         # The offset counts in full, even on charge.
         kf.F[SOC, BIAS] = (1 + kf.x[CAPACITY]) * self.length_s / 3600 / self.now.cell.capacity_ah
@@ -213,7 +214,7 @@ class LifeFilter:
             by_offset_v = drop_v(self.current_a + at[BIAS] - x[BIAS]) - drop_v(self.current_a)
             return np.array([self.now.voltage_v(x, self.excitation_v + by_offset_v)])
 
-        H = differences(voltage_v, at)
+        H = differences(voltage_v, at, STEP)
         H[0, SOC] = self.now.flatter_slope_v(self.soc_sigma)
         return H
 

@@ -34,7 +34,8 @@ def test_the_file_holds_the_reference_or_the_twin(flags, kind, log, bms):
 
 def test_a_one_cell_log_is_repeated_only_when_asked(log, bms):
     assert len(json.loads(bms("estimate", "one.csv", "-o", "a.csv", "--json").out)["cells"]) == 1
-    assert bms("estimate", "one.csv", "--cells", 6, "--dt", 1, "-o", "a.csv").code == 0
+    flags = "--cells", 6, "--dt", 1, "--filter", "ekf"  # whose cells take no turns
+    assert bms("estimate", "one.csv", *flags, "-o", "a.csv").code == 0
     table = pl.read_csv("a.csv")
     assert table["time_s"].to_list() == [5, 6, 7]
     assert table["soc_6"].to_list() == table["soc_1"].to_list()

@@ -75,7 +75,9 @@ def test_a_browser_draws_a_failed_run_with_its_mismatch_marked(bench, bms, need)
     generate(config_for(), bench / "fw")
     source = bench / "fw/bms.c"
     strike = r"static int calls; \1 + (++calls == 901);"
-    source.write_text(re.sub(r"(out->soc_ppm\[cell_index\] = [^;]*);", strike, source.read_text()))
+    text, strikes = re.subn(r"(out->soc_ppm\[index\] = [^;]*);", strike, source.read_text())
+    assert strikes == 1
+    source.write_text(text)
     assert bms("sil", NAME, "--code", "fw", "--report", "report.html").code == 1
     page = bench / "report.html"
     assert verdict(page)[0] == "verdict bad"

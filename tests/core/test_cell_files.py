@@ -3,6 +3,8 @@ import pytest
 
 from bms_core import BmsError, load_cell, load_config, save_cell
 from bms_core.estimator.discrete import discretise
+from bms_core.reference.cell.circuit import Load, rc_decay, read_circuit
+from bms_core.reference.cell.data import data_of
 from cells import config_for, plain_cell, rich_cell
 
 BY_HAND = """\
@@ -42,7 +44,8 @@ def test_tables_interpolate_and_hold_their_ends(tmp_path):
 
 
 def test_the_discretisation_is_exact():
-    decay = discretise(config_for(dt_s=10.0)).impedance.columns["rc1_decay"]
+    data = data_of(discretise(config_for(dt_s=10.0)))
+    decay = rc_decay(data.settings, read_circuit(data, 0.5, 25.0), 0, Load(0.0, 10.0, True))
     assert decay == pytest.approx(1 - np.exp(-10 / 12), rel=1e-14)
 
 

@@ -37,7 +37,8 @@ def system(config, interval, soc):
     """The reference's model, which plain Python can call, and its states' names."""
     model = discrete.discretise(config)
     data, names = data_of(model), [state.name for state in model.states]
-    return CellModel(data, interval, terms_at(data, interval, soc, interval.current_a)), names
+    current_a = 0.0 if interval.asleep_s else interval.current_a
+    return CellModel(data, interval, terms_at(data, interval, soc, current_a)), names
 
 
 def filled(method, x, *shape):
