@@ -45,7 +45,7 @@ class Drive:
             self,
             **{name: getattr(self, name)[rows] for name in names},
             soak_steps=max(self.soak_steps - start, 0),
-            full_steps=tuple(step - start for step in self.full_steps if step in kept),
+            full_steps=tuple(step - start for step in map(int, self.full_steps) if step in kept),
         )
 
     @property
