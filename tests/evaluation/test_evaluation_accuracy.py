@@ -111,4 +111,4 @@ def test_built_in_cells_fit_a_microcontroller(name, states):
     tables = [cell.ocv, cell.ocv, cell.impedance, cell.hysteresis, cell.model_error]
     columns = [item for table in tables if table for item in table.grid().columns.items()]
     assert sum(values.size for key, values in columns if "tau_s" not in key) <= 1300
-    assert discretise(config).corrected_states <= states
+    assert len(discretise(config).states) <= states

@@ -111,7 +111,7 @@ def negative_last_variance(p):
 
 
 def slight_excess_correlation(p):
-    p[1, 2] = p[2, 1] = 1.5 * np.sqrt(p[1, 1] * p[2, 2])
+    p[1, 2] = p[2, 1] = 2 * np.sqrt(p[1, 1] * p[2, 2])
 
 
 HIDDEN = [slight_excess_correlation]  # every variance looks sound, so only a factorisation tells

@@ -108,7 +108,7 @@ def test_a_dual_filter_is_nearly_the_joint_one():
 
 @pytest.mark.parametrize("name", LEARNERS)
 def test_the_anchor_finds_soc_where_the_voltage_is_otherwise_ignored(name):
-    log = drive(config_for(CELL))
+    log = drive(config_for(CELL), [{"kind": "dst", "c_rate": 2.0, "duration_s": 1000}])
     tuning = {"voltage_noise_v": 50.0, "anchor_noise_v": 0.1}
     adrift, anchored = (
         estimate(log, name, tuning=tuning, adapt={"ocv_anchor": on}).soc - log.true_soc
