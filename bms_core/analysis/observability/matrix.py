@@ -13,7 +13,7 @@ from numpy.polynomial import Polynomial
 
 from bms_core.estimator.discrete import DiscreteModel
 from bms_core.estimator.states import Role, State
-from bms_core.reference.cell.data import SOC, data_of
+from bms_core.reference.cell.data import SOC, data_of, uncompiled
 from bms_core.reference.cell.model import CellModel, Interval, terms_at
 from bms_core.support.numeric import Floats
 
@@ -62,7 +62,7 @@ def observability_matrices(
     scaled = [f"r{number}" for number in range(model.rc_pairs + 1) if "impedance" in names]
     states += tuple(State(name, Role.PARAMETER, "", -1.0, 1.0, 0.0) for name in scaled)
     model = replace(model, states=states, grids=model.exact)
-    cell, n = data_of(model), len(states)
+    cell, n = uncompiled(data_of(model)), len(states)
     x, F, transition = np.zeros(n), np.zeros((n, n)), np.eye(n)
     x[SOC] = soc
     time_s, load_c = load_samples(model.config.dt_s)

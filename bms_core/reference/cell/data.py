@@ -1,6 +1,7 @@
 """A `DiscreteModel` as the plain arrays and structs that compiled code can take."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
 from bms_core.estimator.discrete import DiscreteModel
@@ -127,3 +128,13 @@ def data_of(model: DiscreteModel) -> Data:
         record(LifeTerms, **model.life._asdict()),
         record(Guards, **model.guards._asdict()),
     )
+
+
+def uncompiled(data: Data) -> Data:
+    """The same for plain Python, which reads a NumPy struct's fields very slowly."""
+
+    def plain(struct: Any) -> SimpleNamespace:
+        return SimpleNamespace(**dict(zip(struct.dtype.names, struct.item(), strict=True)))
+
+    tables, states, *structs = data
+    return Data._make((tables, [*map(plain, states)], *map(plain, structs)))
