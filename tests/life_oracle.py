@@ -135,7 +135,6 @@ class LifeFilter:
         )
         self.predict()
         self.misfit_v *= self.kept(self.life.misfit_time_s)
-        self.doubt_capacity()
         self.correct(path)
         self.begin_interval(temperature_c)
 
@@ -180,10 +179,12 @@ class LifeFilter:
             variances[name] = sigma**2 * (1 - kept[name] ** 2)
         return np.diag([variances[name] for name in self.names])
 
-    def doubt_capacity(self):
+    def doubt_capacity(self, innovation_v):
         """A sag in a discharge widens the capacity, and each state by its regression on that."""
-        P, sag = self.kf.P, -self.misfit_v / self.now.model_error_v()
-        variance = np.interp(sag, [0.7, 3.7], [0, 0.51]) ** 2 * max(self.drawn, 0) * self.loudness
+        P, error_v = self.kf.P, self.now.model_error_v()
+        sag, surprise = -self.misfit_v / error_v, abs(innovation_v) / error_v
+        hint = min(sag - 0.7, *(2 * self.life.misfit_limit - np.array([sag, surprise])))
+        variance = np.interp(hint, [0, 3], [0, 0.51]) ** 2 * max(self.drawn, 0) * self.loudness
         regression = P[CAPACITY] / P[CAPACITY, CAPACITY]
         self.kf.P = P + variance * np.outer(regression, regression)
 
@@ -197,6 +198,7 @@ class LifeFilter:
         def h(x):
             return np.array([now.voltage_v(x + to_mean, overpotential_v) + earlier_v])
 
+        self.doubt_capacity(voltage_v - h(kf.x)[0])
         circuit_alone = np.where(np.isin(self.names, ERRORS), 0, kf.x)
         share = 1 - self.kept(self.life.misfit_time_s)
         self.misfit_v += share * (voltage_v - h(circuit_alone)[0])
@@ -238,7 +240,7 @@ def run_life_filterpy(config, soc0, current_a, voltage_v, temperature_c):
     for k, sample in enumerate(zip(current_a, voltage_v, temperature_c, strict=True)):
         life.add_step(*sample)
         soc = life.replay(life.kf.x)[-1, SOC]
-        if k % turn_steps == 0:
+        if (k - 1) % turn_steps == 0:  # the first step has the start in place of a turn
             life.turn()
             soc = life.kf.x[SOC]
         found.append((soc, life.soc_sigma))

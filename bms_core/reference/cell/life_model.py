@@ -192,13 +192,16 @@ class Turn(NamedTuple):
 
 
 @part
-def doubt_capacity(data: Data, own: Memory, ekf: Ekf, v: Floats) -> None:
+def doubt_capacity(data: Data, own: Memory, ekf: Ekf, innovation_v: float) -> None:
     """A voltage that sags below the model in a discharge hints at wear.
 
     That doubts the capacity as it has been all along, and so the states that rest on it too.
+    A sag or an innovation of twice the misfit's limit is no wear, but a wrong SOC.
     """
-    x, P = ekf.x, ekf.P
-    excess_v = -own.misfit_v - life.LEAST_SAG * own.model_error_v
+    x, P, v, sag_v = ekf.x, ekf.P, ekf.x_next, -own.misfit_v
+    gross_v = 2 * data.life.misfit_limit * own.model_error_v
+    below_gross_v = gross_v - max(sag_v, abs(innovation_v))
+    excess_v = min(sag_v - life.LEAST_SAG * own.model_error_v, below_gross_v)
     if excess_v > 0 and own.drawn > 0:
         doubt = life.DOUBT_PER_SAG * min(excess_v / own.model_error_v, life.SAG_SPAN)
         for i in range(len(x)):
@@ -286,10 +289,10 @@ def measurement_noise(data: Data, own: Memory, overpotential_v: float) -> float:
 
 @part
 def measure(
-    data: Data, own: Memory, x: Floats, load: Load, sample: Sample, H: Floats
+    data: Data, own: Memory, ekf: Ekf, load: Load, sample: Sample, H: Floats
 ) -> tuple[float, float]:
     """Sets H, and returns the innovation and R of the mean voltage."""
-    settings, count = data.settings, own.samples
+    settings, count, x = data.settings, own.samples, ekf.x
     overpotential_v = own.overpotential_sum_v / count
     worn_v = limited(settings, (1 + x[IMPEDANCE]) * overpotential_v)
     innovation_v = own.voltage_sum_v / count - (own.rest_v - own.load_factor * overpotential_v)
@@ -299,6 +302,7 @@ def measure(
     own.slope_v = trusted_slope(data, own, clip(x[SOC], 0.0, 1.0), sample.temperature_c)
     follow_excitation(data, own, overpotential_v, sample.ripple_v)
     h_jacobian(data, own, x, load.current_a, H)
+    doubt_capacity(data, own, ekf, innovation_v)
     # The prediction has let the mean misfit fade, and this adds the samples' share.
     misfit_v = limited(settings, innovation_v + own.errors_v - x[RESISTANCE] * worn_v)
     share = -math.expm1(-own.weight_s / data.life.misfit_time_s)
@@ -386,7 +390,6 @@ class LifeModel(NamedTuple):
         if has_turn:
             read_terms(data, own, x[SOC], temperature_c)
             self.predict_over(data, own, own.awake_s, False)
-            doubt_capacity(data, own, self.kf.kf, self.room)
             note_voltage(data, own, x, temperature_c)
         voltage_v = own.rest_v - own.load_factor * own.new_overpotential_v
         own.predicted_v = clip(voltage_v, 0.0, data.guards.voltage_range_uv / 1e6)
@@ -408,7 +411,7 @@ class LifeModel(NamedTuple):
         if not has_turn:
             return True
         if own.samples:
-            innovation_v, R = measure(data, own, x, load, sample, H)
+            innovation_v, R = measure(data, own, kf.kf, load, sample, H)
             sound = correct(kf, innovation_v, kf.project(H), R, limit, True)
         if own.charge_has_ended and sound:
             # A measurement of SOC itself. The more overpotential is left, the less full it is.
