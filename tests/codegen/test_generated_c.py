@@ -1,15 +1,20 @@
+import errno
 import os
 import re
 import shlex
 import sys
 from itertools import product
+from pathlib import Path
 
 import pytest
 
 from bms_codegen import Twin, generate, stale_files
+from bms_codegen.firmware import Firmware
+from bms_codegen.tidy import with_prefix
 from bms_core import BmsError, load_config
-from c_tools import EVERYTHING, PPC, PPC_FIXED, STRICT, run, run_c
-from cells import config_for, plain_cell, rich_cell
+from bms_sil import run_sil
+from c_tools import EVERYTHING, EVERYTHING_FOR_LIFE, PPC, PPC_FIXED, STRICT, run, run_c
+from cells import config_for, drive, plain_cell, rich_cell, samples
 from conftest import ROOT
 
 CONFIGS = {
@@ -19,6 +24,7 @@ CONFIGS = {
     "everything": lambda arith: config_for(
         rich_cell(), 2, arith=arith, filter="dual-ukf", **EVERYTHING
     ),
+    "life": lambda arith: config_for(rich_cell(), 2, arith=arith, **EVERYTHING_FOR_LIFE),
     "large": lambda arith: config_for(
         cells=96, arith=arith, filter="sr-spkf", pack={"bar_delta": True}
     ),
@@ -73,14 +79,28 @@ def test_two_estimators_link_into_one_cpp_program(tmp_path, need):
     ]
 
 
-@pytest.mark.parametrize("prefix", ["stdint", "float", "begin", "finish"])
+@pytest.mark.parametrize("prefix", ["stdint", "float"])
 def test_a_prefix_that_cannot_compile_is_refused(prefix, bms, tmp_path):
     done = bms("generate", "--filter", "cc", "--prefix", prefix, "-o", "fw")
     assert (done.code, "prefix: " in done.err, (tmp_path / "fw").exists()) == (2, True, False)
 
 
+def test_a_private_name_gives_way_to_the_prefix(tmp_path):
+    files = Firmware(CONFIGS["life"]("fixed")).sources()
+    words = set(re.findall(r"\w+", re.sub(r"/\*.*?\*/", "", "".join(files.values()), flags=re.S)))
+    ends = {word[3:] for word in words if word.startswith(("bms_", "BMS_"))}
+    clashing = {w.removesuffix(end).lower() for w in words for end in ends if w.endswith(end)}
+    clashing = {prefix for prefix in clashing if prefix and not prefix.startswith("bms")}
+    assert len(clashing) > 3
+    for prefix in clashing:
+        for name, text in with_prefix(files, prefix).items():
+            (tmp_path / name.replace("bms", prefix)).write_text(text.replace("\0", ""))
+    run("gcc", *STRICT, "-fsyntax-only", *tmp_path.glob("*.c"))
+
+
 def test_no_function_is_longer_than_sixty_lines():
-    bodies = re.findall(r"^\{\n(.*?)^\}", (ROOT / "firmware_c/bms.c").read_text(), re.M | re.S)
+    source = "".join(path.read_text() for path in (ROOT / "firmware_c/bms").glob("*/*.c"))
+    bodies = re.findall(r"^\{\n(.*?)^\}", source, re.M | re.S)
     assert len(bodies) > 100
     assert max(len(re.findall(r"\S.*", body)) for body in bodies) <= 60
 
@@ -98,7 +118,78 @@ def test_sil_on_an_older_releases_folder_says_how_to_regenerate_it(bms, tmp_path
 
 
 def test_the_committed_firmware_is_current():
-    assert stale_files(load_config(), ROOT / "firmware_c") == [], "run: make firmware"
+    assert stale_files(load_config(), ROOT / "firmware_c", split=True) == [], "run: make firmware"
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file() and path.stem != "main")
+    return {path.relative_to(folder).as_posix(): path.read_text() for path in files}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"filter": "life-ekf"}, EVERYTHING_FOR_LIFE, EVERYTHING | {"filter": "dual-ukf"}],
+    ids=["default", "life", "dual"],
+)
+def test_two_cells_differ_in_their_data_alone(keys):
+    cells = rich_cell(0.04), rich_cell(300.0, resistance=2.0, top_v=3.65, tau_s=90.0, uneven=True)
+    small, large = (Firmware(config_for(cell, 2, **keys)).sources(split=True) for cell in cells)
+    assert small.keys() == large.keys()
+    assert [name for name in small if small[name] != large[name]] == [
+        "bms.h",
+        "bms/interface/data.c",
+    ]
+    # The header's comments tell of the cell, and a calibration's struct is its data.
+    data = re.compile(r"/\*.*?\*/|\{[^}]*\} bms_calibration_t", re.S)
+    assert data.sub("", small["bms.h"]) == data.sub("", large["bms.h"])
+
+
+@pytest.mark.parametrize("name", ["life-ekf", "ekf"])
+@pytest.mark.parametrize(
+    ("capacity_ah", "top_v"), [(0.04, 4.2), (300, 4.2), (60, 14.4), (100, 54.6)]
+)
+def test_a_tiny_cell_a_huge_one_and_a_whole_block_track(capacity_ah, top_v, name):
+    config = config_for(rich_cell(capacity_ah, top_v=top_v), filter=name)
+    log = drive(config)
+    result = run_sil(config, *samples(log), soc0=0.7)
+    assert (result.failure, result.saturated_steps) == (None, 0)
+    found = Twin(config, 0.7).run(*samples(log))
+    assert found.soc[-1] == pytest.approx(log.true_soc[-1], abs=0.01)
+    assert not found.status[1:].any()
+
+
+def test_the_split_form_gives_the_same_bits_and_leaves_nothing_behind(bms, tmp_path):
+    """The self-test's answers are those of the single file."""
+    options, folder = ("--prefix", "gauge", "-o", "fw"), tmp_path / "fw"
+    assert bms("generate", *options).code == 0
+    whole = contents(folder)
+    assert bms("generate", *options, "--split").code == 0
+    split = contents(folder)
+    assert "kalman_correct" in split["gauge/filter/kalman.c"]
+    assert split["gauge_self_test.c"].replace(" --split", "") == whole["gauge_self_test.c"]
+    main = 'static gauge_self_test_t room; printf("%d", (int)gauge_self_test(&room));'
+    assert run_c(folder, main, "-O0", includes=["gauge.h"]) == "0"
+    assert bms("generate", *options, "--split", "--check").code == 0
+    assert bms("generate", *options).code == 0
+    assert contents(folder) == whole
+    assert not (folder / "gauge").exists()
+
+
+@pytest.mark.parametrize("action", ["write_bytes", "replace"])
+def test_a_generate_that_fails_part_way_leaves_the_old_files(action, tmp_path, monkeypatch):
+    generate(config_for(firmware={"calibration": True}), tmp_path)
+    before, real, calls = contents(tmp_path), getattr(Path, action), []
+
+    def fail_the_fifth(path, other):
+        calls.extend([path] * (tmp_path in path.parents))
+        if len(calls) == 5:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return real(path, other)
+
+    monkeypatch.setattr(Path, action, fail_the_fifth)
+    with pytest.raises(BmsError, match="cannot write it: No space left"):
+        generate(config_for(), tmp_path, split=True)
+    assert contents(tmp_path) == before
 
 
 def test_the_same_input_gives_the_same_bytes(tmp_path):

@@ -1,4 +1,3 @@
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +7,7 @@ from bms_codegen import Twin, generate
 from bms_core import load_cell, load_config
 from c_tools import run_c
 from cells import config_for, drive, rich_cell, samples
+from records import state_of, state_words, with_state
 
 ARITHMETICS = ["fixed", "float32", "float64"]
 STORED = Path(__file__).with_name("stored")
@@ -73,8 +73,10 @@ def test_the_twin_refuses_them_too():
 def test_a_good_checksum_over_impossible_values_is_refused(arith, tmp_path):
     config = config_for(cells=2, arith=arith)
     twin = after_a_drive(config)[0]
-    forged = twin.save()[:-44] + b"\x7f" * 40
-    forged += zlib.crc32(forged).to_bytes(4, "little")
+    state = state_of(twin.save(), state_words(config))
+    assert with_state(twin.save(), state) == twin.save()
+    state[-10:] = 0x7F7F7F7F
+    forged = with_state(twin.save(), state)
     generate(config, tmp_path)
     main = c_array(forged) + 'static bms_state_t state; printf("%d", bms_restore(&state, record));'
     assert (twin.restore(forged), run_c(tmp_path, main)) == (False, "0")
@@ -130,7 +132,7 @@ def test_a_short_record_keeps_soc_health_and_the_gauge_in_the_c_and_the_twin(tmp
     first = woken.step(0, np.nan)
     for name in ("soc", "soh_capacity", "soh_resistance", "display_soc", "cycle_count"):
         assert first[name] == pytest.approx(last[name], abs=1e-4), name
-    assert first.soc_sigma == pytest.approx(last.soc_sigma + 0.002, abs=1e-4)
+    assert first.soc_sigma == pytest.approx(last.soc_sigma, abs=1e-4)
     assert found["soh_capacity"][-1, 0] < 0.995
 
     generate(woken.config, tmp_path)
@@ -173,7 +175,12 @@ def stored(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "restore"), [("record-2.hex", Twin.restore), ("short-1.hex", Twin.restore_short)]
+    ("name", "restore"),
+    [
+        ("record-2.hex", Twin.restore),
+        ("short-1.hex", Twin.restore_short),
+        ("short-2.hex", Twin.restore_short),
+    ],
 )
 def test_the_stored_records_of_later_formats_still_open(name, restore):
     twin = Twin(load_config(STORED / "config-1.toml"))
