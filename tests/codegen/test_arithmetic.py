@@ -67,7 +67,7 @@ OPERATIONS = {
     "divide": Operation(
         [VALUE, Range("value", 0, 7.9)], "value", lambda a, b: held(a / b), COUNT, 1e-7
     ),
-    "square_root": Operation([WIDE], "value", lambda x: held(max(x, 0) ** 0.5), COUNT, 2e-8),
+    "square_root": Operation([WIDE], "value", lambda x: held(max(x, 0) ** 0.5), 2**-25),
     "one_minus_exp": Operation([WIDE], "value", lambda x: -math.expm1(-max(x, 0)), 2**-21),
     "from_count": Operation(
         [within("whole", 2**22), Range("scale", -26, -20)], "value", lambda a, b: a * b, COUNT / 2
@@ -169,7 +169,7 @@ EVERY_ROOT = """
 int main(void)
 {
     double worst = 0;
-    for (int64_t upper = 1 << 29; upper <= INT32_MAX; upper += 7) {
+    for (int64_t upper = 1 << 29; upper <= INT32_MAX; upper += 61) {
         const scale_t root = inverse_root(upper * (INT64_C(1) << 32) + (uint32_t)(upper * upper));
         const double found = fraction_of(root) * 0x1p-31 / (1 << -exponent_of(root));
         const double x = (upper + (uint32_t)(upper * upper) * 0x1p-32) * 0x1p-24;

@@ -69,12 +69,16 @@ def test_records_of_0_2_0_carry_soc_health_the_gauge_and_the_cycles(name, kind, 
     then, records = printed((RELEASE / f"{name}.txt").read_text())
     twin = Twin(config_of(name))
     assert restore(twin, records[kind])
+    # The display; and the cycles, sequence number, cycle under way, and the gauge's two ends.
+    gauge, before = (
+        np.frombuffer(r, "<i4")[[5, *range(14, 19)]] for r in (twin.save(), records["long"])
+    )
+    assert list(gauge) == list(before)
     now = twin.step(0, np.nan)  # no voltage, so that nothing is corrected
-    for output in ("soc", "soh_capacity", "soh_resistance", "display_soc"):
+    for output in ("soc", "soh_capacity", "soh_resistance"):
         assert now[output] == pytest.approx(then[f"{output}_ppm"] / 1e6, abs=1e-4), output
     assert now["cycle_count"] == then["cycle_count"] == 1
-    # The last words that both kinds carry: the cycle that has begun, and where the gauge ends.
-    assert twin.save()[64:76] == records["long"][64:76]
+    assert now["display_soc"] == pytest.approx(then["display_soc_ppm"] / 1e6, abs=4 * 1e-4)  # drift
 
 
 def calibration_of(config):

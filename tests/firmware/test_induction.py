@@ -8,7 +8,7 @@ from bms_codegen.firmware import Firmware
 from bms_core import load_config
 from c_tools import EVERYTHING, EVERYTHING_FOR_LIFE, SANITIZE, run_c
 from cells import config_for, rich_cell
-from records import state_words, with_state
+from records import state_of, state_words, with_state
 
 STEP_FROM_EACH = """
     static bms_state_t state; static bms_input_t in; static bms_output_t out;
@@ -28,6 +28,7 @@ STEP_FROM_EACH = """
     fclose(cases); fclose(results);
     printf("%d %d %d", tried, refused, escaped);
 """
+CASES = 4000
 CONFIGS = {
     "default": lambda: load_config(cells=2),
     "everything for life": lambda: config_for(rich_cell(), 2, **EVERYTHING_FOR_LIFE),
@@ -46,7 +47,7 @@ def any_within(rng, low, high, count):
 
 @pytest.mark.parametrize("name", CONFIGS)
 def test_a_step_from_any_accepted_state_is_clean_and_ends_in_one(name, tmp_path):
-    config, rng, count = CONFIGS[name](), np.random.default_rng(0), 4000
+    config, rng, count = CONFIGS[name](), np.random.default_rng(0), CASES
     state, twin = state_words(config), Twin(config)
     _, low, high, is_float = map(np.array, zip(*state, strict=True))
     states = np.stack([any_within(rng, word.low, word.high, count) for word in state], axis=1)
@@ -62,8 +63,11 @@ def test_a_step_from_any_accepted_state_is_clean_and_ends_in_one(name, tmp_path)
     inputs[::4, 1 + config.cells : 1 + 2 * config.cells] = rng.integers(
         -40_000, 80_000, (count // 4, config.cells)
     )
-    twin.step(0, 3.7)
+    twin.run(np.full(20, 1.0), 3.7 - 1e-4 * np.arange(20))
     record = twin.save()
+    # Some states are a real one in part, which reaches the branches behind the checks.
+    is_real = rng.random(states.shape) < rng.choice([0, 0, 0.5, 0.9], (count, 1))
+    states = np.where(is_real, state_of(record, state), states)
     cases = (
         with_state(record, s) + i.astype(np.int32).tobytes()
         for s, i in zip(states, inputs, strict=True)

@@ -90,18 +90,22 @@ def test_the_cmake_fragment_builds(tmp_path, need):
     assert run(tmp_path / "build/app") == "0"
 
 
-@pytest.mark.parametrize("arith", ["fixed", "float32", "float64"])
+NUDGES = {
+    "fixed": ("return scale_of(root,", "return scale_of(root - 16,"),
+    "float32": ("return root.value;", "return root.value * 1.0000001f;"),
+    "float64": ("return root.value;", "return root.value * 1.000000000000001;"),
+}
+
+
+@pytest.mark.parametrize("arith", NUDGES)
 def test_the_self_test_passes_and_can_fail(arith, tmp_path):
     generate(config_for(rich_cell(), 2, arith=arith, filter="dual-ekf", **EVERYTHING), tmp_path)
     assert run_c(tmp_path, SELF_TEST, "-O0") == "0"
     source = tmp_path / "bms.c"
-    # One Newton step starts a little off, as a compiler that rounds otherwise would have it.
-    source.write_text(
-        source.read_text()
-        .replace("(134217727 -", "(134217726 -")
-        .replace("(0.5f -", "(0.5000001f -")
-        .replace("(0.5 -", "(0.500000000000001 -")
-    )
+    # The last bits of a root are off, as a compiler that rounds otherwise would have them.
+    text, old, new = source.read_text(), *NUDGES[arith]
+    assert text.count(old) == 1
+    source.write_text(text.replace(old, new))
     assert run_c(tmp_path, SELF_TEST, "-O0") == "1"
 
 
