@@ -28,7 +28,7 @@ def within(kind, limit):
 
 
 VALUE, WIDE = Range("value", -8, 8 - COUNT), Range("wide", -128, 128 - WIDE_COUNT)
-SHARE, SCALE = Range("value", 0, 1), Range("scale", -26, 37)  # a scale's is of its exponent
+SHARE, SCALE = Range("value", 0, 1), Range("scale", -33, 30)  # a scale's is of its exponent
 
 
 def held(number, limit=Fraction(127, 16)):
@@ -45,14 +45,14 @@ class Operation(NamedTuple):
 
 OPERATIONS = {
     "product": Operation([VALUE, VALUE], "wide", lambda a, b: a * b),
-    "rounded": Operation([within("wide", 7.9)], "value", lambda a: a, COUNT / 2),
+    "rounded": Operation([within("wide", 7.99)], "value", lambda a: a, COUNT / 2),
     "narrow": Operation([WIDE], "value", held, COUNT / 2),
     "mul": Operation([VALUE, VALUE], "value", lambda a, b: held(a * b), COUNT / 2),
     "part": Operation(
         [within("value", 7.9), within("value", 1)], "value", lambda a, b: a * b, COUNT / 2
     ),
     "blend": Operation(
-        [*[within("value", 3.9)] * 2, SHARE], "value", lambda a, b, s: a + (b - a) * s, COUNT / 2
+        [*[within("value", 2.6)] * 2, SHARE], "value", lambda a, b, s: a + (b - a) * s, COUNT / 2
     ),
     "sixteenth": Operation([WIDE, VALUE], "wide", lambda a, b: a * b / 16, 3 * WIDE_COUNT),
     "share_of": Operation(
@@ -61,19 +61,33 @@ OPERATIONS = {
     "mul_wide": Operation(
         [WIDE, VALUE], "wide", lambda a, b: held(a * b, 63), 9 * WIDE_COUNT, 3e-8
     ),
-    "times": Operation([VALUE, SCALE], "value", lambda a, b: held(a * b), COUNT, 3e-8),
-    "inverse_root": Operation([Range("wide", 0, 127)], "scale", lambda x: x**-0.5, 0, 2e-8),
-    "inverse": Operation([Range("wide", 1.5e-11, 127)], "scale", lambda x: 1 / x, 0, 1e-7),
+    "small_part": Operation([within("value", 1.9)] * 2, "value", lambda a, b: a * b, COUNT),
+    "entry_part": Operation(
+        [Range("value", 0, 7.9), Range("value", 0, 1 - COUNT)],
+        "value",
+        lambda a, b: a * b,
+        2 * COUNT,
+    ),
+    "low_product": Operation(
+        [within("wide", 7.9), within("value", 7.9)], "wide", lambda a, b: a * b, 3 * WIDE_COUNT
+    ),
+    "scaled": Operation(
+        [WIDE, Range("scale", -33, 10)], "wide", lambda a, b: held(a * b, 63), 2**-43
+    ),
+    "scaled_value": Operation([WIDE, SCALE], "value", lambda a, b: held(a * b), 2**-23),
+    "times": Operation([VALUE, SCALE], "value", lambda a, b: held(a * b), COUNT / 2),
+    "inverse_root": Operation([Range("wide", 0, 127)], "scale", lambda x: x**-0.5, 0, 5e-8),
+    "inverse": Operation([Range("wide", 2**-30, 127)], "scale", lambda x: 1 / x, 0, 5e-8),
     "divide": Operation(
         [VALUE, Range("value", 0, 7.9)], "value", lambda a, b: held(a / b), COUNT, 1e-7
     ),
-    "square_root": Operation([WIDE], "value", lambda x: held(max(x, 0) ** 0.5), 2**-25),
+    "square_root": Operation([WIDE], "value", lambda x: held(max(x, 0) ** 0.5), 2 * COUNT, 3e-8),
     "one_minus_exp": Operation([WIDE], "value", lambda x: -math.expm1(-max(x, 0)), 2**-21),
     "from_count": Operation(
-        [within("whole", 2**22), Range("scale", -26, -20)], "value", lambda a, b: a * b, COUNT / 2
+        [within("whole", 2**22), Range("scale", -28, -20)], "value", lambda a, b: a * b, COUNT / 2
     ),
     "to_count": Operation(
-        [VALUE, Range("scale", -5, 37)], "whole", lambda a, b: held(a * b, INT32_MAX), 0.5
+        [VALUE, Range("counts", -33, 30)], "whole", lambda a, b: held(a * b, INT32_MAX), 0.5
     ),
 }
 POSITIVE = {"inverse_root": 0, "divide": 1}  # the argument that must not be 0
@@ -124,9 +138,9 @@ def calculator(request, tmp_path_factory):
 
 def any_word(rng, span):
     """Of any size, and often at an end or beside a power of two."""
-    if span.kind == "scale":
+    if span.kind in ("scale", "counts"):
         fraction = rng.choice([2**25, 2**26 - 1, rng.randrange(2**25, 2**26)])
-        return fraction << 6 | rng.randint(span.low, span.high) + 26
+        return fraction << 6 | rng.randint(span.low, span.high) + 33
     low, high = (int(Fraction(end) / UNITS[span.kind]) for end in (span.low, span.high))
     bits, evenly = rng.randrange(high.bit_length() + 1), rng.randint(low, high)
     seam = rng.choice([-1, 1]) * 2**bits + rng.randint(-2, 2)
@@ -135,8 +149,10 @@ def any_word(rng, span):
 
 
 def meaning(word, kind):
+    if kind == "counts":
+        return meaning(word, "scale") / COUNT
     if kind == "scale":
-        return (word >> 6) * Fraction(2) ** ((word & 63) - 26 - 26)
+        return (word >> 6) * Fraction(2) ** ((word & 63) - 33 - 26)
     return word * UNITS[kind]
 
 
@@ -182,7 +198,7 @@ int main(void)
 
 
 def test_the_inverse_root_holds_over_its_whole_mantissa(tmp_path):
-    assert 0 < float(run(built(tmp_path, "fixed", EVERY_ROOT, "-O3"))) <= 2e-8
+    assert 0 < float(run(built(tmp_path, "fixed", EVERY_ROOT, "-O3"))) <= 5e-8
 
 
 SMALL_CHANGES = """

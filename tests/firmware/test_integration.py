@@ -91,7 +91,7 @@ def test_the_cmake_fragment_builds(tmp_path, need):
 
 
 NUDGES = {
-    "fixed": ("return scale_of(root,", "return scale_of(root - 16,"),
+    "fixed": ("refine_root(half_n, guess)),", "refine_root(half_n, guess)) - 16,"),
     "float32": ("return root.value;", "return root.value * 1.0000001f;"),
     "float64": ("return root.value;", "return root.value * 1.000000000000001;"),
 }

@@ -172,11 +172,14 @@ def check_voltage(
     if not is_new:
         watch_repeat(data, check, string)
     else:
-        if data.settings.uses_voltage and not is_waking:
+        if data.settings.uses_voltage and (not is_waking or check.usual_us > 0):
             explained_v = explained_step(data, check, own, string, load_step_a)
             voltage_v = voltage_of(data.guards, reading)
-            watch_leap(data.guards, check, voltage_v, explained_v)
             watch_jump(check, string, voltage_v, cell.predicted_v, explained_v)
+            if is_waking:  # it has had any time to move
+                check.jump_v = 0.0
+            else:
+                watch_leap(data.guards, check, voltage_v, explained_v)
         note_reading(check, reading.voltage_uv, string.current_ua)
     if check.unrest_us > LOOSE_US:
         forget_jump(check)
