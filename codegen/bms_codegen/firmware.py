@@ -35,7 +35,7 @@ class Firmware:
         }
         draft = self.render("interface/bms.h")
         self.layout = Layout(draft, config)
-        words = _HEAD_WORDS + _CELL_WORDS * config.cells + self.layout.state_words + 1
+        words = _HEAD_WORDS + _CELL_WORDS * config.cells + (self.layout.state_bytes + 3) // 4 + 1
         self.record_size = 4 * words * config.firmware.saved_state
         self.short_record_size = 32 + 16 * config.cells
         types = re.findall(r"\bbms_(\w+_t);", self.render("interface/state.h"))

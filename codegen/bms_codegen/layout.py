@@ -124,6 +124,11 @@ class Layout:
         self.kinds = sorted({member.holds for part in self.parts for member in part.members})
         self.per_cell_outputs = [s.c_name for s in outputs(config) if s.each == "cell"]
         self.state_words = sum(part.words for part in self.parts)
+        self.state_bytes = sum(
+            part.copies * member.elements * member.size
+            for part in self.parts
+            for member in part.members
+        )
         self.trace_words = self.outputs.words + self.state_words
 
     def _part(self, name: str, struct: str, copies: int) -> Part:

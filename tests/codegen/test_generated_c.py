@@ -46,7 +46,9 @@ def test_the_c_is_clean_and_needs_nothing(name, arith, tmp_path, need):
     assert kinds <= set("TtRr"), "no undefined symbol, and no mutable global"
     if arith == "fixed":
         code = re.sub(r"/\*.*?\*/", "", (tmp_path / "bms.c").read_text(), flags=re.S)
-        assert not re.search(r"\b(float|double)\b", re.sub(r"#define (VALUE|WIDE)\(.*", "", code))
+        assert not re.search(
+            r"\b(float|double)\b", re.sub(r"#define (VALUE|WIDE|MANTISSA)\(.*", "", code)
+        )
         # Without optimisation too, the compiler has folded every constant.
         run(*cross, "-O0", "-nostdlib", "-r", *sources, "-o", image)
         assert run("powerpc-linux-gnu-nm", "-u", image) == ""

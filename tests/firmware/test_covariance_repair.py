@@ -5,7 +5,7 @@ from bms_core import Status
 from bms_sil import run_sil
 from c_tools import run_c
 from cells import config_for, drive, rich_cell, samples
-from records import state_of, state_words, with_state
+from records import packing, state_of, state_words, with_state
 
 ARITHMETICS = ["fixed", "float32", "float64"]
 
@@ -17,10 +17,10 @@ def test_an_indefinite_covariance_is_repaired_and_flagged_in_c(name, arith, tmp_
     log, twin = drive(config), Twin(config)
     twin.run(*samples(log, slice(500)))
     words = state_words(config)
-    state = state_of(twin.save(), words)
+    state = state_of(twin.save(), packing(words))
     damaged = [word.name for word in words].index("filter.model.kalman.P[1]")
     state[damaged] = words[damaged].high
-    assert twin.restore(with_state(twin.save(), state))
+    assert twin.restore(with_state(twin.save(), packing(words), state))
 
     generate(config, tmp_path)
     current_a, voltage_v = log.current_a[500].round(3), log.voltage_v[500, 0].round(3)

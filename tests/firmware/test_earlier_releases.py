@@ -81,6 +81,10 @@ def test_records_of_0_2_0_carry_soc_health_the_gauge_and_the_cycles(name, kind, 
     assert now["display_soc"] == pytest.approx(then["display_soc_ppm"] / 1e6, abs=4 * 1e-4)  # drift
 
 
+def test_the_default_record_fits_the_slots_that_0_2_0_had_products_fix():
+    assert Firmware(load_config()).record_size <= 4096 - 8
+
+
 def calibration_of(config):
     """Each member as the C has it: name, count, fraction bits, range and its default's CRC."""
     files = Firmware(config).sources()

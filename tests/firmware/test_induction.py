@@ -8,7 +8,7 @@ from bms_codegen.firmware import Firmware
 from bms_core import load_config
 from c_tools import EVERYTHING, EVERYTHING_FOR_LIFE, SANITIZE, run_c
 from cells import config_for, rich_cell
-from records import state_of, state_words, with_state
+from records import packing, state_of, state_words, with_state
 
 STEP_FROM_EACH = """
     static bms_state_t state; static bms_input_t in; static bms_output_t out;
@@ -49,7 +49,7 @@ def any_within(rng, low, high, count):
 def test_a_step_from_any_accepted_state_is_clean_and_ends_in_one(name, tmp_path):
     config, rng, count = CONFIGS[name](), np.random.default_rng(0), CASES
     state, twin = state_words(config), Twin(config)
-    _, low, high, is_float = map(np.array, zip(*state, strict=True))
+    _, low, high, is_float, _ = map(np.array, zip(*state, strict=True))
     states = np.stack([any_within(rng, word.low, word.high, count) for word in state], axis=1)
     states = np.where(is_float & (states < 0), -(2**31) - states, states)  # a sign and a size
     words = Firmware(config).layout.inputs.words
@@ -64,19 +64,20 @@ def test_a_step_from_any_accepted_state_is_clean_and_ends_in_one(name, tmp_path)
         -40_000, 80_000, (count // 4, config.cells)
     )
     twin.run(np.full(20, 1.0), 3.7 - 1e-4 * np.arange(20))
-    record = twin.save()
+    record, packed = twin.save(), packing(state)
     # Some states are a real one in part, which reaches the branches behind the checks.
     is_real = rng.random(states.shape) < rng.choice([0, 0, 0.5, 0.9], (count, 1))
-    states = np.where(is_real, state_of(record, state), states)
+    states = np.where(is_real, state_of(record, packed), states)
     cases = (
-        with_state(record, s) + i.astype(np.int32).tobytes()
+        with_state(record, packed, s) + i.astype(np.int32).tobytes()
         for s, i in zip(states, inputs, strict=True)
     )
     (tmp_path / "cases").write_bytes(b"".join(cases))
     generate(config.replace(firmware=config.firmware.replace(self_test=False)), tmp_path)
     main = STEP_FROM_EACH.replace("FOLDER", str(tmp_path))
     counts = run_c(tmp_path, main, "-O0", *SANITIZE, f"-DINPUT_BYTES={4 * words}")
-    after = np.fromfile(tmp_path / "results", "<i4").reshape(2 * count, -1)[:, -1 - len(state) : -1]
+    results = np.fromfile(tmp_path / "results", np.uint8).reshape(2 * count, -1)
+    after = np.array([state_of(result, packed) for result in results])
     after = np.where(is_float & (after < 0), -(after & (2**31 - 1)), after)
     has_left = ((after < low) | (after > high)).any(axis=0)
     assert [word.name for word, left in zip(state, has_left, strict=True) if left] == []

@@ -7,7 +7,7 @@ from bms_codegen import Twin, generate
 from bms_core import load_cell, load_config
 from c_tools import run_c
 from cells import config_for, drive, rich_cell, samples
-from records import state_of, state_words, with_state
+from records import packing, state_of, state_words, with_state
 
 ARITHMETICS = ["fixed", "float32", "float64"]
 STORED = Path(__file__).with_name("stored")
@@ -73,10 +73,11 @@ def test_the_twin_refuses_them_too():
 def test_a_good_checksum_over_impossible_values_is_refused(arith, tmp_path):
     config = config_for(cells=2, arith=arith)
     twin = after_a_drive(config)[0]
-    state = state_of(twin.save(), state_words(config))
-    assert with_state(twin.save(), state) == twin.save()
-    state[-10:] = 0x7F7F7F7F
-    forged = with_state(twin.save(), state)
+    packed = packing(state_words(config))
+    state = state_of(twin.save(), packed)
+    assert with_state(twin.save(), packed, state) == twin.save()
+    state[:10] = 0x7F7F7F7F
+    forged = with_state(twin.save(), packed, state)
     generate(config, tmp_path)
     main = c_array(forged) + 'static bms_state_t state; printf("%d", bms_restore(&state, record));'
     assert (twin.restore(forged), run_c(tmp_path, main)) == (False, "0")
