@@ -73,14 +73,17 @@ def test_the_twin_refuses_them_too():
 def test_a_good_checksum_over_impossible_values_is_refused(arith, tmp_path):
     config = config_for(cells=2, arith=arith)
     twin = after_a_drive(config)[0]
-    packed = packing(state_words(config))
-    state = state_of(twin.save(), packed)
-    assert with_state(twin.save(), packed, state) == twin.save()
-    state[:10] = 0x7F7F7F7F
-    forged = with_state(twin.save(), packed, state)
+    record, words = twin.save(), state_words(config)
+    packed = packing(words)
+    assert with_state(record, packed, state_of(record, packed)) == record
+    for at, word in enumerate(words):
+        if word.high < 2**31 - 1:
+            state = state_of(record, packed)
+            state[at] = word.high + 1
+            assert not twin.restore(forged := with_state(record, packed, state)), word.name
     generate(config, tmp_path)
     main = c_array(forged) + 'static bms_state_t state; printf("%d", bms_restore(&state, record));'
-    assert (twin.restore(forged), run_c(tmp_path, main)) == (False, "0")
+    assert run_c(tmp_path, main) == "0"
 
 
 @pytest.mark.parametrize(
