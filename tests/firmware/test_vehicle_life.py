@@ -118,7 +118,9 @@ def test_a_faulty_cell_counts_charge_and_recovers_alone(fault, arith):
     )
 
     flagged = np.flatnonzero(found.status[:, 1] & flag)
-    assert (flagged[-1], len(flagged) > 0.8 * steps) == (699 + steps, True)
+    # The load rests for a minute more, and a reading may then be 35 s old and still be sound.
+    assert flagged[0] <= (800 if fault == "stuck" else 700)
+    assert flagged.tolist() == list(range(flagged[0], 700 + steps))
     counted = (found.soc - log.true_soc)[flagged[0] - 1 : flagged[-1] + 1, 1]
     assert np.ptp(counted) < 3e-6
     assert not found.status[720 + steps :].any()
@@ -129,7 +131,10 @@ def test_a_faulty_cell_counts_charge_and_recovers_alone(fault, arith):
 
 @pytest.mark.parametrize("name", ["panasonic-18650pf", "a123-26650"])
 def test_rejecting_samples_never_locks_a_cell_out(name):
-    """The cell is swapped for an almost empty one, with no word of it."""
+    """The cell is swapped for an almost empty one, with no word of it.
+
+    That looks like a loose tap, which gets half an hour to come back.
+    """
     config, load = (
         config_for(load_cell(name)),
         [{"kind": "square", "c_rate": 0.2, "duration_s": 3600}],
@@ -138,7 +143,7 @@ def test_rejecting_samples_never_locks_a_cell_out(name):
     twin.run(*samples(drive(config, load, soc0=0.99)))
     found = twin.run(*samples(swapped))
     assert found.status[0, 0] == Status.VOLTAGE_SPIKE
-    assert not found.status[180:].any()
+    assert not found.status[1860:].any()
     assert (found.status == Status.RESTARTED).sum() == 1
     assert found.soc[-1] == pytest.approx(swapped.true_soc[-1], abs=0.05)
 
