@@ -18,7 +18,7 @@ class Word(NamedTuple):
 
 
 def state_words(config):
-    """The state's words and bools in a record's order. The lower half of 64 bits may be anything."""
+    """The state's words and bools, as a record has them. A lower word may be anything."""
     words = []
     for part in Firmware(config).layout.parts:
         for member in part.members * part.copies:

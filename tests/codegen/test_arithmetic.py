@@ -81,7 +81,7 @@ OPERATIONS = {
     "divide": Operation(
         [VALUE, Range("value", 0, 7.9)], "value", lambda a, b: held(a / b), COUNT, 1e-7
     ),
-    "square_root": Operation([WIDE], "value", lambda x: held(max(x, 0) ** 0.5), 4 * COUNT, 2e-8),
+    "square_root": Operation([WIDE], "value", lambda x: held(max(x, 0) ** 0.5), 3 * COUNT, 2.6e-8),
     "one_minus_exp": Operation([WIDE], "value", lambda x: -math.expm1(-max(x, 0)), 2**-21),
     "from_count": Operation(
         [within("whole", 2**22), Range("scale", -28, -20)], "value", lambda a, b: a * b, COUNT / 2

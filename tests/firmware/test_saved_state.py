@@ -80,7 +80,8 @@ def test_a_good_checksum_over_impossible_values_is_refused(arith, tmp_path):
         if word.high < 2**31 - 1:
             state = state_of(record, packed)
             state[at] = word.high + 1
-            assert not twin.restore(forged := with_state(record, packed, state)), word.name
+            forged = with_state(record, packed, state)
+            assert not twin.restore(forged), word.name
     generate(config, tmp_path)
     main = c_array(forged) + 'static bms_state_t state; printf("%d", bms_restore(&state, record));'
     assert run_c(tmp_path, main) == "0"
