@@ -28,7 +28,8 @@ def sustained(config: Config, drive: Drive) -> list[Drive]:
     stretches = _stretches(drive.current_a, drawn, max(round(_STRETCH_S / config.dt_s), 2))
     if not stretches:
         return []
-    counter = config.replace(cells=1, filter="cc", bias={}, charger={})
+    unchecked = {"sensor_faults": False}  # or a voltage that never moves would stop the count
+    counter = config.replace(cells=1, filter="cc", bias={}, charger={}, firmware=unchecked)
     soc0, soc_per_a = float(drive.true_soc[0].clip(0, 1)), config.dt_s / 3600 / drive.capacity_ah
 
     def modelled(current_a: Floats, temperature_c: Floats) -> tuple[Floats, Floats]:
