@@ -158,7 +158,7 @@ typedef struct {
 typedef struct {
     bms_value_t capacity;          /* [0, 4] over that when new */
     bms_value_t resistance_spread; /* [0, 7.94] the learnt resistance's relative sigma */
-    int32_t steps_to_turn;         /* [0, 255] */
+    int32_t steps_to_turn;         /* [0, 511] */
     int32_t taper_us;              /* [0, 2000000000] at the charger's voltage */
     bool is_unchecked;             /* from a sleep or a restore until its first voltage */
     /* from a short record, or another firmware's, until the next step */

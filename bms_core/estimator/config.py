@@ -127,6 +127,11 @@ class Config(Section):
         return self._steps_in(_FILTER_TURN_S) if self.filter_spec.two_rates else 1
 
     @property
+    def first_turn(self) -> int:
+        """The step of the first cell's first turn, which needs a second of samples."""
+        return self._steps_in(1.0) if self.turn_steps > 1 else 0
+
+    @property
     def filter_count(self) -> int:
         return 1 if self.pack.bar_delta else self.cells
 

@@ -47,7 +47,7 @@ def new_state(config: Config, bank: Bank) -> State:
     for cell in cells:
         cell.temperature_c = ROOM_TEMPERATURE_C
     for index, watch in enumerate(watches):  # one cell after another
-        watch.steps_to_turn = (1 + index * config.turn_spacing) % config.turn_steps
+        watch.steps_to_turn = config.first_turn + index * config.turn_spacing % config.turn_steps
     by_cell = cells, records(VoltageCheck, config.cells), records(Difference, config.cells)
     shared = record(CurrentCheck), record(LoadSteps), record(Pack)
     return State._make((bank, memories, watches, *by_cell, *shared))

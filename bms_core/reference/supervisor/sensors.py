@@ -110,9 +110,9 @@ def read_cells(inputs: Inputs) -> Sequence[Sequence[Reading]]:
 @part
 def is_due(countdown: int, period: int, steps: int) -> tuple[bool, int]:
     """Whether a countdown has run out, and its next value. It keeps its phase."""
-    if steps >= period:
-        return True, countdown
-    return countdown < steps, (countdown - steps) % period
+    if steps <= countdown:
+        return False, countdown - steps
+    return True, countdown + max(period - steps, 0)
 
 
 @part

@@ -102,6 +102,7 @@ static const scale_t capacity_uAh = COUNTS(0.6914138794, 22);
 #define MAX_SLEEP_S 100000000
 #define MAX_FADING_S 200000
 #define TURN_STEPS 24 /* from one run of a cell's filter to the next */
+#define FIRST_TURN 5 /* after a second of samples */
 #define TURN_SPACING 4 /* and from one cell's to the next cell's */
 #define GAUGE_STEPS 4
 static const scale_t per_long_step = SCALE(0.25, -26);
@@ -596,9 +597,9 @@ static const scale_t per_rest_deadband = SCALE(0.78125, 7);
 
 /* ---- The long record ---- */
 
-#define RECORD_FINGERPRINT 0x48BFF576u /* of the config, and of the state's layout */
+#define RECORD_FINGERPRINT 0xF38037ADu /* of the config, and of the state's layout */
 
-static const kind_t kinds[37] = {
+static const kind_t kinds[38] = {
     {INT32_MIN, INT32_MAX, 4u}, /* 0 */
     {-2147483647, INT32_MAX, 4u}, /* 1 */
     {-2131377521, 2131377521, 4u}, /* 2 */
@@ -619,30 +620,31 @@ static const kind_t kinds[37] = {
     {0, 5, 4u}, /* 17 */
     {0, 8, 4u}, /* 18 */
     {0, 255, 4u}, /* 19 */
-    {0, 16777216, 8u}, /* 20 */
-    {0, 33554432, 8u}, /* 21 */
-    {0, 100663296, 8u}, /* 22 */
-    {0, 134217728, 4u}, /* 23 */
-    {0, 136902083, 4u}, /* 24 */
-    {0, 268435456, 4u}, /* 25 */
-    {0, 536870912, 4u}, /* 26 */
-    {0, 700616541, 4u}, /* 27 */
-    {0, 805306368, 4u}, /* 28 */
-    {0, 1000000000, 4u}, /* 29 */
-    {0, 1073741824, 4u}, /* 30 */
-    {0, 1677721600, 8u}, /* 31 */
-    {0, 1879048192, 4u}, /* 32 */
-    {0, 2000000000, 4u}, /* 33 */
-    {0, 2123324457, 4u}, /* 34 */
-    {0, 2131377521, 4u}, /* 35 */
-    {0, INT32_MAX, 4u}, /* 36 */
+    {0, 511, 4u}, /* 20 */
+    {0, 16777216, 8u}, /* 21 */
+    {0, 33554432, 8u}, /* 22 */
+    {0, 100663296, 8u}, /* 23 */
+    {0, 134217728, 4u}, /* 24 */
+    {0, 136902083, 4u}, /* 25 */
+    {0, 268435456, 4u}, /* 26 */
+    {0, 536870912, 4u}, /* 27 */
+    {0, 700616541, 4u}, /* 28 */
+    {0, 805306368, 4u}, /* 29 */
+    {0, 1000000000, 4u}, /* 30 */
+    {0, 1073741824, 4u}, /* 31 */
+    {0, 1677721600, 8u}, /* 32 */
+    {0, 1879048192, 4u}, /* 33 */
+    {0, 2000000000, 4u}, /* 34 */
+    {0, 2123324457, 4u}, /* 35 */
+    {0, 2131377521, 4u}, /* 36 */
+    {0, INT32_MAX, 4u}, /* 37 */
 };
 
 static const member_t members[103] = {
-    {offsetof(bms_filter_t, capacity), 1u, 30u},
-    {offsetof(bms_filter_t, resistance_spread), 1u, 35u},
-    {offsetof(bms_filter_t, steps_to_turn), 1u, 19u},
-    {offsetof(bms_filter_t, taper_us), 1u, 33u},
+    {offsetof(bms_filter_t, capacity), 1u, 31u},
+    {offsetof(bms_filter_t, resistance_spread), 1u, 36u},
+    {offsetof(bms_filter_t, steps_to_turn), 1u, 20u},
+    {offsetof(bms_filter_t, taper_us), 1u, 34u},
     {offsetof(bms_filter_t, is_unchecked), 1u, 16u},
     {offsetof(bms_filter_t, is_recalled), 1u, 16u},
     {offsetof(bms_filter_t, held.soc_sigma_ppm), 1u, 0u},
@@ -654,13 +656,13 @@ static const member_t members[103] = {
     {offsetof(bms_filter_t, model.kalman.x), 8u, 11u},
     {offsetof(bms_filter_t, model.kalman.P), 36u, 10u},
     {offsetof(bms_filter_t, model.rc), 3u, 14u},
-    {offsetof(bms_filter_t, model.interval.sums.weight_s), 1u, 31u},
+    {offsetof(bms_filter_t, model.interval.sums.weight_s), 1u, 32u},
     {offsetof(bms_filter_t, model.interval.sums.voltage), 1u, 12u},
     {offsetof(bms_filter_t, model.interval.sums.overpotential), 1u, 12u},
-    {offsetof(bms_filter_t, model.interval.sums.share), 1u, 26u},
-    {offsetof(bms_filter_t, model.interval.hours), 1u, 20u},
+    {offsetof(bms_filter_t, model.interval.sums.share), 1u, 27u},
+    {offsetof(bms_filter_t, model.interval.hours), 1u, 21u},
     {offsetof(bms_filter_t, model.interval.drawn), 1u, 13u},
-    {offsetof(bms_filter_t, model.interval.soc_per_drawn), 1u, 28u},
+    {offsetof(bms_filter_t, model.interval.soc_per_drawn), 1u, 29u},
     {offsetof(bms_filter_t, model.overpotential), 1u, 6u},
     {offsetof(bms_filter_t, model.rest_voltage), 1u, 7u},
     {offsetof(bms_filter_t, model.load_factor), 1u, 2u},
@@ -668,49 +670,49 @@ static const member_t members[103] = {
     {offsetof(bms_filter_t, model.misfit), 1u, 9u},
     {offsetof(bms_filter_t, model.excitation), 1u, 6u},
     {offsetof(bms_filter_t, model.charge_has_ended), 1u, 16u},
-    {offsetof(bms_filter_t, model.circuit.r0), 1u, 27u},
+    {offsetof(bms_filter_t, model.circuit.r0), 1u, 28u},
     {offsetof(bms_filter_t, model.circuit.r0_charge), 1u, 5u},
-    {offsetof(bms_filter_t, model.circuit.r_kinetic), 1u, 27u},
-    {offsetof(bms_filter_t, model.circuit.r), 3u, 34u},
+    {offsetof(bms_filter_t, model.circuit.r_kinetic), 1u, 28u},
+    {offsetof(bms_filter_t, model.circuit.r), 3u, 35u},
     {offsetof(bms_filter_t, model.circuit.rate), 3u, 8u},
-    {offsetof(bms_filter_t, model.circuit.decay), 3u, 25u},
-    {offsetof(bms_filter_t, model.error), 1u, 24u},
-    {offsetof(bms_filter_t, model.hysteresis), 1u, 24u},
-    {offsetof(bms_filter_t, model.soc_sigma), 1u, 25u},
-    {offsetof(bms_cell_t, soc), 1u, 25u},
-    {offsetof(bms_cell_t, predicted), 1u, 25u},
+    {offsetof(bms_filter_t, model.circuit.decay), 3u, 26u},
+    {offsetof(bms_filter_t, model.error), 1u, 25u},
+    {offsetof(bms_filter_t, model.hysteresis), 1u, 25u},
+    {offsetof(bms_filter_t, model.soc_sigma), 1u, 26u},
+    {offsetof(bms_cell_t, soc), 1u, 26u},
+    {offsetof(bms_cell_t, predicted), 1u, 26u},
     {offsetof(bms_cell_t, temperature_mdegC), 1u, 15u},
     {offsetof(bms_cell_t, status), 1u, 0u},
     {offsetof(bms_cell_t, check.voltage_uV), 1u, 0u},
     {offsetof(bms_cell_t, check.current_uA), 1u, 1u},
     {offsetof(bms_cell_t, check.drawn), 1u, 8u},
-    {offsetof(bms_cell_t, check.stale_us), 1u, 33u},
-    {offsetof(bms_cell_t, check.last_voltage), 1u, 25u},
+    {offsetof(bms_cell_t, check.stale_us), 1u, 34u},
+    {offsetof(bms_cell_t, check.last_voltage), 1u, 26u},
     {offsetof(bms_cell_t, check.usual_innovation), 1u, 8u},
     {offsetof(bms_cell_t, check.jump), 1u, 7u},
-    {offsetof(bms_cell_t, check.jump_us), 1u, 33u},
-    {offsetof(bms_cell_t, check.usual_us), 1u, 33u},
-    {offsetof(bms_cell_t, check.unrest_us), 1u, 33u},
+    {offsetof(bms_cell_t, check.jump_us), 1u, 34u},
+    {offsetof(bms_cell_t, check.usual_us), 1u, 34u},
+    {offsetof(bms_cell_t, check.unrest_us), 1u, 34u},
     {offsetof(bms_cell_t, check.was_blind), 1u, 16u},
     {offsetof(bms_cell_t, check.is_news), 1u, 16u},
     {offsetof(bms_cell_t, has_started), 1u, 16u},
     {offsetof(bms_state_t, current_bias), 1u, 13u},
     {offsetof(bms_state_t, bias_change), 1u, 3u},
-    {offsetof(bms_state_t, gauge.shown), 1u, 20u},
-    {offsetof(bms_state_t, gauge.cycle_share), 1u, 21u},
-    {offsetof(bms_state_t, gauge.discharged), 1u, 20u},
-    {offsetof(bms_state_t, gauge.discharge_days), 1u, 22u},
+    {offsetof(bms_state_t, gauge.shown), 1u, 21u},
+    {offsetof(bms_state_t, gauge.cycle_share), 1u, 22u},
+    {offsetof(bms_state_t, gauge.discharged), 1u, 21u},
+    {offsetof(bms_state_t, gauge.discharge_days), 1u, 23u},
     {offsetof(bms_state_t, gauge.drawn), 1u, 13u},
-    {offsetof(bms_state_t, gauge.awake_us), 1u, 36u},
-    {offsetof(bms_state_t, gauge.idle_hours), 1u, 32u},
-    {offsetof(bms_state_t, gauge.load), 1u, 25u},
+    {offsetof(bms_state_t, gauge.awake_us), 1u, 37u},
+    {offsetof(bms_state_t, gauge.idle_hours), 1u, 33u},
+    {offsetof(bms_state_t, gauge.load), 1u, 26u},
     {offsetof(bms_state_t, gauge.mean_rate), 1u, 7u},
     {offsetof(bms_state_t, gauge.empty_shift), 1u, 8u},
-    {offsetof(bms_state_t, gauge.full_soc), 1u, 25u},
-    {offsetof(bms_state_t, gauge.cycles), 1u, 29u},
-    {offsetof(bms_state_t, gauge.peak_uV), 1u, 36u},
-    {offsetof(bms_state_t, gauge.peak_uA), 1u, 36u},
-    {offsetof(bms_state_t, gauge.taper_us), 1u, 33u},
+    {offsetof(bms_state_t, gauge.full_soc), 1u, 26u},
+    {offsetof(bms_state_t, gauge.cycles), 1u, 30u},
+    {offsetof(bms_state_t, gauge.peak_uV), 1u, 37u},
+    {offsetof(bms_state_t, gauge.peak_uA), 1u, 37u},
+    {offsetof(bms_state_t, gauge.taper_us), 1u, 34u},
     {offsetof(bms_state_t, gauge.steps_to_run), 1u, 19u},
     {offsetof(bms_state_t, gauge.remaining_uAh), 1u, 0u},
     {offsetof(bms_state_t, gauge.full_uAh), 1u, 0u},
@@ -721,26 +723,26 @@ static const member_t members[103] = {
     {offsetof(bms_state_t, current_check.current.input), 1u, 6u},
     {offsetof(bms_state_t, current_check.current.fast), 1u, 6u},
     {offsetof(bms_state_t, current_check.current.slow), 1u, 6u},
-    {offsetof(bms_state_t, current_check.current.roughness), 1u, 26u},
+    {offsetof(bms_state_t, current_check.current.roughness), 1u, 27u},
     {offsetof(bms_state_t, current_check.voltage.input), 1u, 6u},
     {offsetof(bms_state_t, current_check.voltage.fast), 1u, 6u},
     {offsetof(bms_state_t, current_check.voltage.slow), 1u, 6u},
-    {offsetof(bms_state_t, current_check.voltage.roughness), 1u, 26u},
-    {offsetof(bms_state_t, current_check.ripple), 1u, 23u},
-    {offsetof(bms_state_t, current_check.recent_swing), 1u, 23u},
+    {offsetof(bms_state_t, current_check.voltage.roughness), 1u, 27u},
+    {offsetof(bms_state_t, current_check.ripple), 1u, 24u},
+    {offsetof(bms_state_t, current_check.recent_swing), 1u, 24u},
     {offsetof(bms_state_t, current_check.witness), 1u, 17u},
-    {offsetof(bms_state_t, current_check.doubt_us), 1u, 33u},
+    {offsetof(bms_state_t, current_check.doubt_us), 1u, 34u},
     {offsetof(bms_state_t, current_check.reversals), 1u, 18u},
-    {offsetof(bms_state_t, current_check.age_us), 1u, 33u},
-    {offsetof(bms_state_t, current_check.calm_us), 1u, 33u},
+    {offsetof(bms_state_t, current_check.age_us), 1u, 34u},
+    {offsetof(bms_state_t, current_check.calm_us), 1u, 34u},
     {offsetof(bms_state_t, current_check.was_rising), 1u, 16u},
     {offsetof(bms_state_t, current_check.has_begun), 1u, 16u},
     {offsetof(bms_state_t, current_check.is_contradicted), 1u, 16u},
-    {offsetof(bms_state_t, fast_share), 1u, 25u},
+    {offsetof(bms_state_t, fast_share), 1u, 26u},
     {offsetof(bms_state_t, half_current), 1u, 4u},
-    {offsetof(bms_state_t, half_load_step), 1u, 30u},
-    {offsetof(bms_state_t, unknown_us), 1u, 33u},
-    {offsetof(bms_state_t, sequence), 1u, 36u},
+    {offsetof(bms_state_t, half_load_step), 1u, 31u},
+    {offsetof(bms_state_t, unknown_us), 1u, 34u},
+    {offsetof(bms_state_t, sequence), 1u, 37u},
     {offsetof(bms_state_t, is_restored), 1u, 16u},
 };
 

@@ -28,10 +28,10 @@ static void clear_state(state_t *state)
     for (int32_t index = 0; index < BMS_CELL_COUNT; index++) {
         state->cell[index].temperature_mdegC = ROOM_TEMPERATURE_MDEGC;
     }
-    int32_t phase = 1; /* the gauge runs at the first step, and so between the turns */
+    int32_t phase = 0;
 
     for (int32_t index = 0; index < FILTER_COUNT; index++) { /* one cell after another */
-        state->filter[index].steps_to_turn = phase;
+        state->filter[index].steps_to_turn = FIRST_TURN + phase;
         phase += TURN_SPACING;
         if (phase >= TURN_STEPS) {
             phase -= TURN_STEPS;
