@@ -38,7 +38,7 @@ def model_header(config):
     arrays = {name: tables[name] for name in ("ocv_v", "slope_v", "r0_ohm", "r1_ohm", "r2_ohm")}
     arrays["kept"] = [1.0, *(1 - decay for decay in decays)]
     arrays["q"] = [
-        noise["soc_noise"] ** 2,
+        noise["soc_noise"] ** 2 * config.dt_s / 3600,
         *(noise["rc_noise_v"] ** 2 * d * (2 - d) for d in decays),
     ]
     unseen_v = [grids.start.columns[f"rc{n}_start_v"].item() for n in (1, 2)]
@@ -47,7 +47,7 @@ def model_header(config):
         *(v**2 + noise["rc_noise_v"] ** 2 for v in unseen_v),
     ]
     numbers = {
-        "R": noise["voltage_noise_v"] ** 2,
+        "R": noise["voltage_noise_v"] ** 2 / config.dt_s,
         "SOC_PER_A": config.dt_s / 3600 / model.cell.capacity_ah,
     }
     numbers |= {"DECAY_1": decays[0], "DECAY_2": decays[1]}

@@ -59,7 +59,8 @@ def states(config: Config, cell: Cell) -> tuple[State, ...]:
         states.append(State("hysteresis", Role.HYSTERESIS, "", -1.0, 1.0, 2.0, 1.0))
     if uses_voltage and schedule["error_state_gain"].any():
         role, time_s = Role.VOLTAGE_ERROR, tuning.error_time_s
-        states.append(State("error", role, "", -6.0, 6.0, 2.0, 1.0, fade_time_s=time_s))
+        # Its sigma points must fit within MAX_STATE.
+        states.append(State("error", role, "", -4.75, 4.75, 2.0, 1.0, fade_time_s=time_s))
     if config.bias.voltage:
         spread = tuning.voltage_bias_sigma_v, tuning.voltage_bias_noise_v_per_sqrt_h
         add_random_walk("voltage_bias", Role.SENSOR_BIAS, "V", -limit_v / 4, limit_v / 4, *spread)

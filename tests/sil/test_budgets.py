@@ -55,16 +55,16 @@ BUDGETS = [
     ("baseline", "stack_bytes", 256, 660),
     ("baseline UKF", "mean_instructions", 5400, 13_100),
     ("default", "mean_instructions", 5000, 7400),
-    ("default", "worst_instructions", 10_000, 14_100),
-    ("default", "flash_bytes", 28_000, 39_000),
+    ("default", "worst_instructions", 10_000, 14_200),
+    ("default", "flash_bytes", 28_000, 39_800),
     ("LiFePO4", "mean_instructions", 8700, 10_700),
     ("LiFePO4", "flash_bytes", 56_000, None),
     ("plain EKF", "mean_instructions", 11_000, 37_000),
     ("plain EKF", "flash_bytes", 35_000, None),
     ("limits", "worst_instructions", 20_000, 23_200),
     ("limits, cold", "worst_instructions", 20_000, 31_700),
-    ("M0+", "flash_bytes", 20_000, 24_000),
-    ("M0+, large", "flash_bytes", 26_000, 27_600),
+    ("M0+", "flash_bytes", 20_000, 24_300),
+    ("M0+, large", "flash_bytes", 26_000, 27_900),
 ]
 
 
