@@ -245,7 +245,9 @@ static void read_updated_cell(const uint8_t *words, int32_t index, value_t kept[
 {
     read_carried_cell(words, index, kept);
     if (kept[KEPT_SOC_SIGMA] < HALF) {
-        kept[KEPT_SOC_SIGMA] = lesser((kept[KEPT_SOC_SIGMA] * 2) + VALUE(0.016), HALF);
+        const value_t sigma = kept[KEPT_SOC_SIGMA];
+
+        kept[KEPT_SOC_SIGMA] = lesser(sigma + sigma + VALUE(0.016), HALF);
     }
 }
 
