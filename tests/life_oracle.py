@@ -237,7 +237,7 @@ def run_life_filterpy(config, soc0, current_a, voltage_v, temperature_c):
     """SOC and its sigma after each step, for the default offsets and a SOC within 0 to 1."""
     life, found = LifeFilter(config, soc0, current_a[0], voltage_v[0], temperature_c[0]), []
     turn_steps = max(TURN_S // config.dt_s, 1) if config.firmware.take_turns else 1
-    first = max(int(1 / config.dt_s), 1) if turn_steps > 1 else 0
+    first = max(int(1 / config.dt_s), 1) if turn_steps > 1 and config.dt_s < 1 else 0
     for k, sample in enumerate(zip(current_a, voltage_v, temperature_c, strict=True)):
         life.add_step(*sample)
         soc = life.replay(life.kf.x)[-1, SOC]

@@ -129,7 +129,7 @@ class Config(Section):
     @property
     def first_turn(self) -> int:
         """The step of the first cell's first turn, which needs a second of samples."""
-        return self._steps_in(1.0) if self.turn_steps > 1 else 0
+        return self._steps_in(1.0) if self.turn_steps > 1 and self.dt_s < 1 else 0
 
     @property
     def filter_count(self) -> int:
