@@ -58,7 +58,8 @@ static INLINE int64_t join_words(int32_t upper, uint32_t lower)
 
 /* Exact, and within 64. */
 #if BMS_NARROW_MULTIPLY
-static wide_t product(value_t a, value_t b)
+/* Inlined, clang would join the halves again into a library call. */
+static APART wide_t product(value_t a, value_t b)
 {
     const int32_t a_low = a & 0xFFFF;
     const int32_t b_low = b & 0xFFFF;
