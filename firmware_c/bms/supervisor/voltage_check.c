@@ -140,8 +140,7 @@ static inline void check_voltage(const state_t *state, cell_t *cell, filter_t *f
         check->is_news = false;
         return;
     }
-    check->unrest_us -= (check->unrest_us < string->elapsed_us) ? check->unrest_us
-                                                                : string->elapsed_us;
+    check->unrest_us = count_down(check->unrest_us, string->elapsed_us);
     if (is_new) {
         if (USES_VOLTAGE && !is_waking) {
             watch_leap(state, check, &filter->model, string, sample->voltage);
