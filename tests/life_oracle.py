@@ -104,6 +104,7 @@ class LifeFilter:
         self.kf.x, self.kf.P = soc0 * np.eye(len(sigma))[SOC], np.diag(sigma**2)
         self.misfit_v = self.excitation_v = 0.0
         self.begin_interval(temperature_c)
+        self.first_overpotential_v = self.circuit.drop_v(current_a) + self.rc_v.sum()
 
     def begin_interval(self, temperature_c):
         """Until the next turn, the circuit is that of this SOC and temperature."""
@@ -114,20 +115,27 @@ class LifeFilter:
     def add_step(self, measured_a, voltage_v, temperature_c):
         step = LifeCircuit(self.config, measured_a, temperature_c, self.kf.x[SOC])
         step.settle_on(self.kf.x)
-        self.circuit.loudness, self.current_a = step.loudness, measured_a - self.kf.x[BIAS]
-        self.rc_v = self.circuit.relaxed(self.rc_v, self.current_a)
+        self.circuit.loudness, current_a = step.loudness, measured_a - self.kf.x[BIAS]
+        self.rc_v = self.circuit.relaxed(self.rc_v, current_a)
         self.steps.append(step)
         self.voltages_v.append(voltage_v)
-        self.overpotentials_v.append(self.circuit.drop_v(self.current_a) + self.rc_v.sum())
+        self.overpotentials_v.append(self.circuit.drop_v(current_a) + self.rc_v.sum())
 
     def replay(self, x):
         """The states after each step since the last turn."""
         return np.array([x := step.counted(x) for step in self.steps])
 
-    def turn(self):
+    def settle(self, measured_a, voltage_v, temperature_c):
+        """A turn on the first sample, which counts as a second's worth, while no time passes."""
+        self.now = LifeCircuit(self.config, 0.0, temperature_c, self.kf.x[SOC])
+        self.path, self.length_s, self.drawn, self.loudness = self.kf.x[None], 1.0, 0.0, 0.0
+        self.voltages_v, self.overpotentials_v = [voltage_v], [self.first_overpotential_v]
+        self.end_turn(measured_a, temperature_c)
+
+    def begin_turn(self):
         kf, temperature_c = self.kf, self.steps[-1].temperature_c
-        path = self.replay(kf.x)
-        self.now = LifeCircuit(self.config, 0.0, temperature_c, path[-1, SOC])
+        self.path = self.replay(kf.x)
+        self.now = LifeCircuit(self.config, 0.0, temperature_c, self.path[-1, SOC])
         self.length_s = len(self.steps) * self.config.dt_s
         self.drawn = sum(step.drawn for step in self.steps)
         self.loudness = self.now.loudness_at(
@@ -135,7 +143,10 @@ class LifeFilter:
         )
         self.predict()
         self.misfit_v *= self.kept(self.life.misfit_time_s)
-        self.correct(path)
+
+    def end_turn(self, current_a, temperature_c):
+        self.current_a = current_a
+        self.correct(self.path)
         self.begin_interval(temperature_c)
 
     def kept(self, time_s):
@@ -193,7 +204,8 @@ class LifeFilter:
         kf, now, count = self.kf, self.now, len(path)
         overpotential_v, voltage_v = np.mean(self.overpotentials_v), np.mean(self.voltages_v)
         to_mean = (path.mean(axis=0) - path[-1]) * np.isin(self.names, "hysteresis")
-        earlier_v = now.ocv_slope_v(now.soc) * np.linspace(0, self.drawn, count + 1)[:-1].mean()
+        slope_v = now.flatter_slope_v(self.soc_sigma)
+        earlier_v = slope_v * np.linspace(0, self.drawn, count + 1)[:-1].mean()
 
         def h(x):
             return np.array([now.voltage_v(x + to_mean, overpotential_v) + earlier_v])
@@ -230,7 +242,7 @@ class LifeFilter:
         ]
         ripple_v = now.sensors.current_noise_a * np.median(now.cell.impedance.r0_ohm)
         per_sample = now.sensors.voltage_noise_v**2 + ripple_v**2
-        return np.sum(np.square(white_v)) / self.length_s + per_sample / len(self.steps)
+        return (np.sum(np.square(white_v)) + per_sample * now.dt_s) / self.length_s
 
 
 def run_life_filterpy(config, soc0, current_a, voltage_v, temperature_c):
@@ -238,11 +250,21 @@ def run_life_filterpy(config, soc0, current_a, voltage_v, temperature_c):
     life, found = LifeFilter(config, soc0, current_a[0], voltage_v[0], temperature_c[0]), []
     turn_steps = max(TURN_S // config.dt_s, 1) if config.firmware.take_turns else 1
     first = max(int(1 / config.dt_s), 1) if turn_steps > 1 and config.dt_s < 1 else 0
-    for k, sample in enumerate(zip(current_a, voltage_v, temperature_c, strict=True)):
-        life.add_step(*sample)
-        soc = life.replay(life.kf.x)[-1, SOC]
-        if k >= first and (k - first) % turn_steps == 0:
-            life.turn()
-            soc = life.kf.x[SOC]
+    for _ in range(2 * (turn_steps > 1)):
+        life.settle(current_a[0], voltage_v[0], temperature_c[0])
+    life.kf.x[BIAS], waits = 0.0, False  # settling leaves the string's offset alone
+    for k, (measured_a, sample_v, sample_c) in enumerate(
+        zip(current_a, voltage_v, temperature_c, strict=True)
+    ):
+        load_a = measured_a - life.kf.x[BIAS]  # a new offset counts from the step after
+        if waits:
+            life.end_turn(load_a, sample_c)
+        life.add_step(load_a + life.kf.x[BIAS], sample_v, sample_c)
+        soc, waits = life.replay(life.kf.x)[-1, SOC], k >= first and (k - first) % turn_steps == 0
+        if waits:
+            life.begin_turn()
+        if turn_steps == 1:
+            life.end_turn(load_a, sample_c)
+            soc, waits = life.kf.x[SOC], False
         found.append((soc, life.soc_sigma))
     return np.transpose(found)

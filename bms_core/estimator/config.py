@@ -146,14 +146,12 @@ class Config(Section):
 
     @property
     def power_turns(self) -> tuple[int, int]:
-        """The steps from one turn of the power limits to the next, and the limits in a turn."""
-        steps, limits = self._steps_in(_POWER_ROUND_S), 2 * len(self.power.horizons_s)
-        return max(steps // limits, 1), -(-limits // steps)
+        """The steps from one turn of the power limits to the next, and the stages in a turn.
 
-    @property
-    def power_waits(self) -> bool:
-        """Whether a limit may wait for a step in which no filter has its turn."""
-        return self.turn_spacing > 1 and not self.pack.bar_delta and self.power_turns[1] == 1
+        A limit has two stages. One that would have a step to itself takes a step for each.
+        """
+        steps, limits = self._steps_in(_POWER_ROUND_S), 2 * len(self.power.horizons_s)
+        return max(steps // (2 * limits), 1), 1 if steps >= limits else 2 * -(-limits // steps)
 
     @property
     def anchors_at_full(self) -> bool:

@@ -31,8 +31,8 @@ def switches(model: DiscreteModel) -> dict[str, Any]:
     learns_pairs = any(has[name] for name in PARAMETERS if name[-1] in "123")
     couples = has["current_bias"] or has["capacity"] or learns_pairs
     dual, gap_limit = spec.learning is Learning.DUAL, np.isfinite(model.hysteresis_gap_limit)
-    f_is_curved = has["current_bias"] or (couples and not dual) or gap_limit
-    through_f = spec.square_root or (model.sigma_rule is not None and f_is_curved)
+    f_is_curved = has["current_bias"] or (learns_pairs and not dual) or gap_limit
+    through_f = model.sigma_rule is not None and f_is_curved
     is_light = not (spec.two_rates or dual or through_f or config.firmware.calibration)
     signals = outputs(config)
     by_cell = [s for s in signals if s.each == "cell" and s.stem != "bleed"]
@@ -60,7 +60,6 @@ def switches(model: DiscreteModel) -> dict[str, Any]:
         "takes_turns": config.turn_steps > 1,
         "unrolls": is_light and len(model.states) <= _FEW_STATES,
         "checks_waking": config.checks_waking,
-        "power_waits": config.power_waits,
         "signals": signals,
         "held": [signal for signal in by_cell if signal.stem not in _EVERY_STEP],
         "meanings": MEANINGS,

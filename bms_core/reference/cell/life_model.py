@@ -52,7 +52,7 @@ from bms_core.support.numeric import Floats
 
 CURRENT_BIAS, CAPACITY, IMPEDANCE, VOLTAGE_BIAS, OCV_ERROR, RESISTANCE, POLARISATION = range(1, 8)
 HYSTERESIS = 8  # if the cell has any
-_MAX_WEIGHT_S = 100.0
+_MAX_WEIGHT_S, _SETTLING_TURNS = 100.0, 2
 
 # Every step.
 
@@ -78,7 +78,7 @@ def count(data: Data, own: Memory, x: Floats, load: Load) -> None:
     settings, soc = data.settings, data.states[SOC]
     own.awake_s += load.elapsed_s
     own.drawn = clip(own.drawn + drawn(settings, load), -1.0, 1.0)
-    x[SOC] = clip(x[SOC] - own.soc_per_drawn * drawn(settings, load), soc.low, soc.high)
+    x[SOC] = clip(x[SOC] - (1 + x[CAPACITY]) * drawn(settings, load), soc.low, soc.high)
     if data.at.hysteresis >= 0:
         crossing = cross_hysteresis(
             settings, x[HYSTERESIS], load, loudness_of(settings, load.current_a)
@@ -87,16 +87,6 @@ def count(data: Data, own: Memory, x: Floats, load: Load) -> None:
         own.hysteresis_by_itself *= crossing.by_itself
         by_bias = crossing.by_itself * own.hysteresis_by_bias + crossing.by_bias
         own.hysteresis_by_bias = min(by_bias, 1 / data.states[CURRENT_BIAS].high)
-
-
-@part
-def add_sample(data: Data, own: Memory, x: Floats, sample: Sample) -> None:
-    """The circuit is averaged over the same steps as the voltage, so a change of load cancels."""
-    own.samples += 1
-    own.weight_s = min(own.weight_s + sample.weight_s, _MAX_WEIGHT_S)
-    own.voltage_sum_v += sample.voltage_v
-    own.overpotential_sum_v += own.new_overpotential_v
-    own.hysteresis_sum += entry(x, data.at.hysteresis)
 
 
 @part
@@ -109,8 +99,8 @@ def forget_samples(own: Memory) -> None:
 def begin_interval(data: Data, own: Memory, x: Floats, temperature_c: float) -> None:
     own.circuit_soc, own.circuit_c = x[SOC], temperature_c
     own.sudden_ohm = sudden_resistance(read_circuit(data, x[SOC], temperature_c))
-    own.awake_s = own.drawn = own.hysteresis_by_bias = 0.0
-    own.soc_per_drawn, own.hysteresis_by_itself = 1 + x[CAPACITY], 1.0
+    own.awake_s = own.drawn = own.loudness = own.hysteresis_by_bias = 0.0
+    own.hysteresis_by_itself, own.is_predicted = 1.0, False
     forget_samples(own)
 
 
@@ -128,13 +118,6 @@ def polarisation_sigma(data: Data, own: Memory) -> float:
     by_load_v = data.life.polarisation_share * abs(rc_sum(own))
     least_v = data.states[POLARISATION].sigma
     return min(least_v + by_misfit_v + by_load_v, data.life.max_polarisation_sigma_v)
-
-
-@part
-def loud_share(data: Data, own: Memory) -> float:
-    """Only charge that moves well above the current's noise tells of the capacity, or ages it."""
-    mean_a = 3600 * data.settings.capacity_ah * own.drawn / own.awake_s
-    return loudness_of(data.settings, mean_a)
 
 
 @with_methods
@@ -161,10 +144,9 @@ class Turn(NamedTuple):
         for i in range(len(x)):
             F[i, i] = 1 - self.decay(i)
         if not self.is_asleep:
-            F[SOC, CAPACITY] = -own.drawn * loud_share(self.data, own)
-            F[SOC, CURRENT_BIAS] = (
-                own.soc_per_drawn * own.awake_s / 3600 / self.data.settings.capacity_ah
-            )
+            F[SOC, CAPACITY] = -own.drawn * own.loudness  # noise teaches no capacity
+            hours = own.awake_s / 3600
+            F[SOC, CURRENT_BIAS] = (1 + x[CAPACITY]) * hours / self.data.settings.capacity_ah
             if len(x) > HYSTERESIS:
                 F[HYSTERESIS, HYSTERESIS] = own.hysteresis_by_itself
                 F[HYSTERESIS, CURRENT_BIAS] = own.hysteresis_by_bias
@@ -185,53 +167,8 @@ class Turn(NamedTuple):
         Q[SOC] = read_noise(data, 0.0).soc_noise ** 2 * hours + terms.soc_walk**2 * moved
         Q[SOC] = min(Q[SOC] + doubt**2 * own.awake_s / life.DOUBT_TIME_S, MAX_SOC_DRIFT_VARIANCE)
         Q[CURRENT_BIAS] = data.states[CURRENT_BIAS].walk_per_sqrt_h ** 2 * hours
-        Q[CAPACITY] = terms.capacity_walk**2 * moved * loud_share(data, own)
-        Q[IMPEDANCE] = terms.impedance_walk**2 * moved * loud_share(data, own)
         if len(x) > HYSTERESIS:
             Q[HYSTERESIS] = hysteresis_noise(data.settings, moved)
-
-
-@part
-def doubt_capacity(data: Data, own: Memory, ekf: Ekf, innovation_v: float) -> None:
-    """A voltage that sags below the model in a discharge hints at wear.
-
-    That doubts the capacity as it has been all along, and so the states that rest on it too.
-    A sag or an innovation of twice the misfit's limit is no wear, but a wrong SOC.
-    """
-    x, P, v, sag_v = ekf.x, ekf.P, ekf.x_next, -own.misfit_v
-    gross_v = 2 * data.life.misfit_limit * own.model_error_v
-    below_gross_v = gross_v - max(sag_v, abs(innovation_v))
-    excess_v = min(sag_v - life.LEAST_SAG * own.model_error_v, below_gross_v)
-    if excess_v > 0 and own.drawn > 0:
-        doubt = life.DOUBT_PER_SAG * min(excess_v / own.model_error_v, life.SAG_SPAN)
-        for i in range(len(x)):
-            v[i] = clip(P[i, CAPACITY] / P[CAPACITY, CAPACITY], -MAX_VALUE, MAX_VALUE)
-        add_outer(P, doubt**2 * abs(own.drawn) * loud_share(data, own), v)
-
-
-@part
-def read_terms(data: Data, own: Memory, soc: float, temperature_c: float) -> None:
-    own.model_error_v = read_model_error(data, soc, temperature_c)
-    own.hysteresis_v = read_hysteresis(data, soc, temperature_c)
-    own.slope_v = read_slope(data, soc, temperature_c)
-    size_v = read_noise(data, temperature_c).error_state_gain * own.model_error_v
-    size_v += (
-        data.life.error_hysteresis_share * own.hysteresis_v + data.life.error_soc * own.slope_v
-    )
-    own.error_size_v = limited(data.settings, size_v)
-
-
-@part
-def note_voltage(data: Data, own: Memory, x: Floats, temperature_c: float) -> None:
-    """h(x), as two terms that serve every step until the next turn."""
-    errors_v = own.error_size_v * x[OCV_ERROR] + x[POLARISATION]
-    own.errors_v = limited(data.settings, errors_v)
-    own.rest_v = read_ocv(data, x[SOC], temperature_c) + x[VOLTAGE_BIAS] + errors_v
-    own.rest_v += own.hysteresis_v * entry(x, data.at.hysteresis)
-    own.load_factor = min((1 + x[IMPEDANCE]) * (1 + x[RESISTANCE]), MAX_VALUE)
-
-
-# Every turn: the correction.
 
 
 @part
@@ -250,6 +187,61 @@ def trusted_slope(data: Data, own: Memory, soc: float, temperature_c: float) -> 
     below_v = ocv_v - read_ocv(data, soc - reach, temperature_c)
     rise_v = max(min(above_v, below_v), 0.0) + life.LEAST_CHORD_SOC * own.slope_v
     return min(own.slope_v, rise_v / (reach + life.LEAST_CHORD_SOC))
+
+
+@part
+def read_terms(data: Data, own: Memory, soc: float, temperature_c: float) -> None:
+    own.model_error_v = read_model_error(data, soc, temperature_c)
+    own.hysteresis_v = read_hysteresis(data, soc, temperature_c)
+    own.slope_v = read_slope(data, soc, temperature_c)
+    size_v = read_noise(data, temperature_c).error_state_gain * own.model_error_v
+    size_v += (
+        data.life.error_hysteresis_share * own.hysteresis_v + data.life.error_soc * own.slope_v
+    )
+    own.error_size_v = limited(data.settings, size_v)
+    own.slope_v = trusted_slope(data, own, clip(soc, 0.0, 1.0), temperature_c)
+
+
+@part
+def note_voltage(data: Data, own: Memory, x: Floats, temperature_c: float) -> None:
+    """h(x), as two terms that serve every step until the next turn."""
+    errors_v = own.error_size_v * x[OCV_ERROR] + x[POLARISATION]
+    own.errors_v = limited(data.settings, errors_v)
+    own.rest_v = read_ocv(data, x[SOC], temperature_c) + x[VOLTAGE_BIAS] + errors_v
+    own.rest_v += own.hysteresis_v * entry(x, data.at.hysteresis)
+    own.load_factor = min((1 + x[IMPEDANCE]) * (1 + x[RESISTANCE]), MAX_VALUE)
+
+
+# Every turn: the correction.
+
+
+@part
+def age(data: Data, own: Memory, P: Floats) -> None:
+    """The cell ages with the charge that moves well above the current's noise.
+
+    This is process noise, but it is added with the correction, so that the health outputs change
+    only once in a turn.
+    """
+    P[CAPACITY, CAPACITY] += data.life.capacity_walk**2 * abs(own.drawn) * own.loudness
+    P[IMPEDANCE, IMPEDANCE] += data.life.impedance_walk**2 * abs(own.drawn) * own.loudness
+
+
+@part
+def doubt_capacity(data: Data, own: Memory, ekf: Ekf, innovation_v: float) -> None:
+    """A voltage that sags below the model in a discharge hints at wear.
+
+    That doubts the capacity as it has been all along, and so the states that rest on it too.
+    A sag or an innovation of twice the misfit's limit is no wear, but a wrong SOC.
+    """
+    x, P, v, sag_v = ekf.x, ekf.P, ekf.x_next, -own.misfit_v
+    gross_v = 2 * data.life.misfit_limit * own.model_error_v
+    below_gross_v = gross_v - max(sag_v, abs(innovation_v))
+    excess_v = min(sag_v - life.LEAST_SAG * own.model_error_v, below_gross_v)
+    if excess_v > 0 and own.drawn > 0:
+        doubt = life.DOUBT_PER_SAG * min(excess_v / own.model_error_v, life.SAG_SPAN)
+        for i in range(len(x)):
+            v[i] = clip(P[i, CAPACITY] / P[CAPACITY, CAPACITY], -MAX_VALUE, MAX_VALUE)
+        add_outer(P, doubt**2 * abs(own.drawn) * own.loudness, v)
 
 
 @part
@@ -299,7 +291,6 @@ def measure(
     # The prediction is for the interval's end, and the samples were earlier.
     innovation_v -= own.slope_v * own.drawn * (count - 1) / (2 * count)
     innovation_v += own.hysteresis_v * (entry(x, data.at.hysteresis) - own.hysteresis_sum / count)
-    own.slope_v = trusted_slope(data, own, clip(x[SOC], 0.0, 1.0), sample.temperature_c)
     follow_excitation(data, own, overpotential_v, sample.ripple_v)
     h_jacobian(data, own, x, load.current_a, H)
     doubt_capacity(data, own, ekf, innovation_v)
@@ -339,15 +330,10 @@ class LifeModel(NamedTuple):
         x, sigma, terms = self.kf.x, self.room, data.life
         for i in range(len(x)):
             x[i], sigma[i] = x[i] * data.states[i].survives_restart, data.states[i].sigma
-        x[SOC] = soc
+        x[SOC], own.soc_sigma = soc, sigma[SOC]
         read_terms(data, own, soc, sample.temperature_c)
         note_voltage(data, own, x, sample.temperature_c)
-        own.soc_sigma, own.misfit_v, own.excitation_v, own.charge_has_ended = (
-            sigma[SOC],
-            0.0,
-            0.0,
-            False,
-        )
+        own.misfit_v, own.excitation_v, own.charge_has_ended = 0.0, 0.0, False
         # `polarisation` stands for what is not known of the RC voltages. A load may just have
         # ended, though near the upper voltage limit it cannot have been large.
         variance = 0.0
@@ -388,6 +374,8 @@ class LifeModel(NamedTuple):
         count(data, own, x, load)
         advance_circuit(data, own, x, load)
         if has_turn:
+            mean_a = 3600 * data.settings.capacity_ah * own.drawn / own.awake_s
+            own.loudness = loudness_of(data.settings, mean_a)
             read_terms(data, own, x[SOC], temperature_c)
             self.predict_over(data, own, own.awake_s, False)
             note_voltage(data, own, x, temperature_c)
@@ -395,38 +383,33 @@ class LifeModel(NamedTuple):
         own.predicted_v = clip(voltage_v, 0.0, data.guards.voltage_range_uv / 1e6)
         note_overpotential(data, own, x)
 
-    def model_correct(
-        self, data: Data, own: Memory, load: Load, sample: Sample, has_turn: bool
-    ) -> bool:
-        """False if the covariance is broken."""
-        kf, x, H, limit, sound = (
-            self.kf,
-            self.kf.x,
-            self.room,
-            data.settings.innovation_limit_sigmas,
-            True,
-        )
-        if sample.weight_s > 0:
-            add_sample(data, own, x, sample)
-        if not has_turn:
-            return True
+    def model_sample(self, data: Data, own: Memory, sample: Sample) -> None:
+        """The circuit is averaged over the voltage's own steps, so a change of load cancels."""
+        own.samples += 1
+        own.weight_s = min(own.weight_s + sample.weight_s, _MAX_WEIGHT_S)
+        own.voltage_sum_v += sample.voltage_v
+        own.overpotential_sum_v += own.new_overpotential_v
+        own.hysteresis_sum += entry(self.kf.x, data.at.hysteresis)
+
+    def anchor_at_full(self, data: Data, own: Memory) -> bool:
+        """A measurement of SOC itself. The more overpotential is left, the less full it is."""
+        kf, H, limit = self.kf, self.room, data.settings.innovation_limit_sigmas
+        note_overpotential(data, own, kf.x)
+        sigma = data.life.full_sigma + data.life.full_sigma_per_v * abs(own.overpotential_v)
+        fill(H, 0.0)
+        H[SOC], innovation = 1.0, data.settings.full_soc - kf.x[SOC]
+        return correct(kf, innovation, kf.project(H), min(sigma, 1.0) ** 2, limit, True)
+
+    def model_correct(self, data: Data, own: Memory, load: Load, sample: Sample) -> bool:
+        """By the samples of the interval. False if the covariance is broken."""
+        kf, x, H, sound = self.kf, self.kf.x, self.room, True
+        age(data, own, kf.kf.P)
         if own.samples:
             innovation_v, R = measure(data, own, kf.kf, load, sample, H)
+            limit = data.settings.innovation_limit_sigmas
             sound = correct(kf, innovation_v, kf.project(H), R, limit, True)
         if own.charge_has_ended and sound:
-            # A measurement of SOC itself. The more overpotential is left, the less full it is.
-            note_overpotential(data, own, x)
-            sigma = data.life.full_sigma + data.life.full_sigma_per_v * abs(own.overpotential_v)
-            fill(H, 0.0)
-            H[SOC] = 1.0
-            sound = correct(
-                kf,
-                data.settings.full_soc - x[SOC],
-                kf.project(H),
-                min(sigma, 1.0) ** 2,
-                limit,
-                True,
-            )
+            sound = self.anchor_at_full(data, own)
         own.charge_has_ended = False
         if sound and not 0 <= x[SOC] <= 1:
             force_soc(data, kf.kf)
@@ -435,6 +418,18 @@ class LifeModel(NamedTuple):
         begin_interval(data, own, x, sample.temperature_c)
         note_overpotential(data, own, x)
         return sound
+
+    def model_settle(self, data: Data, own: Memory, load: Load, sample: Sample) -> None:
+        """A given SOC may be far out, and a correction goes only as far as the OCV is straight.
+
+        So the first sample corrects it ahead of the turns, each time as a second's worth.
+        """
+        second = Sample(sample.voltage_v, sample.temperature_c, 1.0, sample.ripple_v)
+        for _ in range(_SETTLING_TURNS):
+            self.model_sample(data, own, second)
+            self.model_correct(data, own, load, second)
+            read_terms(data, own, self.kf.x[SOC], sample.temperature_c)
+            note_voltage(data, own, self.kf.x, sample.temperature_c)
 
     def model_outlook(self, data: Data, own: Memory, outlook: Outlook) -> None:
         x = self.kf.x

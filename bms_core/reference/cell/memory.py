@@ -15,6 +15,7 @@ class Memory:
     charge_has_ended: bool  # until the next turn has measured it
 
     # From a turn's prediction to its correction.
+    is_predicted: bool  # the last step began a turn, which the next ends
     slope_v: float
     error_size_v: float
 
@@ -37,7 +38,7 @@ class Memory:
     # Its interval: what has happened since its last turn.
     awake_s: float
     drawn: float  # SOC, at the rated capacity
-    soc_per_drawn: float
+    loudness: float  # of its mean current, once the turn has predicted
     hysteresis_by_itself: float  # its row of F, over all the steps
     hysteresis_by_bias: float
     samples: int

@@ -87,10 +87,11 @@ class PlainModel(NamedTuple):
         own.noise = system.measurement_noise(own.slope_v, kf.covariance(SOC, SOC))
         note_terms(own, system, kf.x)
 
-    def model_correct(
-        self, data: Data, own: Memory, load: Load, sample: Sample, has_turn: bool
-    ) -> bool:
-        """False if the covariance is broken."""
+    def model_sample(self, data: Data, own: Memory, sample: Sample) -> None:
+        """It keeps none, as each is used in its own step."""
+
+    def model_correct(self, data: Data, own: Memory, load: Load, sample: Sample) -> bool:
+        """By the step's sample. False if the covariance is broken."""
         kf, settings, H = self.kf, data.settings, self.room
         limit, learns = settings.innovation_limit_sigmas, own.steps % settings.every_steps == 0
         # Every step looks at the variances. A factorisation costs more, and finds any other damage.

@@ -1,7 +1,8 @@
 """State of power: the largest current that every cell can hold for a horizon.
 
-The limits take turns. Each is sought by halving, for the cell that was weakest last time, and is
-then tried on every cell. A margin only takes from the headroom, so more of it never raises a limit.
+The limits take turns, each in two stages. It is sought by halving, for the cell that was weakest
+last time, and is then tried on every cell. A margin only takes from the headroom, so more of it
+never raises a limit.
 """
 
 import math
@@ -61,11 +62,10 @@ class Power:
     load_margin_per_v: float  # of the model's error
     resistance_state: int
     period: int  # steps from one turn to the next
-    per_turn: int  # limits
-    may_wait: bool  # for a step in which no filter has its turn
-    has_waited: bool
+    per_turn: int  # stages
     steps_to_turn: int
-    following: int  # the limit whose turn is next
+    stage: int  # the next; each limit has two
+    sought_a: float  # a current that has yet to be tried on every cell
 
 
 class Trial(NamedTuple):
@@ -97,7 +97,6 @@ class PowerLimits:
             resistance_state=max(model.index("impedance"), model.index("r0")),
             period=config.power_turns[0],
             per_turn=config.power_turns[1],
-            may_wait=config.power_waits,
         )
 
     def start(self, first: History) -> None:
@@ -203,14 +202,10 @@ def headroom(
 
 
 @part
-def crossing_between(
-    data: Data, safe_a: float, spare_v: float, unsafe_a: float, short_v: float
-) -> float:
-    """Where the headroom crosses zero between a safe current and an unsafe one."""
+def safe_share(data: Data, spare_v: float, short_v: float) -> float:
+    """The share of the way from a safe current to an unsafe one at which the headroom is zero."""
     spare_v = max(spare_v, 0.0)
-    return safe_a + (unsafe_a - safe_a) * spare_v / max(
-        spare_v + short_v, data.guards.min_headroom_v
-    )
+    return spare_v / max(spare_v + short_v, data.guards.min_headroom_v)
 
 
 @part
@@ -227,7 +222,7 @@ def seek(data: Data, limit: Limit, trial: Trial, outlook: Outlook) -> float:
             safe, spare_v = middle, left_v
         else:
             unsafe, short_v = middle, -left_v
-    return crossing_between(data, limit.top_a * safe**2, spare_v, limit.top_a * unsafe**2, short_v)
+    return limit.top_a * (safe**2 + (unsafe**2 - safe**2) * safe_share(data, spare_v, short_v))
 
 
 @part
@@ -250,14 +245,23 @@ def most_current(data: Data, history: History, k: int, power: Power, limit: Limi
 
 
 @part
-def renew_limit(data: Data, history: History, k: int, power: Power, limit: Limit) -> None:
-    cells, outlooks = history.cells[k], history.outlooks[k]
-    current_a, least_v, limit.string_v = most_current(data, history, k, power, limit), math.inf, 0.0
-    if not cells[limit.weakest].status & SWITCHED_OFF:
+def seek_limit(data: Data, history: History, k: int, power: Power, limit: Limit) -> None:
+    outlooks = history.outlooks[k]
+    power.sought_a = most_current(data, history, k, power, limit)
+    if not history.cells[k][limit.weakest].status & SWITCHED_OFF:
         trial = begin_trial(data, history, k, power, limit.sign, limit.weakest)
-        current_a = min(
-            current_a, seek(data, limit, trial, outlooks[limit.weakest % len(outlooks)])
-        )
+        found_a = seek(data, limit, trial, outlooks[limit.weakest % len(outlooks)])
+        power.sought_a = min(power.sought_a, found_a)
+
+
+@part
+def confirm_limit(data: Data, history: History, k: int, power: Power, limit: Limit) -> None:
+    """A cell that cannot hold the current cuts it.
+
+    The drop may fall only as the current's square root, so the share is squared.
+    """
+    cells, outlooks = history.cells[k], history.outlooks[k]
+    current_a, least_v, limit.string_v = power.sought_a, math.inf, 0.0
     for index in range(len(cells)):
         if not cells[index].status & SWITCHED_OFF:
             trial = begin_trial(data, history, k, power, limit.sign, index)
@@ -270,18 +274,8 @@ def renew_limit(data: Data, history: History, k: int, power: Power, limit: Limit
     if least_v < 0:
         trial = begin_trial(data, history, k, power, limit.sign, limit.weakest)
         spare_v = headroom(data, limit, trial, outlooks[limit.weakest % len(outlooks)], 0.0)[0]
-        current_a = crossing_between(data, 0.0, spare_v, current_a, -least_v)
+        current_a *= safe_share(data, spare_v, -least_v) ** 2
     limit.current_a = current_a if limit.string_v > 0 else 0.0  # no cell, no current
-
-
-@part
-def count_due(power: Power, string: String) -> int:
-    """One limit may wait a step for a filter's turn, so that the two do not add up."""
-    has_turn, power.steps_to_turn = is_due(power.steps_to_turn, power.period, string.steps)
-    waits = power.may_wait and has_turn and string.has_turn and not power.has_waited
-    count = power.per_turn * ((has_turn or power.has_waited) and not waits)
-    power.has_waited = waits
-    return count
 
 
 @kernel
@@ -290,12 +284,16 @@ def _find_limits(
 ) -> None:
     for k in range(len(out)):
         string = history.strings[k]
-        count = count_due(power, string)
+        has_turn, power.steps_to_turn = is_due(power.steps_to_turn, power.period, string.steps)
         is_stale = starts or string.sleep_s > 0 or string.steps > power.period * len(each)
         for cell in history.cells[k]:
             is_stale |= cell.status & RESTARTED != 0
-        for _ in range(len(each) if is_stale else count):
-            renew_limit(data, history, k, power, each[power.following])
-            power.following = (power.following + 1) % len(each)
+        power.stage *= not is_stale
+        for _ in range(2 * len(each) if is_stale else power.per_turn * has_turn):
+            if power.stage % 2 == 0:
+                seek_limit(data, history, k, power, each[power.stage // 2])
+            else:
+                confirm_limit(data, history, k, power, each[power.stage // 2])
+            power.stage = (power.stage + 1) % (2 * len(each))
         for number in range(len(each)):
             out[k, number, 0], out[k, number, 1] = each[number].current_a, each[number].string_v

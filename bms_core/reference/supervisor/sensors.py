@@ -46,7 +46,6 @@ class String:
     weight_s: float  # of a sound voltage: the step's length, or less if another sensor failed
     ripple_v: float
     coldest_c: float  # infinite if no cell has a temperature
-    has_turn: bool  # some filter
     offset_a: float  # after the step
 
 

@@ -27,6 +27,7 @@ class Watch:
 
     steps_to_turn: int
     has_turn: bool  # in this step
+    is_sound: bool  # its covariance, as far as this step has seen
     taper_us: int  # at the charger's voltage
     was_told_full: bool
     is_unchecked: bool  # from a sleep or a restore until its first voltage

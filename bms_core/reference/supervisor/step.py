@@ -1,7 +1,7 @@
 """One filter from step to step, with all that is decided around it."""
 
 from bms_core.estimator.guards import Guards
-from bms_core.reference.cell.circuit import Load, Sample
+from bms_core.reference.cell.circuit import Load, Sample, entry
 from bms_core.reference.cell.data import SOC, Data
 from bms_core.reference.cell.memory import Memory
 from bms_core.reference.filter.matrices import clip
@@ -38,6 +38,17 @@ def watch_charge(
 
 
 @part
+def correct_filter(
+    data: Data, model: Model, own: Memory, watch: Watch, pack: Pack, load: Load, sample: Sample
+) -> None:
+    """The second half of a turn."""
+    before_a = entry(model.kf.x, data.at.current_bias)
+    watch.is_sound = watch.is_sound and model.model_correct(data, own, load, sample)
+    if watch.is_sound and data.settings.shares_offset:
+        pack.bias_change_a += model.kf.x[data.at.current_bias] - before_a
+
+
+@part
 def begin_step(
     data: Data,
     model: Model,
@@ -50,11 +61,14 @@ def begin_step(
     temperature_c: float,
 ) -> None:
     """Pass the time, and predict the voltage."""
+    watch.is_sound = True
+    if own.is_predicted:  # a turn takes two steps, which halves the longest
+        unread = Sample(0.0, temperature_c, 0.0, string.ripple_v)
+        correct_filter(data, model, own, watch, pack, load, unread)
     has_turn, watch.steps_to_turn = is_due(
         watch.steps_to_turn, data.settings.turn_steps, string.steps
     )
     watch.has_turn = has_turn or string.sleep_s > 0
-    string.has_turn |= watch.has_turn
     watch.is_unchecked |= string.sleep_s > 0 or pack.is_restored
     watch.earlier_overpotential_v = own.overpotential_v
     if string.sleep_s > 0:
@@ -79,7 +93,7 @@ def finish_step(
     sample: Sample,
     is_new: bool,
 ) -> int:
-    """Correct the filter, or start it again. Returns flags."""
+    """Use the sample, or start the filter again. Returns flags."""
     if not is_new and watch.is_unchecked and sample.weight_s > 0 and string.is_known:
         watch.is_unchecked = False
         earlier_v = watch.earlier_overpotential_v
@@ -91,11 +105,16 @@ def finish_step(
         voltage_v = model.model_start(data, own, load, sample, soc)
         own.predicted_v = clip(voltage_v, 0.0, data.guards.voltage_range_uv / 1e6)
         return RESTARTED
-    if not model.model_correct(data, own, load, sample, watch.has_turn):
+    if sample.weight_s > 0:
+        model.model_sample(data, own, sample)
+    # After a sleep the product may not step again soon, so nothing waits.
+    may_wait = data.settings.turn_steps > 1 and load.is_nominal and string.sleep_s == 0
+    own.is_predicted = watch.has_turn and may_wait
+    if watch.has_turn and not may_wait:
+        correct_filter(data, model, own, watch, pack, load, sample)
+    if not watch.is_sound:
         model.model_start(data, own, load, sample, clip(model.kf.x[SOC], 0.0, 1.0))
         return REPAIRED
-    if data.settings.shares_offset and watch.has_turn:
-        pack.bias_change_a += model.kf.x[data.at.current_bias] - pack.current_bias_a
     return 0
 
 

@@ -4,6 +4,7 @@ import math
 
 from bms_core.reference.cell.circuit import Load, Sample
 from bms_core.reference.cell.data import SOC, Data
+from bms_core.reference.cell.life_model import LifeModel
 from bms_core.reference.filter.bank import select
 from bms_core.reference.filter.matrices import clip, fill
 from bms_core.reference.supervisor.current_check import check_current, choose_witness, weigh_current
@@ -78,7 +79,10 @@ def start_cells(data: Data, model: Model, state: State, first: History, given_so
         sample = read_sample(data, cell, reading, string, True)
         cell.soc = first_soc(data, model, state, cell, load, sample, given_soc[index])
         model.model_start(data, own, load, sample, cell.soc)
-        cell.soc_sigma = own.soc_sigma
+        may_settle = given_soc[index] >= 0 and sample.weight_s == data.guards.dt_us / 1e6
+        if may_settle and isinstance(model, LifeModel) and data.settings.turn_steps > 1:
+            model.model_settle(data, own, load, sample)
+        cell.soc, cell.soc_sigma = clip(model.kf.x[SOC], 0.0, 1.0), own.soc_sigma
         note_filter(data, model, own, cell.temperature_c, first, 0, index)
 
 
