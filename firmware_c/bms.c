@@ -11,7 +11,7 @@
 #if defined(__GNUC__) && !defined(BMS_PORTABLE)
 #define BMS_GNU 1
 #define INLINE __attribute__((always_inline)) inline
-#define APART __attribute__((noinline))      /* never inline */
+#define APART __attribute__((noinline))      /* one copy serves every caller */
 #define COLD __attribute__((cold, noinline)) /* most steps do not run it, so make it small */
 #define RARELY(condition) (__builtin_expect((condition) ? 1 : 0, 0) != 0)
 #else
@@ -23,13 +23,9 @@
 #endif
 #if BMS_GNU && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
 #define HOT INLINE /* inline for speed, but one copy for size */
-#define FLAT __attribute__((flatten)) SHARED /* it inlines all that is not shared or cold */
 #else
 #define HOT APART
-#define FLAT SHARED
 #endif
-#define SHARED APART /* one copy serves every caller */
-#define UNROLLED     /* a loop that a filter of few states unrolls */
 
 /* Within this file, the state's types go without their prefix. */
 typedef bms_value_t value_t;

@@ -22,7 +22,7 @@ extern "C" {
 
 #define BMS_CELL_COUNT 6
 #define BMS_STEP_US 200000
-#define BMS_RECORD_SIZE 4012
+#define BMS_RECORD_SIZE 4016
 #define BMS_SHORT_RECORD_SIZE 128
 
 /* Flags in each cell's status. They describe the latest step only. */
@@ -122,9 +122,9 @@ typedef struct {
 /* What has happened since the filter's last turn. */
 typedef struct {
     bms_means_t sums;
-    bms_wide_t hours;          /* [0, 1] awake */
-    bms_wide_t drawn;          /* [-1, 1] SOC, at the rated capacity */
-    bms_value_t soc_per_drawn; /* [0, 3] */
+    bms_wide_t hours;     /* [0, 1] awake */
+    bms_wide_t drawn;     /* [-1, 1] SOC, at the rated capacity */
+    bms_value_t loudness; /* [0, 1] of its mean current, once the turn has predicted */
 } bms_interval_t;
 
 typedef struct {
@@ -138,10 +138,12 @@ typedef struct {
     /* [-0.5, 0.5] the recent mean of what the circuit does not explain */
     bms_value_t misfit;
     bms_value_t excitation;    /* [-2.01, 2.01] the overpotential, without its noise */
+    bms_value_t slope;         /* [-7.94, 7.94] of the OCV, as of the last turn */
     bool charge_has_ended;     /* until the next turn has measured it */
+    bool is_predicted;         /* the last step began a turn, which the next ends */
+    bms_value_t error_size;    /* [-0.5, 0.5] the voltage of one sigma of the OCV's error */
     bms_circuit_t circuit;
     bms_value_t error;         /* [0, 0.51] of the model's voltage, from its table */
-    bms_value_t hysteresis;    /* [0, 0.51] half the gap between the OCV's branches */
     bms_value_t soc_sigma;     /* [0, 1] */
 } bms_model_t;
 
@@ -156,19 +158,17 @@ typedef struct {
 } bms_held_t;
 
 typedef struct {
-    bms_value_t capacity;          /* [0, 4] over that when new */
-    bms_value_t resistance_spread; /* [0, 7.94] the learnt resistance's relative sigma */
-    int32_t steps_to_turn;         /* [0, 511] */
-    int32_t taper_us;              /* [0, 2000000000] at the charger's voltage */
-    bool is_unchecked;             /* from a sleep or a restore until its first voltage */
-    /* from a short record, or another firmware's, until the next step */
-    bool is_recalled;
+    bms_value_t capacity;  /* [0, 4] over that when new */
+    int32_t steps_to_turn; /* [0, 511] */
+    int32_t taper_us;      /* [0, 2000000000] at the charger's voltage */
+    bool is_unchecked;     /* from a sleep or a restore until its first voltage */
+    bool is_recalled;      /* from a short record, or another firmware's, until the next step */
     bms_held_t held;
     bms_model_t model;
 } bms_filter_t;
 
 typedef struct {
-    int32_t voltage_uV;           /* the last reading */
+    int32_t voltage_uV;           /* [0, 2147483647] the last reading */
     int32_t current_uA;           /* [-2147483647, 2147483647] when that was new */
     bms_value_t drawn;            /* [-1, 1] since then */
     int32_t stale_us;             /* [0, 2000000000] */

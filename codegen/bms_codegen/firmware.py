@@ -10,7 +10,7 @@ from bms_codegen.layout import Layout
 from bms_codegen.limits import check_representable
 from bms_codegen.options import numbers, subjects, switches
 from bms_codegen.templating import environment, inert
-from bms_codegen.tidy import aligned, with_prefix, without_unused
+from bms_codegen.tidy import aligned, with_prefix, without_unrolling, without_unused
 from bms_core.estimator.config import Config
 from bms_core.estimator.discrete import discretise
 
@@ -57,6 +57,8 @@ class Firmware:
     def _subjects(self) -> dict[str, str]:
         texts = {"": self.render("interface/bms.c")}
         texts |= {name: self.render(f"{name}.c") for name in subjects(self.model)}
+        if not self._context["unrolls"]:
+            texts = {name: without_unrolling(text) for name, text in texts.items()}
         return {name: aligned(text) for name, text in without_unused(texts).items()}
 
     def sources(self, split: bool = False) -> dict[str, str]:

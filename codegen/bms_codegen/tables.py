@@ -55,19 +55,19 @@ class Tables:
         self._columns |= {name: np.full((1, 1), value) for name, value in self._settings().items()}
         self.arrays: list[Array] = []
         self.grids = {name: self._grid(name, grid) for name, grid in model.grids._asdict().items()}
-        self.tables: dict[str, str] = {}
+        self.tables: dict[str, tuple[str, str]] = {}  # each with a note of its values
         left, pairs = dict.fromkeys(self._columns), range(1, model.rc_pairs + 1)
         for name, pattern in _PER_PAIR.items():
             columns = [pattern.format(pair) for pair in pairs]
-            listed = "".join(f"    {self._table(column)},\n" for column in columns)
-            self.tables[f"{name}_table[RC_PAIRS]"] = f"{{\n{listed}}}"
+            listed = "".join(f"    {self._table(c)}, /* {self._note(c)} */\n" for c in columns)
+            self.tables[f"{name}_table[RC_PAIRS]"] = f"{{\n{listed}}}", ""
             left = {column: None for column in left if column not in columns}
         for column in left:
             stem = (
                 column.rpartition("_")[0] if column.endswith(("_v", "_a", "_ohm", "_s")) else column
             )
             suffix = "" if column in self._settings() else "_table"
-            self.tables[_NAMES.get(column, stem) + suffix] = self._table(column)
+            self.tables[_NAMES.get(column, stem) + suffix] = self._table(column), self._note(column)
 
     def _settings(self) -> dict[str, float]:
         """Single numbers that a calibration may hold."""
@@ -83,8 +83,14 @@ class Tables:
             return 2 * float(self._columns[column].max())
         return GAIN_UNIT if column in _GAINS else self._model.bases.of_column(column)
 
+    def _note(self, column: str) -> str:
+        """Its values as the cell file would give them. The name ends in their unit."""
+        table = self._columns[column]
+        ends = dict.fromkeys(f"{end:.4g}" for end in (table.min(), table.max()))
+        return f"{column}: {' to '.join(ends)}"
+
     def _array(self, type_name: str, stem: str, lines: list[list[str]]) -> str:
-        """Equal arrays are kept once."""
+        """Equal arrays are kept once, under the first one's name."""
         text = "\n".join(map(rows, lines))
         for array in self.arrays:
             if (array.type, array.text) == (type_name, text):

@@ -62,12 +62,17 @@ def without_unused(texts: dict[str, str]) -> dict[str, str]:
     }
 
 
+def without_unrolling(text: str) -> str:
+    """Less the hints that only an unrolled filter needs."""
+    return re.sub(r"\bSHARED\b", "APART", text).replace("UNROLLED ", "")
+
+
 def _wrapped(line: str) -> str:
     """The data decides a line's length. A long one has its comment above, or its value below."""
     if len(line) <= _COLUMNS:
         return line
     if noted := _NOTED.fullmatch(line):
-        return f"{noted[1]}{noted[3]}\n{noted[1]}{noted[2]}"
+        return f"{noted[1]}{noted[3]}\n{_wrapped(noted[1] + noted[2])}"
     return line.replace(" = {", " =\n    {", 1)
 
 

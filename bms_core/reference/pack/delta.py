@@ -61,7 +61,7 @@ def start_cells(data: Data, model: Model, state: State, first: History, given_so
         for pair in zip(cells, first.readings[0], strict=True)
     ]
     usable_v = [
-        s.voltage_v for cell, s in zip(cells, samples, strict=True) if is_usable(data, cell)
+        s.voltage_v for cell, s in zip(cells, samples, strict=True) if is_usable(cell)
     ]
     mean_v = sum(usable_v) / max(len(usable_v), 1)
     for cell, sample, given in zip(cells, samples, given_soc, strict=True):
@@ -113,7 +113,7 @@ def take_turn(
     difference.voltage_v = limited(data.settings, expected_v)
     drift = DELTA_NOISE_PER_SQRT_H**2 * count * load.elapsed_s / 3600
     difference.sigma = min(math.sqrt(difference.sigma**2 + drift), DELTA_START_SIGMA)
-    if is_usable(data, cell) and mean.weight_s > 0 and state.checks[index].jump_v == 0:
+    if is_usable(cell) and mean.weight_s > 0 and state.checks[index].jump_v == 0:
         innovation_v = voltage_of(data.guards, out.readings[k][index]) - mean.voltage_v
         spread_v = DELTA_RESISTANCE_SPREAD * state.memories[0].overpotential_v
         H, R = (

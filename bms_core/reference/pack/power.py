@@ -159,7 +159,7 @@ def begin_trial(
     error_v = read_model_error(data, cell.soc, temperature_c)
     cautious_v = read_ocv(data, cell.soc - sign * soc_margin(power, cell), temperature_c)
     by_soc_v = sign * (read_ocv(data, cell.soc, temperature_c) - cautious_v)
-    if is_usable(data, cell):
+    if is_usable(cell):
         unexplained_v = sign * (
             cell.predicted_v - voltage_of(data.guards, history.readings[k][index])
         )

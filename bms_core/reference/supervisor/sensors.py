@@ -128,7 +128,7 @@ def voltage_of(guards: Guards, reading: Reading) -> float:
 def read_cell(data: Data, cell: Cell, reading: Reading, string: String) -> None:
     """Sets the cell's status from its own sensors' ranges. RESTARTED asks for a start."""
     guards, voltage_uv = data.guards, reading.voltage_uv
-    if not data.settings.sensor_faults:  # a reading is only clipped
+    if not data.settings.sensor_faults:  # only a voltage that the model cannot hold is left out
         cell.temperature_c = clip(reading.temperature_c, -100.0, 200.0)
         cell.status = string.status | VOLTAGE_RANGE * (
             not 0 <= voltage_uv <= guards.voltage_range_uv
@@ -150,8 +150,8 @@ def read_cell(data: Data, cell: Cell, reading: Reading, string: String) -> None:
 
 
 @part
-def is_usable(data: Data, cell: Cell) -> bool:
-    return not (data.settings.sensor_faults and cell.status & FAULTY_VOLTAGE)
+def is_usable(cell: Cell) -> bool:
+    return not cell.status & FAULTY_VOLTAGE
 
 
 @part

@@ -110,7 +110,7 @@ def step_cell(data: Data, model: Model, state: State, out: History, k: int, inde
         data, cell, check, own, watch, string, reading, state.load_steps.largest_a
     )
     if data.settings.anchors_at_full:
-        watch_charge(data.guards, own, watch, string, reading, is_usable(data, cell))
+        watch_charge(data.guards, own, watch, string, reading, is_usable(cell))
     sample = read_sample(data, cell, reading, string, is_used)
     flags = finish_step(data, model, own, watch, pack, string, load, sample, is_new)
     if flags:

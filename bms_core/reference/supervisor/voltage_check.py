@@ -118,8 +118,8 @@ def watch_jump(
 
 
 @part
-def watch_leap(guards: Guards, check: VoltageCheck, voltage_v: float, explained_v: float) -> None:
-    if abs(voltage_v - check.voltage_uv / 1e6) > max(guards.spike_v, explained_v):
+def watch_leap(guards: Guards, check: VoltageCheck, voltage_uv: int, explained_v: float) -> None:
+    if abs(voltage_uv - check.voltage_uv) > max(int(guards.spike_v * 1e6), explained_v * 1e6):
         check.unrest_us = min(check.unrest_us + UNREST_PER_LEAP_US, MAX_UNREST_US)
 
 
@@ -159,13 +159,13 @@ def check_voltage(
 ) -> bool:
     """Adds to the cell's status, and says whether the voltage may be used."""
     if not data.settings.sensor_faults:
-        return True
+        return is_usable(cell)
     is_new = reading.voltage_uv != check.voltage_uv
     is_waking = watch.is_unchecked and check.jump_v == 0
     if string.sleep_s > 0 or not string.is_known:
         forget_jump(check)
         check.unrest_us *= string.sleep_s == 0
-    if not is_usable(data, cell):
+    if not is_usable(cell):
         check.was_blind, check.is_news = True, False
         return False
     check.unrest_us = max(check.unrest_us - string.elapsed_us, 0)
@@ -179,7 +179,7 @@ def check_voltage(
             if is_waking:  # it has had any time to move
                 check.jump_v = 0.0
             else:
-                watch_leap(data.guards, check, voltage_v, explained_v)
+                watch_leap(data.guards, check, reading.voltage_uv, explained_v)
         note_reading(check, reading.voltage_uv, string.current_ua)
     if check.unrest_us > LOOSE_US:
         forget_jump(check)

@@ -109,7 +109,7 @@ static HOT wide_t clip_upper(wide_t a, int32_t low, int32_t high)
 #endif
 }
 
-static SHARED wide_t clip_shared(wide_t a, int32_t low, int32_t high)
+static APART wide_t clip_shared(wide_t a, int32_t low, int32_t high)
 {
     return clip_upper(a, low, high);
 }
@@ -144,7 +144,7 @@ static HOT value_t rounded(wide_t a)
 }
 
 /* Rounds and saturates. */
-static SHARED value_t narrow(wide_t a)
+static APART value_t narrow(wide_t a)
 {
     return rounded(clip_hot(a, -widen(MAX_VALUE), widen(MAX_VALUE)));
 }
@@ -200,7 +200,7 @@ static HOT wide_t decayed(wide_t a, value_t decay)
 }
 
 /* a share. Rounds. For a within 127, and a share within 1. */
-static SHARED wide_t share_of(wide_t a, value_t share)
+static APART wide_t share_of(wide_t a, value_t share)
 {
     const int32_t half_lower = (int32_t)((uint32_t)a >> 1);
     const wide_t by_lower = (product(half_lower, share) + (ONE >> 2)) >> (VALUE_BITS - 1);
@@ -209,7 +209,7 @@ static SHARED wide_t share_of(wide_t a, value_t share)
 }
 
 /* a b. Saturates at about 63. */
-static SHARED wide_t mul_wide(wide_t a, value_t b)
+static APART wide_t mul_wide(wide_t a, value_t b)
 {
     const int32_t half_lower = (int32_t)((uint32_t)a >> 1);
     const wide_t by_lower = (product(half_lower, b) + (ONE >> 2)) >> (VALUE_BITS - 1);
@@ -251,7 +251,7 @@ static INLINE int32_t exponent_of(scale_t factor)
 }
 
 /* a times the factor. Saturates at 63. */
-static SHARED wide_t scaled(wide_t a, scale_t factor)
+static APART wide_t scaled(wide_t a, scale_t factor)
 {
     const wide_t half = sixteenth(a, fraction_of(factor)); /* of a times the fraction */
     const int32_t bits = exponent_of(factor) + 1;
@@ -277,7 +277,7 @@ static HOT int64_t shift_rounding(int64_t a, int32_t bits)
 }
 
 /* The same, held within a limit from 0. */
-static SHARED int32_t shift_within(int64_t a, int32_t bits, int32_t limit)
+static APART int32_t shift_within(int64_t a, int32_t bits, int32_t limit)
 {
     const int64_t result = shift_rounding(a, bits);
     const int32_t word = (int32_t)result;
@@ -290,13 +290,13 @@ static SHARED int32_t shift_within(int64_t a, int32_t bits, int32_t limit)
 }
 
 /* a times the factor. Rounds, and is held within a limit from 0. */
-static SHARED value_t times_within(value_t a, scale_t factor, value_t limit)
+static APART value_t times_within(value_t a, scale_t factor, value_t limit)
 {
     return shift_within(product(a, fraction_of(factor)), 31 - exponent_of(factor), limit);
 }
 
 /* The same for a wide a. */
-static SHARED value_t scaled_within(wide_t a, scale_t factor, value_t limit)
+static APART value_t scaled_within(wide_t a, scale_t factor, value_t limit)
 {
     wide_t half = sixteenth(a, fraction_of(factor));
     int32_t bits = (VALUE_BITS - 1) - exponent_of(factor);
@@ -371,7 +371,7 @@ static HOT int32_t refine_inverse(int32_t n, int32_t r)
 }
 
 /* 1 / sqrt(x), to 5e-8. An x below one count is taken as one count. */
-static SHARED scale_t inverse_root(wide_t x)
+static APART scale_t inverse_root(wide_t x)
 {
     int32_t zeros;
     const uint32_t top = normalised(x, &zeros);
@@ -386,7 +386,7 @@ static SHARED scale_t inverse_root(wide_t x)
 }
 
 /* 1 / x, to 5e-8. An x below 2^-30 is taken as that. */
-static SHARED scale_t inverse(wide_t x)
+static APART scale_t inverse(wide_t x)
 {
     int32_t zeros;
     const int32_t n = (int32_t)(normalised((x > WIDE(0x1p-30)) ? x : WIDE(0x1p-30), &zeros) >> 1);
@@ -415,7 +415,7 @@ static HOT int32_t to_small_count(value_t a, scale_t counts)
 }
 
 /* The same for any count. Saturates. */
-static SHARED int32_t to_count(value_t a, scale_t counts)
+static APART int32_t to_count(value_t a, scale_t counts)
 {
     return times_within(a, counts, INT32_MAX);
 }

@@ -67,13 +67,13 @@ static inline wide_t square(value_t a)
 }
 
 /* Saturates. */
-static SHARED value_t mul(value_t a, value_t b)
+static APART value_t mul(value_t a, value_t b)
 {
     return rounded(clip_hot(product(a, b), -widen(MAX_VALUE), widen(MAX_VALUE)));
 }
 
 /* a share. For a within 7.9, and a share within 1. */
-static SHARED value_t part(value_t a, value_t share)
+static APART value_t part(value_t a, value_t share)
 {
     return rounded(product(a, share));
 }
@@ -85,25 +85,25 @@ static HOT value_t low_part(value_t a, value_t share)
 }
 
 /* A share of the way from a to b. For a and b within 2.6, and a share from 0 to 1. */
-static SHARED value_t blend(value_t a, value_t b, value_t share)
+static APART value_t blend(value_t a, value_t b, value_t share)
 {
     return a + rounded(product(b - a, share));
 }
 
 /* Saturates. */
-static SHARED value_t times(value_t a, scale_t factor)
+static APART value_t times(value_t a, scale_t factor)
 {
     return times_within(a, factor, MAX_VALUE);
 }
 
 /* The same for a wide a. */
-static SHARED value_t scaled_value(wide_t a, scale_t factor)
+static APART value_t scaled_value(wide_t a, scale_t factor)
 {
     return scaled_within(a, factor, MAX_VALUE);
 }
 
 /* a factor, held from 0 to 1: a soft threshold. */
-static SHARED value_t ramp(value_t a, scale_t factor)
+static APART value_t ramp(value_t a, scale_t factor)
 {
     return (a > ZERO) ? times_within(a, factor, ONE) : ZERO;
 }
@@ -114,18 +114,18 @@ static HOT value_t sum_value(const sum_t *sum)
 }
 
 /* a / b, for b > 0. Saturates. */
-static SHARED value_t quotient(wide_t a, wide_t b)
+static APART value_t quotient(wide_t a, wide_t b)
 {
     return scaled_value(a, inverse(b));
 }
 
-static SHARED value_t divide(value_t a, value_t b)
+static APART value_t divide(value_t a, value_t b)
 {
     return quotient(widen(a), widen(b));
 }
 
 /* 0 for a negative x. Saturates. */
-static SHARED value_t square_root(wide_t x)
+static APART value_t square_root(wide_t x)
 {
     return (x > WIDE(0)) ? scaled_value(x, inverse_root(x)) : ZERO;
 }
@@ -137,7 +137,7 @@ static value_t soft_share(value_t x, value_t knee)
 }
 
 /* 1 - exp(-x), from 0 to 1. Halve x until its series is short, then double back. */
-static SHARED value_t one_minus_exp(wide_t x)
+static APART value_t one_minus_exp(wide_t x)
 {
     wide_t rest = clip_hot(x, WIDE(0), FULLY_DECAYED);
     bool is_long = rest >= SERIES_REACH;

@@ -35,7 +35,7 @@ static void set_current(load_t *load, value_t current)
     load->kinetic_share = soft_share(part(current, KINETIC_UNIT), KINETIC_CURRENT);
 }
 
-static SHARED void circuit_load(load_t *load, value_t current, wide_t hours, bool is_nominal)
+static APART void circuit_load(load_t *load, value_t current, wide_t hours, bool is_nominal)
 {
     load->hours = hours;
     load->is_nominal = is_nominal;
@@ -48,7 +48,7 @@ static HOT value_t limited_hot(wide_t voltage)
     return truncated(clip_hot(voltage, -widen(MAX_TERM), widen(MAX_TERM)));
 }
 
-static SHARED value_t limited(wide_t voltage)
+static APART value_t limited(wide_t voltage)
 {
     return limited_hot(voltage);
 }
@@ -60,19 +60,19 @@ static APART value_t decay_over(wide_t hours, value_t share, scale_t per_hour)
 }
 
 /* The process noise that makes up for a decay from 0 to 1: sigma^2 (1 - (1 - decay)^2). */
-static SHARED wide_t steady_variance(value_t sigma, value_t decay)
+static APART wide_t steady_variance(value_t sigma, value_t decay)
 {
     return share_of(square(sigma), part(VALUE(2) - decay, decay));
 }
 
 /* Of a random walk, over hours or over the SOC moved. For a span from 0 to 1. */
-static SHARED wide_t walk_variance(value_t sigma, wide_t span)
+static APART wide_t walk_variance(value_t sigma, wide_t span)
 {
     return low_product(low_product(span, sigma), sigma);
 }
 
 /* x times a gain, which is a share of a unit. */
-static SHARED value_t amplified(value_t x, value_t share, scale_t unit)
+static APART value_t amplified(value_t x, value_t share, scale_t unit)
 {
     return scaled_value(product(x, share), unit);
 }
@@ -83,7 +83,7 @@ static HOT wide_t voltage_variance(value_t sigma)
     return square(lesser(magnitude(sigma), VALUE(2)));
 }
 
-static SHARED value_t read_ocv(value_t soc, const lookup_t *lookup)
+static APART value_t read_ocv(value_t soc, const lookup_t *lookup)
 {
     return look_up(&ocv_grid, &ocv_table, soc, lookup);
 }
@@ -94,7 +94,7 @@ static value_t read_rested_soc(value_t voltage, const lookup_t *lookup)
     return look_up(&inverse_ocv_grid, &rested_soc_table, voltage, lookup);
 }
 
-static SHARED value_t read_model_error(value_t soc, const lookup_t *lookup)
+static APART value_t read_model_error(value_t soc, const lookup_t *lookup)
 {
     return look_up(&error_grid, &model_error_table, soc, lookup);
 }
@@ -115,14 +115,14 @@ static void read_ohmic(circuit_t *circuit, const place_t *place)
 }
 
 /* Read the impedance, with the decays over a time. Most time constants never change. */
-static SHARED void read_circuit(circuit_t *circuit, value_t soc, const lookup_t *lookup,
+static APART void read_circuit(circuit_t *circuit, value_t soc, const lookup_t *lookup,
                                 wide_t hours)
 {
     place_t place;
 
     table_locate(&impedance_grid, soc, lookup, &place);
     read_ohmic(circuit, &place);
-    UNROLLED for (int32_t pair = 0; pair < RC_PAIRS; pair++) {
+    for (int32_t pair = 0; pair < RC_PAIRS; pair++) {
         const value_t rate = table_read(&rc_rate_table[pair], &place);
 
         circuit->r[pair] = table_read(&rc_r_table[pair], &place);
@@ -189,12 +189,4 @@ static wide_t sleep_hours(int32_t sleep_s)
 {
     return scaled(widen(from_count(clip_count(sleep_s, 0, MAX_FADING_S), per_fading)),
                   fading_hours);
-}
-
-/* Half the gap between the OCV on charge and on discharge. */
-static inline value_t read_hysteresis(value_t soc, const lookup_t *lookup)
-{
-    (void)soc;
-    (void)lookup;
-    return ZERO;
 }

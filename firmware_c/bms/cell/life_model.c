@@ -11,13 +11,11 @@
 
 #define SAMPLE_SHARE VALUE(1.0 / 256.0) /* so that the longest interval's sums stay in range */
 #define MAX_WEIGHT_S WIDE(100)
+#define SETTLING_TURNS 2
 
-/* What a turn's prediction hands to its correction. */
+/* What a step's prediction hands on. */
 typedef struct {
     value_t voltage;
-    value_t slope;      /* of the OCV */
-    value_t error_size; /* the voltage of one sigma of OCV_ERROR */
-    wide_t loud;        /* SOC that has moved well above the current's noise */
 } prediction_t;
 
 static HOT value_t estimate(const model_t *model, int32_t state)
@@ -25,7 +23,7 @@ static HOT value_t estimate(const model_t *model, int32_t state)
     return kalman_estimate(&model->kalman, state);
 }
 
-static SHARED value_t model_soc(const model_t *model)
+static APART value_t model_soc(const model_t *model)
 {
     return clip(estimate(model, SOC), ZERO, ONE);
 }
@@ -36,12 +34,17 @@ static value_t model_sigma(const model_t *model, int32_t state)
 }
 
 /* With the cell's ageing, and without the model's errors. */
-static SHARED value_t model_overpotential(const model_t *model)
+static APART value_t model_overpotential(const model_t *model)
 {
     return limited(product(ONE + estimate(model, IMPEDANCE), model->overpotential));
 }
 
-static SHARED value_t rc_sum(const model_t *model)
+static HOT value_t soc_per_drawn(const model_t *model)
+{
+    return ONE + estimate(model, CAPACITY);
+}
+
+static APART value_t rc_sum(const model_t *model)
 {
     value_t sum = ZERO;
 
@@ -88,7 +91,7 @@ static inline void advance_circuit(model_t *model, const load_t *load)
 
     interval->hours = clip_hot(interval->hours + load->hours, WIDE(0), WIDE(1));
     interval->drawn = clip_hot(interval->drawn + load->drawn, -WIDE(1), WIDE(1));
-    kalman_move(&model->kalman, SOC, -low_product(load->drawn, interval->soc_per_drawn));
+    kalman_move(&model->kalman, SOC, -low_product(load->drawn, soc_per_drawn(model)));
     model->overpotential = drop(&model->circuit, load) + advance_rc_pairs(model, load);
 }
 
@@ -98,7 +101,7 @@ static HOT void add_to_mean(wide_t *sum, value_t sample)
 }
 
 /* The circuit is averaged over the same steps as the voltage, so a change of load cancels. */
-static inline void add_sample(model_t *model, const sample_t *sample)
+static inline void model_sample(model_t *model, const sample_t *sample)
 {
     means_t *const sums = &model->interval.sums;
 
@@ -116,21 +119,22 @@ static void forget_samples(means_t *sums)
     sums->overpotential = WIDE(0);
 }
 
-static SHARED void begin_interval(model_t *model, const lookup_t *lookup)
+static APART void begin_interval(model_t *model, const lookup_t *lookup)
 {
     interval_t *const interval = &model->interval;
 
     read_circuit(&model->circuit, model_soc(model), lookup, STEP_HOURS);
     interval->hours = WIDE(0);
     interval->drawn = WIDE(0);
-    interval->soc_per_drawn = clip(ONE + estimate(model, CAPACITY), ZERO, VALUE(3));
+    interval->loudness = ZERO;
     forget_samples(&interval->sums);
+    model->is_predicted = false;
 }
 
 /* ---- Every turn: P = F P F' + Q, and x = f(x) for the model's errors ---- */
 
 /* A state returns towards zero, while its process noise keeps its sigma steady. */
-static SHARED void fade(kalman_t *kalman, int32_t state, value_t decay, value_t sigma)
+static APART void fade(kalman_t *kalman, int32_t state, value_t decay, value_t sigma)
 {
     kalman_move(kalman, state, -product(kalman_estimate(kalman, state), decay));
     kalman_fade(kalman, state, decay);
@@ -150,7 +154,7 @@ static value_t polarisation_sigma(const model_t *model)
     return lesser(narrow(widen(POLARISATION_SIGMA) + by_misfit + by_load), MAX_POLARISATION_SIGMA);
 }
 
-static SHARED void fade_with_time(model_t *model, wide_t hours, const lookup_t *lookup)
+static APART void fade_with_time(model_t *model, wide_t hours, const lookup_t *lookup)
 {
     kalman_t *const kalman = &model->kalman;
     const value_t bias = decay_over(hours, setting(&voltage_bias_rate, lookup),
@@ -181,75 +185,64 @@ static wide_t doubt_variance(const model_t *model, wide_t hours)
     return mul_wide(square(clip(excess, ZERO, MAX_DOUBT)), narrow(mul_wide(hours, DOUBT_PER_HOUR)));
 }
 
-/* A voltage that sags below the model in a discharge hints at wear. That doubts the capacity as it
- * has been all along, so the states that rest on it are doubted with it. A sag or an innovation of
- * twice the misfit's limit is no wear, but a wrong SOC. */
-static void doubt_capacity(model_t *model, wide_t moved, value_t innovation)
+/* Only charge that moves well above the current's noise tells of the capacity. */
+static void predict_count(model_t *model, wide_t moved, const lookup_t *lookup)
 {
     kalman_t *const kalman = &model->kalman;
-    const value_t sag = -model->misfit;
-    const value_t explained = explained_misfit(model);
-    const value_t below_gross = (explained + explained) - greater(sag, magnitude(innovation));
-    const value_t excess = lesser(sag - part(model->error, LEAST_SAG), below_gross);
-
-    if ((excess > ZERO) && (model->interval.drawn > WIDE(0))) {
-        const value_t doubt = part(lesser(divide(excess, model->error), SAG_SPAN), DOUBT_PER_SAG);
-        const scale_t per_variance = inverse(kalman_covariance(kalman, CAPACITY, CAPACITY));
-        const value_t sigma = square_root(walk_variance(doubt, moved));
-        value_t v[STATES];
-
-        for (int32_t state = 0; state < STATES; state++) {
-            const wide_t shared = kalman_covariance(kalman, state, CAPACITY);
-
-            v[state] = mul(scaled_value(shared, per_variance), sigma);
-        }
-        kalman_add_outer(kalman, v, false);
-    }
-}
-
-/* Only charge that moves well above the current's noise tells of the capacity, or ages the cell.
- * Returns that charge. */
-static wide_t predict_count(model_t *model, wide_t moved, const lookup_t *lookup)
-{
-    kalman_t *const kalman = &model->kalman;
-    const interval_t *const interval = &model->interval;
+    interval_t *const interval = &model->interval;
     const wide_t hours = interval->hours;
-    const value_t loudness = clip(quotient(moved, mul_wide(hours, QUIET_C_RATE)) - ONE, ZERO, ONE);
-    const wide_t loud = share_of(moved, loudness);
     const wide_t per_bias = mul_wide(scaled(hours, c_rate_per_current), CURRENT_PER_BIAS);
     const wide_t count_noise = walk_variance(setting(&soc_noise_table, lookup), hours) +
                                walk_variance(SOC_WALK, moved) + doubt_variance(model, hours);
 
-    kalman_couple(kalman, SOC, CAPACITY, -rounded(share_of(interval->drawn, loudness)));
-    kalman_couple(kalman, SOC, CURRENT_BIAS, narrow(mul_wide(per_bias, interval->soc_per_drawn)));
+    interval->loudness = clip(quotient(moved, mul_wide(hours, QUIET_C_RATE)) - ONE, ZERO, ONE);
+    kalman_couple(kalman, SOC, CAPACITY, -rounded(share_of(interval->drawn, interval->loudness)));
+    kalman_couple(kalman, SOC, CURRENT_BIAS, narrow(mul_wide(per_bias, soc_per_drawn(model))));
     kalman_add_noise(kalman, SOC, clip_wide(count_noise, WIDE(0), MAX_DRIFT_VARIANCE));
     kalman_add_noise(kalman, CURRENT_BIAS, walk_variance(CURRENT_BIAS_WALK, hours));
-    kalman_add_noise(kalman, CAPACITY, walk_variance(CAPACITY_WALK, loud));
-    kalman_add_noise(kalman, IMPEDANCE, walk_variance(IMPEDANCE_WALK, loud));
-    return loud;
+}
+
+/* The OCV's slope must hold over a few sigmas of SOC, or a plateau's edge claims too much. So take
+ * the flatter chord to either side. Near empty and full, the OCV is steep enough to be believed. */
+static value_t trusted_slope(const model_t *model, value_t slope, const lookup_t *lookup)
+{
+    const value_t soc = model_soc(model);
+    const value_t inside = ramp(lesser(soc - CHORD_LOW_SOC, CHORD_HIGH_SOC - soc), per_chord_fade);
+    const value_t reach = part(mul(CHORD_SIGMAS, model->soc_sigma - CHORD_FROM_SIGMA), inside);
+
+    if (reach <= ZERO) {
+        return slope;
+    }
+    const value_t ocv = read_ocv(soc, lookup);
+    const value_t above = read_ocv(soc + reach, lookup) - ocv;
+    const value_t below = ocv - read_ocv(soc - reach, lookup);
+    const wide_t rise = widen(greater(lesser(above, below), ZERO)) + product(LEAST_CHORD, slope);
+
+    return lesser(slope, quotient(rise, widen(reach + LEAST_CHORD)));
 }
 
 /* Read what the voltage needs at the present SOC. Returns the OCV. */
-static SHARED value_t read_terms(model_t *model, const lookup_t *lookup, prediction_t *prediction)
+static APART value_t read_terms(model_t *model, const lookup_t *lookup)
 {
     const value_t soc = model_soc(model);
+    const value_t gain = setting(&error_state_gain_table, lookup);
     place_t place;
 
     table_locate(&ocv_grid, soc, lookup, &place);
     model->error = read_model_error(soc, lookup);
-    model->hysteresis = read_hysteresis(soc, lookup);
-    prediction->slope = table_read(&slope_table, &place);
-    prediction->error_size = limited(
-        widen(amplified(model->error, setting(&error_state_gain_table, lookup), gain_unit)) +
-        product(ERROR_HYSTERESIS_SHARE, model->hysteresis) + product(ERROR_SOC, prediction->slope));
+    const value_t slope = table_read(&slope_table, &place);
+    wide_t size = widen(amplified(model->error, gain, gain_unit)) + product(ERROR_SOC, slope);
+
+    model->error_size = limited(size);
+    model->slope = trusted_slope(model, slope, lookup);
     return table_read(&ocv_table, &place);
 }
 
 /* h(x), as two terms that serve every step until the next turn. */
-static SHARED void note_voltage(model_t *model, value_t ocv, const prediction_t *prediction)
+static APART void note_voltage(model_t *model, value_t ocv)
 {
     const kalman_t *const kalman = &model->kalman;
-    const wide_t errors = product(estimate(model, OCV_ERROR), prediction->error_size) +
+    const wide_t errors = product(estimate(model, OCV_ERROR), model->error_size) +
                           sum_wide(&kalman->x[POLARISATION]);
     wide_t rest = widen(ocv) + sum_wide(&kalman->x[VOLTAGE_BIAS]) + errors;
 
@@ -258,18 +251,17 @@ static SHARED void note_voltage(model_t *model, value_t ocv, const prediction_t 
     model->load_factor = mul(ONE + estimate(model, IMPEDANCE), ONE + estimate(model, RESISTANCE));
 }
 
-static COLD void predict(model_t *model, const lookup_t *lookup, prediction_t *prediction)
+static COLD void predict(model_t *model, const lookup_t *lookup)
 {
     kalman_t *const kalman = &model->kalman;
     const interval_t *const interval = &model->interval;
     const wide_t moved = magnitude_wide(interval->drawn);
-    const value_t ocv = read_terms(model, lookup, prediction);
+    const value_t ocv = read_terms(model, lookup);
 
-    prediction->loud = predict_count(model, moved, lookup);
-
+    predict_count(model, moved, lookup);
     fade(kalman, OCV_ERROR, one_minus_exp(scaled(moved, ocv_error_per_soc)), ONE);
     fade_with_time(model, interval->hours, lookup);
-    note_voltage(model, ocv, prediction);
+    note_voltage(model, ocv);
 }
 
 static inline value_t voltage_under(const model_t *model, value_t overpotential)
@@ -285,7 +277,7 @@ static inline void model_advance(model_t *model, const load_t *load, const looku
 {
     advance_circuit(model, load);
     if (has_turn) {
-        predict(model, lookup, prediction);
+        predict(model, lookup);
     }
     prediction->voltage = voltage_under(model, model->overpotential);
 }
@@ -309,25 +301,6 @@ static COLD void model_sleep(model_t *model, int32_t sleep_s, const lookup_t *lo
 
 /* ---- Every turn: the innovation, H and R of the mean voltage ---- */
 
-/* The OCV's slope must hold over a few sigmas of SOC, or a plateau's edge claims too much. So take
- * the flatter chord to either side. Near empty and full, the OCV is steep enough to be believed. */
-static value_t trusted_slope(const model_t *model, value_t slope, const lookup_t *lookup)
-{
-    const value_t soc = model_soc(model);
-    const value_t inside = ramp(lesser(soc - CHORD_LOW_SOC, CHORD_HIGH_SOC - soc), per_chord_fade);
-    const value_t reach = part(mul(CHORD_SIGMAS, model->soc_sigma - CHORD_FROM_SIGMA), inside);
-
-    if (reach <= ZERO) {
-        return slope;
-    }
-    const value_t ocv = read_ocv(soc, lookup);
-    const value_t above = read_ocv(soc + reach, lookup) - ocv;
-    const value_t below = ocv - read_ocv(soc - reach, lookup);
-    const wide_t rise = widen(greater(lesser(above, below), ZERO)) + product(LEAST_CHORD, slope);
-
-    return lesser(slope, quotient(rise, widen(reach + LEAST_CHORD)));
-}
-
 /* Noise in the current is an error in the Jacobian, which would drive the resistance to zero. So
  * the Jacobian's overpotential moves only as far as the true one has moved beyond that noise. */
 static void follow_excitation(model_t *model, value_t overpotential, value_t ripple)
@@ -338,32 +311,30 @@ static void follow_excitation(model_t *model, value_t overpotential, value_t rip
     model->excitation = clip(model->excitation, overpotential - play, overpotential + play);
 }
 
-static void h_jacobian(const model_t *model, const load_t *load, const prediction_t *prediction,
-                       value_t H[STATES])
+static void h_jacobian(const model_t *model, const load_t *load, value_t H[STATES])
 {
     const value_t excitation = model->excitation;
 
-    H[SOC] = prediction->slope;
+    H[SOC] = model->slope;
     H[CURRENT_BIAS] = mul(mul(model->load_factor, drop_slope(&model->circuit, load)),
                           CURRENT_PER_BIAS);
     H[CAPACITY] = ZERO;
     H[IMPEDANCE] = -mul(ONE + estimate(model, RESISTANCE), excitation);
     H[VOLTAGE_BIAS] = ONE;
-    H[OCV_ERROR] = prediction->error_size;
+    H[OCV_ERROR] = model->error_size;
     H[RESISTANCE] = -mul(ONE + estimate(model, IMPEDANCE), excitation);
     H[POLARISATION] = ONE;
 }
 
 /* The sensor's noise and the model's white error, which both average out over time. The OCV's slope
  * is only right near the estimate, so it counts for less while SOC is unsure. */
-static wide_t measurement_noise(const model_t *model, value_t slope, value_t overpotential,
-                                const lookup_t *lookup)
+static wide_t measurement_noise(const model_t *model, value_t overpotential, const lookup_t *lookup)
 {
     const value_t by_table = amplified(model->error, setting(&error_noise_gain_table, lookup),
                                        gain_unit);
     const value_t by_load = times(overpotential, overpotential_noise_gain);
     const value_t by_slope =
-        amplified(part(slope, model->soc_sigma), setting(&slope_error, lookup), gain_unit);
+        amplified(part(model->slope, model->soc_sigma), setting(&slope_error, lookup), gain_unit);
     const wide_t over_a_second = voltage_variance(setting(&voltage_noise_table, lookup)) +
                                  voltage_variance(by_table) + voltage_variance(by_load) +
                                  voltage_variance(by_slope);
@@ -383,13 +354,55 @@ static void note_misfit(model_t *model, value_t innovation, value_t worn_overpot
     model->misfit = limited(widen(model->misfit) + product(share, misfit));
 }
 
+/* SOC that has moved in the interval, well above the current's noise. */
+static wide_t loud_charge(const model_t *model)
+{
+    return share_of(magnitude_wide(model->interval.drawn), model->interval.loudness);
+}
+
+/* The cell ages with that charge. This is process noise, but it is added with the correction, so
+ * that the health outputs change only once in a turn. */
+static void age(model_t *model)
+{
+    const wide_t moved = loud_charge(model);
+
+    kalman_add_noise(&model->kalman, CAPACITY, walk_variance(CAPACITY_WALK, moved));
+    kalman_add_noise(&model->kalman, IMPEDANCE, walk_variance(IMPEDANCE_WALK, moved));
+}
+
+/* A voltage that sags below the model in a discharge hints at wear. That doubts the capacity as it
+ * has been all along, so the states that rest on it are doubted with it. A sag or an innovation of
+ * twice the misfit's limit is no wear, but a wrong SOC. */
+static void doubt_capacity(model_t *model, value_t innovation)
+{
+    kalman_t *const kalman = &model->kalman;
+    const value_t sag = -model->misfit;
+    const value_t explained = explained_misfit(model);
+    const value_t below_gross = (explained + explained) - greater(sag, magnitude(innovation));
+    const value_t excess = lesser(sag - part(model->error, LEAST_SAG), below_gross);
+
+    if ((excess > ZERO) && (model->interval.drawn > WIDE(0))) {
+        const value_t doubt = part(lesser(divide(excess, model->error), SAG_SPAN), DOUBT_PER_SAG);
+        const scale_t per_variance = inverse(kalman_covariance(kalman, CAPACITY, CAPACITY));
+        const value_t sigma = square_root(walk_variance(doubt, loud_charge(model)));
+        value_t v[STATES];
+
+        for (int32_t state = 0; state < STATES; state++) {
+            const wide_t shared = kalman_covariance(kalman, state, CAPACITY);
+
+            v[state] = mul(scaled_value(shared, per_variance), sigma);
+        }
+        kalman_add_outer(kalman, v, false);
+    }
+}
+
 static inline value_t mean_of(wide_t sum, scale_t per_sample)
 {
     return scaled_within(sum, per_sample, VALUE(2));
 }
 
 static void measure(model_t *model, const load_t *load, const sample_t *sample,
-                    prediction_t *prediction, measurement_t *measurement)
+                    measurement_t *measurement)
 {
     const lookup_t *const lookup = &sample->lookup;
     const means_t *const sums = &model->interval.sums;
@@ -401,13 +414,12 @@ static void measure(model_t *model, const load_t *load, const sample_t *sample,
                         widen(voltage_under(model, overpotential));
 
     /* The prediction is for the interval's end, and the samples were earlier. */
-    innovation -= product(prediction->slope, part(narrow(model->interval.drawn), earlier));
-    prediction->slope = trusted_slope(model, prediction->slope, lookup);
+    innovation -= product(model->slope, part(narrow(model->interval.drawn), earlier));
     measurement->innovation = narrow(innovation);
-    measurement->R = measurement_noise(model, prediction->slope, worn, lookup);
+    measurement->R = measurement_noise(model, worn, lookup);
     follow_excitation(model, overpotential, sample->ripple);
-    h_jacobian(model, load, prediction, measurement->H);
-    doubt_capacity(model, prediction->loud, measurement->innovation);
+    h_jacobian(model, load, measurement->H);
+    doubt_capacity(model, measurement->innovation);
     note_misfit(model, measurement->innovation, worn, lookup);
 }
 
@@ -426,16 +438,16 @@ static bool anchor_at_full(model_t *model)
     return kalman_correct(&model->kalman, &measurement);
 }
 
-/* False if the covariance is broken. */
-static COLD bool correct(model_t *model, const load_t *load, const sample_t *sample,
-                    prediction_t *prediction)
+/* By the samples of the interval. False if the covariance is broken. */
+static COLD bool model_correct(model_t *model, const load_t *load, const sample_t *sample)
 {
     bool sound = true;
 
+    age(model);
     if (model->interval.sums.weight_s > WIDE(0)) {
         measurement_t measurement;
 
-        measure(model, load, sample, prediction, &measurement);
+        measure(model, load, sample, &measurement);
         sound = kalman_correct(&model->kalman, &measurement);
     }
     if (model->charge_has_ended) {
@@ -452,16 +464,6 @@ static COLD bool correct(model_t *model, const load_t *load, const sample_t *sam
     model->soc_sigma = lesser(model_sigma(model, SOC), ONE);
     begin_interval(model, &sample->lookup);
     return sound;
-}
-
-/* Take the step's sample. False if the covariance is broken. */
-static inline bool model_correct(model_t *model, const load_t *load, const sample_t *sample,
-                                 bool has_turn, prediction_t *prediction)
-{
-    if (sample->weight > WIDE(0)) {
-        add_sample(model, sample);
-    }
-    return !has_turn || correct(model, load, sample, prediction);
 }
 
 /* ---- The start ---- */
@@ -492,14 +494,13 @@ static COLD value_t model_start(model_t *model, const load_t *load, const sample
                                 value_t soc)
 {
     kalman_t *const kalman = &model->kalman;
-    prediction_t prediction;
 
     kalman_set(kalman, SOC, soc);
     for (int32_t state = OCV_ERROR; state < STATES; state++) {
         kalman_set(kalman, state, ZERO);
     }
-    note_voltage(model, read_terms(model, &sample->lookup, &prediction), &prediction);
     model->soc_sigma = setting(&initial_soc_sigma, &sample->lookup);
+    note_voltage(model, read_terms(model, &sample->lookup));
     model->misfit = ZERO;
     model->excitation = ZERO;
     model->charge_has_ended = false;
@@ -516,6 +517,18 @@ static COLD value_t model_start(model_t *model, const load_t *load, const sample
     begin_interval(model, &sample->lookup);
     model->overpotential = drop(&model->circuit, load) + rc_sum(model);
     return voltage_under(model, model->overpotential);
+}
+
+/* A SOC that was given may be far out, and a correction goes only as far as the OCV is straight. So
+ * the first sample corrects it ahead of the turns, each time as a second's worth. */
+static void model_settle(model_t *model, const load_t *load, sample_t *sample)
+{
+    sample->weight = WIDE(1);
+    for (int32_t turn = 0; turn < SETTLING_TURNS; turn++) {
+        model_sample(model, sample);
+        (void)model_correct(model, load, sample); /* the next turn would find any damage */
+        note_voltage(model, read_terms(model, &sample->lookup));
+    }
 }
 
 /* ---- Records ---- */
@@ -549,14 +562,14 @@ static void model_remember(const model_t *model, value_t kept[KEPT])
 
 /* The voltage has been measured already, so any error of SOC is matched by the model's lasting
  * errors. Without that, each restore would count the same voltage as news. */
-static void recall_covariance(model_t *model, const value_t kept[KEPT], const prediction_t *terms)
+static void recall_covariance(model_t *model, const value_t kept[KEPT])
 {
     kalman_t *const kalman = &model->kalman;
-    const wide_t lasting = square(VOLTAGE_BIAS_SIGMA) + square(terms->error_size);
+    const wide_t lasting = square(VOLTAGE_BIAS_SIGMA) + square(model->error_size);
     const scale_t per_lasting = inverse_root(lasting);
     const value_t by_bias = ramp(VOLTAGE_BIAS_SIGMA, per_lasting);
-    const value_t by_error = ramp(terms->error_size, per_lasting);
-    const value_t matched = ramp(mul(terms->slope, kept[KEPT_SOC_SIGMA]), per_lasting);
+    const value_t by_error = ramp(model->error_size, per_lasting);
+    const value_t matched = ramp(mul(model->slope, kept[KEPT_SOC_SIGMA]), per_lasting);
     value_t L[4][STATES]; /* columns of a factor of P */
 
     for (int32_t column = 0; column < 4; column++) {
@@ -588,7 +601,6 @@ static void recall_covariance(model_t *model, const value_t kept[KEPT], const pr
 static void model_recall(model_t *model, const value_t kept[KEPT], const lookup_t *lookup)
 {
     kalman_t *const kalman = &model->kalman;
-    prediction_t terms;
 
     if (kept[KEPT_IMPEDANCE_SIGMA] > ZERO) { /* else another filter saved it */
         kalman_set(kalman, CURRENT_BIAS, kept[KEPT_BIAS]);
@@ -597,8 +609,7 @@ static void model_recall(model_t *model, const value_t kept[KEPT], const lookup_
         set_sum(&model->rc[NEXT_SLOWEST_PAIR], widen(kept[KEPT_OTHER_RC]));
         set_sum(&model->rc[SLOWEST_PAIR], widen(kept[KEPT_SLOWEST_RC]));
         model->overpotential = rc_sum(model);
-        note_voltage(model, read_terms(model, lookup, &terms), &terms);
-        terms.slope = trusted_slope(model, terms.slope, lookup);
-        recall_covariance(model, kept, &terms);
+        note_voltage(model, read_terms(model, lookup));
+        recall_covariance(model, kept);
     }
 }

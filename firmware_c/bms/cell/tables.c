@@ -65,7 +65,7 @@ static APART void search_place(const grid_t *grid, value_t soc, value_t temperat
 }
 
 /* The inverse OCV takes a voltage in place of SOC, and the gauge a load. */
-static SHARED void table_locate(const grid_t *grid, value_t soc, const lookup_t *lookup,
+static APART void table_locate(const grid_t *grid, value_t soc, const lookup_t *lookup,
                               place_t *place)
 {
     const value_t x = clip(soc, -ONE, VALUE(2));
@@ -78,7 +78,7 @@ static SHARED void table_locate(const grid_t *grid, value_t soc, const lookup_t 
     }
 }
 
-static SHARED value_t interpolate(const table_t *table, const place_t *place)
+static APART value_t interpolate(const table_t *table, const place_t *place)
 {
     const int32_t next = table->next_soc;
     const int32_t first =
@@ -107,7 +107,7 @@ static inline value_t setting(const table_t *table, const lookup_t *lookup)
     return table->least;
 }
 
-static SHARED value_t look_up(const grid_t *grid, const table_t *table, value_t soc,
+static APART value_t look_up(const grid_t *grid, const table_t *table, value_t soc,
                               const lookup_t *lookup)
 {
     place_t place;

@@ -37,12 +37,12 @@ static inline value_t kalman_estimate(const kalman_t *filter, int32_t state)
 }
 
 /* x[state] += change, within the state's bounds. For a change within 120. */
-static inline void kalman_move(kalman_t *filter, int32_t state, wide_t change)
+static HOT void kalman_move(kalman_t *filter, int32_t state, wide_t change)
 {
     accumulate(&filter->x[state], change, bounds[state].low, bounds[state].high);
 }
 
-static SHARED void kalman_set(kalman_t *filter, int32_t state, value_t to)
+static APART void kalman_set(kalman_t *filter, int32_t state, value_t to)
 {
     set_sum(&filter->x[state], clip_wide(widen(to), bounds[state].low, bounds[state].high));
 }
@@ -54,7 +54,7 @@ static HOT void add_covariance(wide_t *entry, wide_t change)
 }
 
 /* P = 0. */
-static SHARED void kalman_clear(kalman_t *filter)
+static APART void kalman_clear(kalman_t *filter)
 {
     for (int32_t entry = 0; entry < lower(STATES, 0); entry++) {
         filter->P[entry] = WIDE(0);
@@ -78,19 +78,19 @@ static inline wide_t kalman_covariance(const kalman_t *filter, int32_t i, int32_
 }
 
 /* P[state][state] += variance, which is within 120. */
-static SHARED void kalman_add_noise(kalman_t *filter, int32_t state, wide_t variance)
+static APART void kalman_add_noise(kalman_t *filter, int32_t state, wide_t variance)
 {
     add_covariance(&filter->P[lower(state, state)], variance);
 }
 
 /* What x[state] -= decay * x[state] does to P, for a decay from 0 to 1. */
-static SHARED void kalman_fade(kalman_t *filter, int32_t state, value_t decay)
+static APART void kalman_fade(kalman_t *filter, int32_t state, value_t decay)
 {
     const value_t share = clip(decay, ZERO, ONE);
     wide_t *const variance = &filter->P[lower(state, state)];
     int32_t entry = lower(state, 0);
 
-    UNROLLED for (int32_t j = 0; j < STATES; j++) {
+    for (int32_t j = 0; j < STATES; j++) {
         filter->P[entry] = decayed(filter->P[entry], share);
         entry += stride(state, j);
     }
@@ -98,7 +98,7 @@ static SHARED void kalman_fade(kalman_t *filter, int32_t state, value_t decay)
 }
 
 /* What x[to] += slope * x[from] does to P. */
-static SHARED void kalman_couple(kalman_t *filter, int32_t to, int32_t from, value_t slope)
+static APART void kalman_couple(kalman_t *filter, int32_t to, int32_t from, value_t slope)
 {
     wide_t *const P = filter->P;
     const wide_t before = P[at(to, from)];
@@ -117,17 +117,17 @@ static SHARED void kalman_couple(kalman_t *filter, int32_t to, int32_t from, val
 }
 
 /* P += v v', or P -= v v', in exact products. */
-static SHARED void kalman_add_outer(kalman_t *filter, const value_t v[STATES], bool subtracts)
+static APART void kalman_add_outer(kalman_t *filter, const value_t v[STATES], bool subtracts)
 {
-    wide_t *entry = filter->P;
+    wide_t *row = filter->P;
 
-    UNROLLED for (int32_t i = 0; i < STATES; i++) {
+    for (int32_t i = 0; i < STATES; i++) {
         const value_t factor = subtracts ? -v[i] : v[i];
 
-        UNROLLED for (int32_t j = 0; j <= i; j++) {
-            add_covariance(entry, product(factor, v[j]));
-            entry++;
+        for (int32_t j = 0; j <= i; j++) {
+            add_covariance(&row[j], product(factor, v[j]));
         }
+        row = &row[i + 1];
     }
 }
 
@@ -136,10 +136,10 @@ static void multiply(const kalman_t *filter, const value_t H[STATES], wide_t PH[
 {
     const wide_t *row = filter->P;
 
-    UNROLLED for (int32_t i = 0; i < STATES; i++) {
+    for (int32_t i = 0; i < STATES; i++) {
         wide_t sum = sixteenth(row[i], H[i]);
 
-        UNROLLED for (int32_t j = 0; j < i; j++) { /* each entry is also P[j][i] */
+        for (int32_t j = 0; j < i; j++) { /* each entry is also P[j][i] */
             sum += sixteenth(row[j], H[j]);
             PH[j] += sixteenth(row[j], H[i]);
         }
@@ -149,13 +149,13 @@ static void multiply(const kalman_t *filter, const value_t H[STATES], wide_t PH[
 }
 
 /* Return H P H', and set Pxy = P H'. */
-static SHARED wide_t kalman_project(const kalman_t *filter, const value_t H[STATES],
+static APART wide_t kalman_project(const kalman_t *filter, const value_t H[STATES],
                                     wide_t Pxy[STATES])
 {
     wide_t sum = WIDE(0);
 
     multiply(filter, H, Pxy);
-    UNROLLED for (int32_t i = 0; i < STATES; i++) {
+    for (int32_t i = 0; i < STATES; i++) {
         Pxy[i] = sixteenfold(Pxy[i], WIDE(8));
         sum += sixteenth(Pxy[i], H[i]);
     }
@@ -163,10 +163,10 @@ static SHARED wide_t kalman_project(const kalman_t *filter, const value_t H[STAT
 }
 
 /* Complete a gain from its S. */
-static SHARED void divide_by_sigma(gain_t *gain, const wide_t Pxy[STATES])
+static APART void divide_by_sigma(gain_t *gain, const wide_t Pxy[STATES])
 {
     gain->per_sigma = inverse_root(gain->S);
-    UNROLLED for (int32_t i = 0; i < STATES; i++) {
+    for (int32_t i = 0; i < STATES; i++) {
         gain->w[i] = scaled_within(Pxy[i], gain->per_sigma, MAX_GAIN);
     }
 }
@@ -183,17 +183,17 @@ static bool kalman_gain(const kalman_t *filter, const measurement_t *measurement
 }
 
 /* An innovation in its own sigmas, of which no more than INNOVATION_LIMIT count. */
-static SHARED wide_t limited_sigmas(const gain_t *gain, wide_t innovation)
+static APART wide_t limited_sigmas(const gain_t *gain, wide_t innovation)
 {
     return clip_wide(scaled(innovation, gain->per_sigma), -INNOVATION_LIMIT, INNOVATION_LIMIT);
 }
 
 /* x += K innovation, with the innovation in sigmas, within 31. */
-static FLAT void apply_gain(kalman_t *filter, const gain_t *gain, wide_t sigmas)
+static APART void apply_gain(kalman_t *filter, const gain_t *gain, wide_t sigmas)
 {
     const value_t quarter = narrow(halved(halved(sigmas))); /* so that it fits a value */
 
-    UNROLLED for (int32_t i = 0; i < STATES; i++) {
+    for (int32_t i = 0; i < STATES; i++) {
         kalman_move(filter, i, product(quarter, gain->w[i]) * 4);
     }
 }
@@ -206,7 +206,7 @@ static void kalman_update(kalman_t *filter, const gain_t *gain, wide_t sigmas)
 }
 
 /* False if the covariance is broken. */
-static SHARED bool kalman_correct(kalman_t *filter, const measurement_t *measurement)
+static APART bool kalman_correct(kalman_t *filter, const measurement_t *measurement)
 {
     gain_t gain;
     const bool sound = kalman_gain(filter, measurement, &gain);
@@ -237,7 +237,7 @@ static bool kalman_hold(kalman_t *filter)
 {
     bool sound = true;
 
-    UNROLLED for (int32_t i = 0; i < STATES; i++) {
+    for (int32_t i = 0; i < STATES; i++) {
         const wide_t variance = kalman_covariance(filter, i, i);
 
         if (variance >= bounds[i].max_variance) {
@@ -248,7 +248,7 @@ static bool kalman_hold(kalman_t *filter)
     return sound;
 }
 
-static SHARED value_t kalman_sigma(const kalman_t *filter, int32_t state)
+static APART value_t kalman_sigma(const kalman_t *filter, int32_t state)
 {
     return square_root(kalman_covariance(filter, state, state));
 }

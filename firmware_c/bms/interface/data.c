@@ -133,6 +133,8 @@ static const scale_t rc_rate_per_hour[RC_PAIRS] = {
     SCALE(0.5527712264, 13), SCALE(0.7705479452, 8), SCALE(0.5, 5),
 };
 
+/* Tables with equal entries share an array. */
+
 static const value_t inverse_ocv_points[41] = {
     VALUE(0.3721190476), VALUE(0.3789107143), VALUE(0.384625), VALUE(0.3903095238),
     VALUE(0.3949107143), VALUE(0.399125), VALUE(0.403797619), VALUE(0.4076785714),
@@ -380,49 +382,72 @@ static const grid_t gauge_grid = {
 };
 
 static const table_t rc_r_table[RC_PAIRS] = {
+    /* r1_ohm: 0.007116 to 0.05485 */
     {r1_ohm_entries, VALUE(0.006141785714), VALUE(0.04119961675), 1, 17},
+    /* r2_ohm: 0.01103 to 8.451 */
     {r2_ohm_entries, VALUE(0.009519940476), VALUE(7.284609071), 1, 17},
+    /* r3_ohm: 0.01286 to 0.195 */
     {r3_ohm_entries, VALUE(0.01109940476), VALUE(0.1572065654), 1, 17},
 };
 static const table_t rc_rate_table[RC_PAIRS] = {
-    {NULL, VALUE(0.5), VALUE(0), 0, 0},
-    {NULL, VALUE(0.5), VALUE(0), 0, 0},
-    {NULL, VALUE(0.5), VALUE(0), 0, 0},
+    {NULL, VALUE(0.5), VALUE(0), 0, 0}, /* rc1_rate_per_s: 0.6289 */
+    {NULL, VALUE(0.5), VALUE(0), 0, 0}, /* rc2_rate_per_s: 0.0274 */
+    {NULL, VALUE(0.5), VALUE(0), 0, 0}, /* rc3_rate_per_s: 0.002222 */
 };
 static const table_t start_r_table[RC_PAIRS] = {
+    /* rc1_start_ohm: 0.003511 to 0.02553 */
     {rc1_start_ohm_entries, VALUE(0.00303073561), VALUE(0.01900158822), 0, 1},
+    /* rc2_start_ohm: 0.006134 to 0.04125 */
     {rc2_start_ohm_entries, VALUE(0.005294386125), VALUE(0.03031082307), 0, 1},
+    /* rc3_start_ohm: 0.001839 to 0.01846 */
     {rc3_start_ohm_entries, VALUE(0.001587186717), VALUE(0.01434849588), 0, 1},
 };
 static const table_t start_sigma_table[RC_PAIRS] = {
+    /* rc1_start_v: 0.01445 to 0.105 */
     {rc1_start_ohm_entries, VALUE(0.0017197), VALUE(0.01078188119), 0, 1},
+    /* rc2_start_v: 0.03248 to 0.2184 */
     {rc2_start_ohm_entries, VALUE(0.003866666667), VALUE(0.02213700445), 0, 1},
+    /* rc3_start_v: 0.03546 to 0.3561 */
     {rc3_start_ohm_entries, VALUE(0.004221916667), VALUE(0.03816699905), 0, 1},
 };
+/* ocv_v: 3.101 to 4.185 */
 static const table_t ocv_table = {ocv_v_entries, VALUE(0.3691904762), VALUE(0.1290376832), 1, 41};
-static const table_t slope_table =
-    {slope_v_entries, VALUE(0.06883743842), VALUE(0.2887860157), 1, 41};
+/* slope_v: 0.5782 to 3.004 */
+static const table_t slope_table = {slope_v_entries, VALUE(0.06883743842), VALUE(0.2887860157), 1, 41};
+/* soc: 0 to 1 */
 static const table_t rested_soc_table = {soc_entries, VALUE(0), VALUE(1.000015259), 1, 0};
+/* r0_ohm: 0.0193 to 0.164 */
 static const table_t r0_table = {r0_ohm_entries, VALUE(0.0166577381), VALUE(0.1248917866), 1, 17};
-static const table_t r0_charge_extra_table =
-    {r0_charge_extra_ohm_entries, VALUE(-0.05070684524), VALUE(0.06898825506), 1, 17};
-static const table_t r_kinetic_table =
-    {r_kinetic_ohm_entries, VALUE(0.0003595654762), VALUE(0.08810904087), 1, 17};
-static const table_t model_error_table =
-    {model_error_v_entries, VALUE(0.001916666667), VALUE(0.02415513048), 1, 17};
+/* r0_charge_extra_ohm: -0.05875 to 0.02118 */
+static const table_t r0_charge_extra_table = {r0_charge_extra_ohm_entries, VALUE(-0.05070684524), VALUE(0.06898825506), 1, 17};
+/* r_kinetic_ohm: 0.0004166 to 0.1025 */
+static const table_t r_kinetic_table = {r_kinetic_ohm_entries, VALUE(0.0003595654762), VALUE(0.08810904087), 1, 17};
+/* model_error_v: 0.0161 to 0.219 */
+static const table_t model_error_table = {model_error_v_entries, VALUE(0.001916666667), VALUE(0.02415513048), 1, 17};
+/* soc_noise: 0.0006 */
 static const table_t soc_noise_table = {NULL, VALUE(0.0006), VALUE(0), 0, 0};
+/* voltage_noise_v: 0.001189 */
 static const table_t voltage_noise_table = {NULL, VALUE(0.0001415042439), VALUE(0), 0, 0};
+/* error_noise_gain: 3.3 */
 static const table_t error_noise_gain_table = {NULL, VALUE(0.103125), VALUE(0), 0, 0};
+/* error_state_gain: 0.192 */
 static const table_t error_state_gain_table = {NULL, VALUE(0.006), VALUE(0), 0, 0};
+/* empty_soc: 0 to 1 */
 static const table_t empty_soc_table = {empty_soc_entries, VALUE(0), VALUE(1.000015259), 1, 11};
+/* cv_soc: 0.3 to 1 */
 static const table_t cv_soc_table = {cv_soc_entries, VALUE(0.3), VALUE(0.7000106813), 1, 11};
+/* cv_s: 0 to 7618 */
 static const table_t cv_time_table = {cv_s_entries, VALUE(0), VALUE(0.003632374627), 1, 11};
+/* voltage_bias_rate: 3.858e-07 */
 static const table_t voltage_bias_rate = {NULL, VALUE(0.5), VALUE(0), 0, 0};
+/* resistance_rate: 0.006667 */
 static const table_t resistance_rate = {NULL, VALUE(0.5), VALUE(0), 0, 0};
+/* polarisation_rate: 0.002564 */
 static const table_t polarisation_rate = {NULL, VALUE(0.5), VALUE(0), 0, 0};
-static const table_t misfit_rate = {NULL, VALUE(0.5), VALUE(0), 0, 0};
+static const table_t misfit_rate = {NULL, VALUE(0.5), VALUE(0), 0, 0}; /* misfit_rate: 0.003333 */
+/* initial_soc_sigma: 0.3 */
 static const table_t initial_soc_sigma = {NULL, VALUE(0.3), VALUE(0), 0, 0};
-static const table_t slope_error = {NULL, VALUE(0.025), VALUE(0), 0, 0};
+static const table_t slope_error = {NULL, VALUE(0.025), VALUE(0), 0, 0}; /* slope_error: 0.8 */
 
 /* ---- The filter ---- */
 
@@ -465,7 +490,6 @@ static const value_t start_sigma[STATES] = {
 /* The steady sigmas of the model's errors. */
 #define VOLTAGE_BIAS_SIGMA VALUE(0.0003970780466)
 #define ERROR_SOC VALUE(0.00135)
-#define ERROR_HYSTERESIS_SHARE VALUE(0.22)
 #define MAX_RESISTANCE_SIGMA VALUE(0.6666666667)
 #define POLARISATION_SIGMA VALUE(0.0001223663144)
 #define POLARISATION_SHARE VALUE(0.04) /* of the RC voltages */
@@ -524,6 +548,7 @@ static const scale_t full_sigma_per_voltage = SCALE(0.8853288364, 4);
 #define STUCK_US 35000000 /* a reading may be renewed this seldom */
 #define JUMP_VOLTAGE VALUE(0.002976190476) /* the least step that counts as a jump */
 #define SPIKE_VOLTAGE VALUE(0.02) /* a larger jump is flagged at once */
+#define SPIKE_UV 168000
 #define LASTING_US 16000000 /* and a smaller one after this */
 #define UNREST_PER_LEAP_US 10000000
 #define LOOSE_US 40000000 /* of unrest */
@@ -597,9 +622,9 @@ static const scale_t per_rest_deadband = SCALE(0.78125, 7);
 
 /* ---- The long record ---- */
 
-#define RECORD_FINGERPRINT 0xF38037ADu /* of the config, and of the state's layout */
+#define RECORD_FINGERPRINT 0x79F82470u /* of the config, and of the state's layout */
 
-static const kind_t kinds[38] = {
+static const kind_t kinds[36] = {
     {INT32_MIN, INT32_MAX, 4u}, /* 0 */
     {-2147483647, INT32_MAX, 4u}, /* 1 */
     {-2131377521, 2131377521, 4u}, /* 2 */
@@ -629,22 +654,19 @@ static const kind_t kinds[38] = {
     {0, 268435456, 4u}, /* 26 */
     {0, 536870912, 4u}, /* 27 */
     {0, 700616541, 4u}, /* 28 */
-    {0, 805306368, 4u}, /* 29 */
-    {0, 1000000000, 4u}, /* 30 */
-    {0, 1073741824, 4u}, /* 31 */
-    {0, 1677721600, 8u}, /* 32 */
-    {0, 1879048192, 4u}, /* 33 */
-    {0, 2000000000, 4u}, /* 34 */
-    {0, 2123324457, 4u}, /* 35 */
-    {0, 2131377521, 4u}, /* 36 */
-    {0, INT32_MAX, 4u}, /* 37 */
+    {0, 1000000000, 4u}, /* 29 */
+    {0, 1073741824, 4u}, /* 30 */
+    {0, 1677721600, 8u}, /* 31 */
+    {0, 1879048192, 4u}, /* 32 */
+    {0, 2000000000, 4u}, /* 33 */
+    {0, 2123324457, 4u}, /* 34 */
+    {0, INT32_MAX, 4u}, /* 35 */
 };
 
-static const member_t members[103] = {
-    {offsetof(bms_filter_t, capacity), 1u, 31u},
-    {offsetof(bms_filter_t, resistance_spread), 1u, 36u},
+static const member_t members[104] = {
+    {offsetof(bms_filter_t, capacity), 1u, 30u},
     {offsetof(bms_filter_t, steps_to_turn), 1u, 20u},
-    {offsetof(bms_filter_t, taper_us), 1u, 34u},
+    {offsetof(bms_filter_t, taper_us), 1u, 33u},
     {offsetof(bms_filter_t, is_unchecked), 1u, 16u},
     {offsetof(bms_filter_t, is_recalled), 1u, 16u},
     {offsetof(bms_filter_t, held.soc_sigma_ppm), 1u, 0u},
@@ -656,43 +678,45 @@ static const member_t members[103] = {
     {offsetof(bms_filter_t, model.kalman.x), 8u, 11u},
     {offsetof(bms_filter_t, model.kalman.P), 36u, 10u},
     {offsetof(bms_filter_t, model.rc), 3u, 14u},
-    {offsetof(bms_filter_t, model.interval.sums.weight_s), 1u, 32u},
+    {offsetof(bms_filter_t, model.interval.sums.weight_s), 1u, 31u},
     {offsetof(bms_filter_t, model.interval.sums.voltage), 1u, 12u},
     {offsetof(bms_filter_t, model.interval.sums.overpotential), 1u, 12u},
     {offsetof(bms_filter_t, model.interval.sums.share), 1u, 27u},
     {offsetof(bms_filter_t, model.interval.hours), 1u, 21u},
     {offsetof(bms_filter_t, model.interval.drawn), 1u, 13u},
-    {offsetof(bms_filter_t, model.interval.soc_per_drawn), 1u, 29u},
+    {offsetof(bms_filter_t, model.interval.loudness), 1u, 26u},
     {offsetof(bms_filter_t, model.overpotential), 1u, 6u},
     {offsetof(bms_filter_t, model.rest_voltage), 1u, 7u},
     {offsetof(bms_filter_t, model.load_factor), 1u, 2u},
     {offsetof(bms_filter_t, model.voltage_error), 1u, 9u},
     {offsetof(bms_filter_t, model.misfit), 1u, 9u},
     {offsetof(bms_filter_t, model.excitation), 1u, 6u},
+    {offsetof(bms_filter_t, model.slope), 1u, 2u},
     {offsetof(bms_filter_t, model.charge_has_ended), 1u, 16u},
+    {offsetof(bms_filter_t, model.is_predicted), 1u, 16u},
+    {offsetof(bms_filter_t, model.error_size), 1u, 9u},
     {offsetof(bms_filter_t, model.circuit.r0), 1u, 28u},
     {offsetof(bms_filter_t, model.circuit.r0_charge), 1u, 5u},
     {offsetof(bms_filter_t, model.circuit.r_kinetic), 1u, 28u},
-    {offsetof(bms_filter_t, model.circuit.r), 3u, 35u},
+    {offsetof(bms_filter_t, model.circuit.r), 3u, 34u},
     {offsetof(bms_filter_t, model.circuit.rate), 3u, 8u},
     {offsetof(bms_filter_t, model.circuit.decay), 3u, 26u},
     {offsetof(bms_filter_t, model.error), 1u, 25u},
-    {offsetof(bms_filter_t, model.hysteresis), 1u, 25u},
     {offsetof(bms_filter_t, model.soc_sigma), 1u, 26u},
     {offsetof(bms_cell_t, soc), 1u, 26u},
     {offsetof(bms_cell_t, predicted), 1u, 26u},
     {offsetof(bms_cell_t, temperature_mdegC), 1u, 15u},
     {offsetof(bms_cell_t, status), 1u, 0u},
-    {offsetof(bms_cell_t, check.voltage_uV), 1u, 0u},
+    {offsetof(bms_cell_t, check.voltage_uV), 1u, 35u},
     {offsetof(bms_cell_t, check.current_uA), 1u, 1u},
     {offsetof(bms_cell_t, check.drawn), 1u, 8u},
-    {offsetof(bms_cell_t, check.stale_us), 1u, 34u},
+    {offsetof(bms_cell_t, check.stale_us), 1u, 33u},
     {offsetof(bms_cell_t, check.last_voltage), 1u, 26u},
     {offsetof(bms_cell_t, check.usual_innovation), 1u, 8u},
     {offsetof(bms_cell_t, check.jump), 1u, 7u},
-    {offsetof(bms_cell_t, check.jump_us), 1u, 34u},
-    {offsetof(bms_cell_t, check.usual_us), 1u, 34u},
-    {offsetof(bms_cell_t, check.unrest_us), 1u, 34u},
+    {offsetof(bms_cell_t, check.jump_us), 1u, 33u},
+    {offsetof(bms_cell_t, check.usual_us), 1u, 33u},
+    {offsetof(bms_cell_t, check.unrest_us), 1u, 33u},
     {offsetof(bms_cell_t, check.was_blind), 1u, 16u},
     {offsetof(bms_cell_t, check.is_news), 1u, 16u},
     {offsetof(bms_cell_t, has_started), 1u, 16u},
@@ -703,16 +727,16 @@ static const member_t members[103] = {
     {offsetof(bms_state_t, gauge.discharged), 1u, 21u},
     {offsetof(bms_state_t, gauge.discharge_days), 1u, 23u},
     {offsetof(bms_state_t, gauge.drawn), 1u, 13u},
-    {offsetof(bms_state_t, gauge.awake_us), 1u, 37u},
-    {offsetof(bms_state_t, gauge.idle_hours), 1u, 33u},
+    {offsetof(bms_state_t, gauge.awake_us), 1u, 35u},
+    {offsetof(bms_state_t, gauge.idle_hours), 1u, 32u},
     {offsetof(bms_state_t, gauge.load), 1u, 26u},
     {offsetof(bms_state_t, gauge.mean_rate), 1u, 7u},
     {offsetof(bms_state_t, gauge.empty_shift), 1u, 8u},
     {offsetof(bms_state_t, gauge.full_soc), 1u, 26u},
-    {offsetof(bms_state_t, gauge.cycles), 1u, 30u},
-    {offsetof(bms_state_t, gauge.peak_uV), 1u, 37u},
-    {offsetof(bms_state_t, gauge.peak_uA), 1u, 37u},
-    {offsetof(bms_state_t, gauge.taper_us), 1u, 34u},
+    {offsetof(bms_state_t, gauge.cycles), 1u, 29u},
+    {offsetof(bms_state_t, gauge.peak_uV), 1u, 35u},
+    {offsetof(bms_state_t, gauge.peak_uA), 1u, 35u},
+    {offsetof(bms_state_t, gauge.taper_us), 1u, 33u},
     {offsetof(bms_state_t, gauge.steps_to_run), 1u, 19u},
     {offsetof(bms_state_t, gauge.remaining_uAh), 1u, 0u},
     {offsetof(bms_state_t, gauge.full_uAh), 1u, 0u},
@@ -731,23 +755,23 @@ static const member_t members[103] = {
     {offsetof(bms_state_t, current_check.ripple), 1u, 24u},
     {offsetof(bms_state_t, current_check.recent_swing), 1u, 24u},
     {offsetof(bms_state_t, current_check.witness), 1u, 17u},
-    {offsetof(bms_state_t, current_check.doubt_us), 1u, 34u},
+    {offsetof(bms_state_t, current_check.doubt_us), 1u, 33u},
     {offsetof(bms_state_t, current_check.reversals), 1u, 18u},
-    {offsetof(bms_state_t, current_check.age_us), 1u, 34u},
-    {offsetof(bms_state_t, current_check.calm_us), 1u, 34u},
+    {offsetof(bms_state_t, current_check.age_us), 1u, 33u},
+    {offsetof(bms_state_t, current_check.calm_us), 1u, 33u},
     {offsetof(bms_state_t, current_check.was_rising), 1u, 16u},
     {offsetof(bms_state_t, current_check.has_begun), 1u, 16u},
     {offsetof(bms_state_t, current_check.is_contradicted), 1u, 16u},
     {offsetof(bms_state_t, fast_share), 1u, 26u},
     {offsetof(bms_state_t, half_current), 1u, 4u},
-    {offsetof(bms_state_t, half_load_step), 1u, 31u},
-    {offsetof(bms_state_t, unknown_us), 1u, 34u},
-    {offsetof(bms_state_t, sequence), 1u, 37u},
+    {offsetof(bms_state_t, half_load_step), 1u, 30u},
+    {offsetof(bms_state_t, unknown_us), 1u, 33u},
+    {offsetof(bms_state_t, sequence), 1u, 35u},
     {offsetof(bms_state_t, is_restored), 1u, 16u},
 };
 
 static const part_t parts[3] = {
-    {offsetof(bms_state_t, filter), sizeof(bms_filter_t), 6, 0, 38},
-    {offsetof(bms_state_t, cell), sizeof(bms_cell_t), 6, 38, 55},
-    {0u, sizeof(bms_state_t), 1, 55, 103},
+    {offsetof(bms_state_t, filter), sizeof(bms_filter_t), 6, 0, 39},
+    {offsetof(bms_state_t, cell), sizeof(bms_cell_t), 6, 39, 56},
+    {0u, sizeof(bms_state_t), 1, 56, 104},
 };

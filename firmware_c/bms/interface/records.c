@@ -270,19 +270,13 @@ static void take_carried(state_t *state, const uint8_t *words, bool has_later, r
 typedef enum { TO_RECORD, CHECK_RECORD, FROM_RECORD } way_t;
 
 /* Between a member and its bytes in the record, of which the lowest comes first. */
-static void move_member(uint8_t *member, int32_t size, uint8_t *bytes, way_t way)
+static void copy_member(const uint8_t *from, uint8_t *to, size_t size)
 {
     const uint32_t one = 1u;
     const bool is_little_endian = *(const uint8_t *)&one == 1u;
 
-    for (int32_t place = 0; place < size; place++) {
-        uint8_t *const byte = &member[is_little_endian ? place : ((size - 1) - place)];
-
-        if (way == TO_RECORD) {
-            bytes[place] = *byte;
-        } else {
-            *byte = bytes[place];
-        }
+    for (size_t place = 0u; place < size; place++) {
+        to[place] = from[is_little_endian ? place : ((size - 1u) - place)];
     }
 }
 
@@ -295,10 +289,11 @@ static bool is_in_range(const kind_t *kind, const uint8_t *bytes)
     return (word >= kind->low) && (word <= kind->high);
 }
 
-/* Through every member of the state, in the order of the table. False if one is out of range. */
-static bool visit_state(uint8_t *state, uint8_t *record, way_t way)
+/* Through every member of the state, in the order of the table. False if one is out of range.
+ * A check writes nothing. */
+static bool visit_state(const uint8_t *from, uint8_t *to, way_t way)
 {
-    uint8_t *bytes = &record[4 * (HEAD_WORDS + 1)];
+    size_t in_record = 4u * ((size_t)HEAD_WORDS + 1u);
     bool sound = true;
 
     for (uint32_t part_index = 0u; part_index < PART_COUNT; part_index++) {
@@ -308,27 +303,23 @@ static bool visit_state(uint8_t *state, uint8_t *record, way_t way)
             for (int32_t index = group->first; index < group->end; index++) {
                 const member_t *const member = &members[index];
                 const kind_t *const kind = &kinds[member->kind];
-                uint8_t *const first =
-                    &state[group->offset + ((size_t)copy * group->size) + member->offset];
+                size_t in_state = group->offset + ((size_t)copy * group->size) + member->offset;
 
                 for (size_t element = 0u; element < member->count; element++) {
                     if (way == CHECK_RECORD) {
-                        sound = sound && is_in_range(kind, bytes);
+                        sound = sound && is_in_range(kind, &from[in_record]);
+                    } else if (way == TO_RECORD) {
+                        copy_member(&from[in_state], &to[in_record], kind->size);
                     } else {
-                        move_member(&first[element * kind->size], kind->size, bytes, way);
+                        copy_member(&from[in_record], &to[in_state], kind->size);
                     }
-                    bytes = &bytes[kind->size];
+                    in_state += kind->size;
+                    in_record += kind->size;
                 }
             }
         }
     }
     return sound;
-}
-
-/* One walk serves all three ways, and each writes to one side only. */
-static uint8_t *writable(const void *memory)
-{
-    return (uint8_t *)(uintptr_t)memory;
 }
 
 static int32_t head_words(const uint8_t *record)
@@ -352,7 +343,7 @@ COLD void bms_save(const bms_state_t *state, uint8_t record[BMS_RECORD_SIZE])
     put_carried(state, &record[4 * FIXED_WORDS]);
     put_word(record, HEAD_WORDS, checksum(record, HEAD_WORDS));
     put_word(record, LAST_WORD - 1, 0u); /* the state may not fill its last word */
-    (void)visit_state(writable(state), record, TO_RECORD);
+    (void)visit_state((const uint8_t *)state, record, TO_RECORD);
     put_word(record, LAST_WORD, last_checksum(record, LAST_WORD));
 }
 
@@ -380,11 +371,10 @@ COLD bool bms_restore(bms_state_t *state, const uint8_t record[BMS_RECORD_SIZE])
     const bool has_later = head_words(record) == HEAD_WORDS;
     const bool is_ours = has_later && (get_word(record, 3) == (uint32_t)BMS_RECORD_SIZE) &&
                          (get_word(record, 4) == RECORD_FINGERPRINT);
-    const bool usable = is_sound(record) &&
-                        (!is_ours || visit_state((uint8_t *)state, writable(record), CHECK_RECORD));
+    const bool usable = is_sound(record) && (!is_ours || visit_state(record, NULL, CHECK_RECORD));
 
     if (usable && is_ours) {
-        (void)visit_state((uint8_t *)state, writable(record), FROM_RECORD);
+        (void)visit_state(record, (uint8_t *)state, FROM_RECORD);
         state->is_restored = true;
     } else if (usable) {
         take_carried(state, &record[4 * FIXED_WORDS], has_later, read_updated_cell);

@@ -50,7 +50,7 @@ COLD void bms_init_soc(bms_state_t *state, const bms_input_t *first, const int32
         cell_t *const cell = &state->cell[index];
 
         read_cell(cell, first, &string, index);
-        cell->has_started = cell->has_started || ((soc_ppm != NULL) && (soc_ppm[index] >= 0));
+        cell->has_started = cell->has_started || is_given(soc_ppm, index);
     }
     start_cells(state, first, &string, soc_ppm);
 }

@@ -81,7 +81,7 @@ static bool has_tapered(gauge_t *gauge, const string_t *string, int32_t highest_
 }
 
 /* Within 0 and a limit. */
-static SHARED void add_up(sum_t *sum, wide_t change, value_t limit)
+static APART void add_up(sum_t *sum, wide_t change, value_t limit)
 {
     accumulate(sum, change, WIDE(0), widen(limit));
 }

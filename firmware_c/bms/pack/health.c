@@ -3,7 +3,7 @@
 
 /* A filter's slow outputs, in the API's units. Only its turn changes them. */
 
-static SHARED int32_t to_ppm(value_t share)
+static APART int32_t to_ppm(value_t share)
 {
     return to_small_count(share, ppm);
 }
@@ -27,8 +27,8 @@ static COLD void note_health(filter_t *filter, const lookup_t *lookup)
     held->soh_capacity_sigma_ppm =
         to_ppm(mul(mul(model_sigma(model, CAPACITY), filter->capacity), filter->capacity));
     const value_t health = health_of(model, IMPEDANCE);
+    const value_t relative_sigma = mul(model_sigma(model, IMPEDANCE), health);
 
-    filter->resistance_spread = mul(model_sigma(model, IMPEDANCE), health);
     held->soh_resistance_ppm = to_ppm(health);
-    held->soh_resistance_sigma_ppm = to_ppm(mul(filter->resistance_spread, health));
+    held->soh_resistance_sigma_ppm = to_ppm(mul(relative_sigma, health));
 }

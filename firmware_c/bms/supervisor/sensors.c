@@ -88,7 +88,7 @@ static HOT bool is_due(int32_t *countdown, int32_t period, int32_t steps)
     return true;
 }
 
-static SHARED value_t current_of(int32_t current_uA)
+static APART value_t current_of(int32_t current_uA)
 {
     return from_count(clip_count(current_uA, -MAX_MODELLED_UA, MAX_MODELLED_UA), per_uA);
 }

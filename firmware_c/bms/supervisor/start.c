@@ -69,7 +69,7 @@ static COLD bool has_changed_unseen(model_t *model, const sample_t *sample, valu
 {
     const value_t excess = unexplained_voltage(model, sample, predicted, earlier_overpotential) -
                            WAKE_VOLTAGE;
-    const value_t doubt = clip(divide(excess, WAKE_VOLTAGE + model->hysteresis), ZERO, ONE);
+    const value_t doubt = clip(divide(excess, WAKE_VOLTAGE), ZERO, ONE);
 
     if (doubt > ZERO) {
         kalman_add_noise(&model->kalman, SOC, square(part(doubt, UNKNOWN_SOC_SIGMA)));
@@ -77,11 +77,16 @@ static COLD bool has_changed_unseen(model_t *model, const sample_t *sample, valu
     return doubt == ONE;
 }
 
+static inline bool is_given(const int32_t *soc_ppm, int32_t index)
+{
+    return (soc_ppm != NULL) && (soc_ppm[index] >= 0);
+}
+
 /* The SOC that is given for a cell; else its voltage's, if that can be read. */
 static value_t first_soc(model_t *model, const cell_t *cell, const load_t *load,
                          const sample_t *sample, const int32_t *soc_ppm, int32_t index)
 {
-    if ((soc_ppm != NULL) && (soc_ppm[index] >= 0)) {
+    if (is_given(soc_ppm, index)) {
         return from_count(clip_count(soc_ppm[index], 0, 1000000), per_ppm);
     }
     return ((cell->status & VOLTAGE_FAULTS) == 0u) ? soc_from_voltage(model, load, sample) : HALF;

@@ -10,6 +10,9 @@ typedef struct {
     prediction_t prediction;
     value_t earlier_overpotential;
     bool has_turn;
+    bool may_wait; /* its correction, until the next step */
+    bool is_corrected;
+    bool is_sound; /* the covariance */
 } step_t;
 
 /* What the current says of the end of a charge. */
@@ -39,6 +42,27 @@ static inline void watch_charge(filter_t *filter, const cell_t *cell, const bms_
     }
 }
 
+/* After a sleep or a restore the product may not step again soon, so nothing waits. */
+static inline void take_whole_turn(step_t *step)
+{
+    step->has_turn = true;
+    step->may_wait = false;
+}
+
+/* The second half of a turn. */
+static COLD void correct_filter(state_t *state, model_t *model, step_t *step)
+{
+    const wide_t before = sum_wide(&model->kalman.x[CURRENT_BIAS]);
+
+    step->is_sound = step->is_sound && model_correct(model, step->load, &step->sample);
+    if (step->is_sound) {
+        const wide_t change = sum_wide(&model->kalman.x[CURRENT_BIAS]) - before;
+
+        state->bias_change = clip_wide(state->bias_change + change, -WIDE(63), WIDE(63));
+    }
+    step->is_corrected = true;
+}
+
 /* Account for what the filter has not seen: a sleep, a restore, or a current that is not known. */
 static COLD void bridge_gap(const state_t *state, filter_t *filter, const string_t *string,
                             step_t *step)
@@ -50,12 +74,12 @@ static COLD void bridge_gap(const state_t *state, filter_t *filter, const string
     step->earlier_overpotential = model_overpotential(model);
     if (string->sleep_s > 0) {
         model_sleep(model, string->sleep_s, &step->sample.lookup);
-        step->has_turn = true;
+        take_whole_turn(step);
     }
     if (filter->is_recalled) { /* it has yet to read its tables at the true temperature */
         read_circuit(&model->circuit, model_soc(model), &step->sample.lookup, STEP_HOURS);
         filter->is_recalled = false;
-        step->has_turn = true;
+        take_whole_turn(step);
     }
     if ((string->flags & CURRENT_FAULTS) != 0u) {
         kalman_add_noise(&model->kalman, SOC, unknown_load_variance(state, string));
@@ -63,12 +87,18 @@ static COLD void bridge_gap(const state_t *state, filter_t *filter, const string
 }
 
 /* Pass the time, and predict the voltage. The step has its load and its sample. */
-static inline value_t begin_step(const state_t *state, filter_t *filter, const string_t *string,
+static inline value_t begin_step(state_t *state, filter_t *filter, const string_t *string,
                                  step_t *step)
 {
     model_t *const model = &filter->model;
 
+    step->is_corrected = false;
+    step->is_sound = true;
     step->has_turn = is_due(&filter->steps_to_turn, TURN_STEPS, string->steps);
+    step->may_wait = step->load->is_nominal;
+    if (RARELY(model->is_predicted)) { /* a turn takes two steps, which halves the longest */
+        correct_filter(state, model, step);
+    }
     step->earlier_overpotential = ZERO;
     if (RARELY(string->has_gap || filter->is_unchecked)) {
         bridge_gap(state, filter, string, step);
@@ -95,7 +125,21 @@ static inline bool wakes_changed(filter_t *filter, const string_t *string, const
     return false;
 }
 
-/* Correct the filter, or start it again. Returns flags. */
+/* Give the filter its sample, and correct it if its turn cannot wait. */
+static inline void use_sample(state_t *state, model_t *model, step_t *step)
+{
+    if (step->sample.weight > WIDE(0)) {
+        model_sample(model, &step->sample);
+    }
+    if (RARELY(step->has_turn)) {
+        model->is_predicted = true;
+        if (!step->may_wait) {
+            correct_filter(state, model, step);
+        }
+    }
+}
+
+/* Use the sample, or start the filter again. Returns flags. */
 static inline uint32_t finish_step(state_t *state, filter_t *filter, const string_t *string,
                                    step_t *step, bool is_new)
 {
@@ -105,19 +149,14 @@ static inline uint32_t finish_step(state_t *state, filter_t *filter, const strin
     if (is_new || wakes_changed(filter, string, step)) {
         step->prediction.voltage = start_again(model, step->load, &step->sample);
         flags = BMS_STATUS_RESTARTED;
-    } else if (!model_correct(model, step->load, &step->sample, step->has_turn,
-                              &step->prediction)) {
-        (void)model_start(model, step->load, &step->sample, model_soc(model));
-        flags = BMS_STATUS_COVARIANCE_REPAIRED;
     } else {
-        if (step->has_turn) {
-            const wide_t change = sum_wide(&model->kalman.x[CURRENT_BIAS]) -
-                                  sum_wide(&state->current_bias);
-
-            state->bias_change = clip_wide(state->bias_change + change, -WIDE(63), WIDE(63));
+        use_sample(state, model, step);
+        if (!step->is_sound) {
+            (void)model_start(model, step->load, &step->sample, model_soc(model));
+            flags = BMS_STATUS_COVARIANCE_REPAIRED;
         }
     }
-    if (step->has_turn || (flags != 0u)) {
+    if (step->is_corrected || (flags != 0u)) {
         note_health(filter, &step->sample.lookup);
     }
     return flags;

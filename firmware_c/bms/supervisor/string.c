@@ -17,6 +17,9 @@ static void start_cells(state_t *state, const bms_input_t *first, const string_t
 
         (void)model_start(model, load, &sample,
                           first_soc(model, cell, load, &sample, soc_ppm, index));
+        if (is_given(soc_ppm, index) && (sample.weight == STEP_S)) {
+            model_settle(model, load, &sample);
+        }
         note_health(&state->filter[index], &sample.lookup);
         cell->soc = model_soc(model);
     }

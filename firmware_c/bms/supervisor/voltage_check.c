@@ -89,11 +89,13 @@ static inline void watch_jump(const state_t *state, voltage_check_t *check, cons
 }
 
 static inline void watch_leap(const state_t *state, voltage_check_t *check, const model_t *model,
-                              const string_t *string, value_t voltage)
+                              const string_t *string, int32_t voltage_uV)
 {
-    const value_t leap = magnitude(voltage - voltage_of(check->voltage_uV));
+    const int32_t step_uV = voltage_uV - check->voltage_uV;
+    const int32_t leap_uV = (step_uV < 0) ? -step_uV : step_uV;
 
-    if ((leap > SPIKE_VOLTAGE) && (leap > explained_step(state, check, model, string))) {
+    if ((leap_uV > SPIKE_UV) &&
+        (voltage_of(leap_uV) > explained_step(state, check, model, string))) {
         check->unrest_us = count_up(check->unrest_us, UNREST_PER_LEAP_US, MAX_UNREST_US);
     }
 }
@@ -143,7 +145,7 @@ static inline void check_voltage(const state_t *state, cell_t *cell, filter_t *f
     check->unrest_us = count_down(check->unrest_us, string->elapsed_us);
     if (is_new) {
         if (USES_VOLTAGE && !is_waking) {
-            watch_leap(state, check, &filter->model, string, sample->voltage);
+            watch_leap(state, check, &filter->model, string, voltage_uV);
         }
         if (USES_VOLTAGE && (!is_waking || (check->usual_us > 0))) {
             watch_jump(state, check, &filter->model, string, sample->voltage, cell->predicted);
