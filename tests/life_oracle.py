@@ -102,14 +102,14 @@ class LifeFilter:
         self.config, self.names, self.life = config, first.names, first.life
         self.kf = ExtendedKalmanFilter(len(sigma), 1)
         self.kf.x, self.kf.P = soc0 * np.eye(len(sigma))[SOC], np.diag(sigma**2)
-        self.misfit_v = self.excitation_v = 0.0
+        self.misfit_v = self.excitation_v = self.by_sag = 0.0
         self.begin_interval(temperature_c)
         self.first_overpotential_v = self.circuit.drop_v(current_a) + self.rc_v.sum()
 
     def begin_interval(self, temperature_c):
         """Until the next turn, the circuit is that of this SOC and temperature."""
         self.circuit = LifeCircuit(self.config, 0.0, temperature_c, self.kf.x[SOC])
-        self.soc_sigma = np.sqrt(self.kf.P[SOC, SOC])
+        self.soc_sigma = np.sqrt(self.kf.P[SOC, SOC] + self.by_sag**2)
         self.steps, self.voltages_v, self.overpotentials_v = [], [], []
 
     def add_step(self, measured_a, voltage_v, temperature_c):
@@ -214,6 +214,8 @@ class LifeFilter:
         circuit_alone = np.where(np.isin(self.names, ERRORS), 0, kf.x)
         share = 1 - self.kept(self.life.misfit_time_s)
         self.misfit_v += share * (voltage_v - h(circuit_alone)[0])
+        sag_v = max(-self.misfit_v - 0.15 * now.model_error_v(), 0)
+        self.by_sag = 0.6 * sag_v / max(slope_v, 0.2 * now.mean_ocv_v)
         # A backlash: the Jacobian's overpotential follows only what exceeds the current's noise.
         gap_v = overpotential_v - self.excitation_v
         play_v = self.circuit.sudden_ohm() * now.quiet_a

@@ -316,6 +316,17 @@ def force_soc(data: Data, ekf: Ekf) -> None:
 
 
 @part
+def soc_sigma_of(data: Data, own: Memory, P: Floats) -> float:
+    """It takes a fifth of a discharge to tell wear from the model's own error.
+
+    Meanwhile, sigma allows for a share of the SOC that a sag would stand for.
+    """
+    sag_v = max(-own.misfit_v - life.USUAL_SAG * own.model_error_v, 0.0)
+    by_sag = life.SAG_SHARE * sag_v / max(own.slope_v, 1 / data.life.doubt_soc_per_v)
+    return min(math.sqrt(P[SOC, SOC] + by_sag**2), 1.0)
+
+
+@part
 def note_overpotential(data: Data, own: Memory, x: Floats) -> None:
     own.overpotential_v = limited(data.settings, (1 + x[IMPEDANCE]) * own.new_overpotential_v)
 
@@ -354,6 +365,12 @@ class LifeModel(NamedTuple):
 
     def widen_soc(self, variance: float) -> None:
         self.kf.kf.P[SOC, SOC] += variance
+
+    def model_doubt_load(self, data: Data, variance: float) -> None:
+        """An unknown load miscounts SOC by this variance, and charges the RC pairs unseen."""
+        self.widen_soc(variance)
+        per_soc_v = life.UNSEEN_SLOPES / data.life.doubt_soc_per_v
+        self.kf.kf.P[POLARISATION, POLARISATION] += per_soc_v**2 * variance
 
     def predict_over(self, data: Data, own: Memory, elapsed_s: float, is_asleep: bool) -> None:
         self.kf.predict(Turn(data, own, elapsed_s, is_asleep))
@@ -414,7 +431,7 @@ class LifeModel(NamedTuple):
         if sound and not 0 <= x[SOC] <= 1:
             force_soc(data, kf.kf)
         sound = sound and kf.cap_variances()
-        own.soc_sigma = min(math.sqrt(kf.covariance(SOC, SOC)), 1.0) if sound else 1.0
+        own.soc_sigma = soc_sigma_of(data, own, kf.kf.P) if sound else 1.0
         begin_interval(data, own, x, sample.temperature_c)
         note_overpotential(data, own, x)
         return sound

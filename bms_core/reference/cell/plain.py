@@ -67,6 +67,9 @@ class PlainModel(NamedTuple):
         self.room[SOC] = variance
         self.kf.add_noise(self.room)
 
+    def model_doubt_load(self, data: Data, variance: float) -> None:
+        self.widen_soc(variance)
+
     def model_sleep(self, data: Data, own: Memory, sleep_s: float, temperature_c: float) -> None:
         """A sleep is one more prediction, over its own interval."""
         asleep = Interval(0.0, temperature_c, 0.0, fading_s(sleep_s), False)

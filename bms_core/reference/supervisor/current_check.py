@@ -38,6 +38,7 @@ class CurrentCheck:
     voltage_v: Annotated[Floats, 4]
     ripple_v: float  # the drop of those steps of the current that the voltage lacks
     recent_swing_v: float  # the largest expected, as it fades
+    trust: float  # in the last step's voltages
     witness: int  # the cell whose voltage is compared
     doubt_us: int  # for which it has not followed
     reversals: int  # of its swings under a steady reading
@@ -174,6 +175,7 @@ def weigh_current(guards: Guards, check: CurrentCheck, string: String) -> None:
     if math.isinf(string.coldest_c):  # the model may be far out, most under load
         is_light = abs(string.current_ua) <= guards.taper_ua
         trust = min(trust, limits.UNLOADED_WEIGHT if is_light else limits.DOUBTED_WEIGHT)
+    string.trust_has_changed, check.trust = trust != check.trust, trust
     string.weight_s *= trust
 
 

@@ -49,7 +49,7 @@ def new_state(config: Config, bank: Bank) -> State:
     for index, watch in enumerate(watches):  # one cell after another
         watch.steps_to_turn = config.first_turn + index * config.turn_spacing % config.turn_steps
     by_cell = cells, records(VoltageCheck, config.cells), records(Difference, config.cells)
-    shared = record(CurrentCheck), record(LoadSteps), record(Pack)
+    shared = record(CurrentCheck, trust=1.0), record(LoadSteps), record(Pack)
     return State._make((bank, memories, watches, *by_cell, *shared))
 
 

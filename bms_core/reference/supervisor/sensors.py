@@ -44,6 +44,7 @@ class String:
     steps: int  # nominal ones, that this step stands for
     sleep_s: float
     weight_s: float  # of a sound voltage: the step's length, or less if another sensor failed
+    trust_has_changed: bool  # in the voltages, since the last step
     ripple_v: float
     coldest_c: float  # infinite if no cell has a temperature
     offset_a: float  # after the step

@@ -3,6 +3,7 @@
 from bms_core.estimator.guards import Guards
 from bms_core.reference.cell.circuit import Load, Sample, entry
 from bms_core.reference.cell.data import SOC, Data
+from bms_core.reference.cell.life_model import forget_samples
 from bms_core.reference.cell.memory import Memory
 from bms_core.reference.filter.matrices import clip
 from bms_core.reference.supervisor.current_check import CurrentCheck, unknown_load_variance
@@ -62,6 +63,8 @@ def begin_step(
 ) -> None:
     """Pass the time, and predict the voltage."""
     watch.is_sound = True
+    if string.trust_has_changed:  # a mean cannot tell good samples from bad
+        forget_samples(own)
     if own.is_predicted:  # a turn takes two steps, which halves the longest
         unread = Sample(0.0, temperature_c, 0.0, string.ripple_v)
         correct_filter(data, model, own, watch, pack, load, unread)
@@ -75,7 +78,7 @@ def begin_step(
         model.model_sleep(data, own, string.sleep_s, temperature_c)
     variance = unknown_load_variance(check, string)
     if variance > 0:
-        model.widen_soc(variance)
+        model.model_doubt_load(data, variance)
     if data.settings.shares_offset and watch.has_turn:
         model.kf.x[data.at.current_bias] = pack.current_bias_a
     model.model_advance(data, own, load, temperature_c, watch.has_turn)
