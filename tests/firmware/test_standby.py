@@ -36,8 +36,8 @@ def test_standby_with_a_noisy_current_teaches_no_health(cell, dt_s, days):
     [
         ("", [rest(20_000)], 1e-4),
         ("", 3 * CYCLE, 1e-3),
-        ("_short", [rest(20_000)], 0.006),
-        ("_short", 3 * CYCLE, 0.02),  # it has no room for most of the covariance
+        ("_short", [rest(20_000)], 0.002),
+        ("_short", 3 * CYCLE, 0.005),
     ],
 )
 @pytest.mark.parametrize("cell", CELLS)

@@ -41,7 +41,7 @@ def outside(found, log):
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("cell", [NCA, LFP])
 def test_a_year_of_partial_cycles_that_never_reach_full(cell, sign):
-    config, random, week = default(cell, dt_s=60.0), np.random.default_rng(3), []
+    config, random, week = default(cell, dt_s=30.0), np.random.default_rng(3), []
     for low, high, ambient_c in random.uniform([0.3, 0.6, 5], [0.5, 0.75, 28], (7, 3)).tolist():
         week += [{"kind": "dst", "c_rate": 2.0, "until_soc": low, "ambient_c": ambient_c}]
         week += [rest(9 * 3600), steady(-0.3, until_soc=high), rest(14 * 3600)]
@@ -57,7 +57,7 @@ def test_a_year_of_partial_cycles_that_never_reach_full(cell, sign):
     assert log.time_s[-1] > 360 * 86400
     assert not outside(found, log).any()
     assert not found.status.any()
-    assert np.median(3 * found.soc_sigma) < {NCA: 0.03, LFP: 0.16}[cell]
+    assert np.median(3 * found.soc_sigma) < {NCA: 0.03, LFP: 0.15}[cell]
     assert found["current_offset_a"][-1] == pytest.approx(offset_a, abs=0.002)
 
 

@@ -60,9 +60,7 @@ def start_cells(data: Data, model: Model, state: State, first: History, given_so
         read_sample(data, *pair, string, True)
         for pair in zip(cells, first.readings[0], strict=True)
     ]
-    usable_v = [
-        s.voltage_v for cell, s in zip(cells, samples, strict=True) if is_usable(cell)
-    ]
+    usable_v = [s.voltage_v for cell, s in zip(cells, samples, strict=True) if is_usable(cell)]
     mean_v = sum(usable_v) / max(len(usable_v), 1)
     for cell, sample, given in zip(cells, samples, given_soc, strict=True):
         voltage_v = mean_v + beyond(sample.voltage_v - mean_v, data.guards.delta_noise_v)

@@ -37,7 +37,7 @@ class CurrentCheck:
     current_a: Annotated[Floats, 4]
     voltage_v: Annotated[Floats, 4]
     ripple_v: float  # the drop of those steps of the current that the voltage lacks
-    recent_swing_v: float  # the largest expected, as it fades
+    recent_swing_v: float  # the largest expected, or seen where the OCV is steep, as it fades
     trust: float  # in the last step's voltages
     witness: int  # the cell whose voltage is compared
     doubt_us: int  # for which it has not followed
@@ -112,14 +112,14 @@ def compare(data: Data, check: CurrentCheck, witness: Cell, ohm: float, string: 
     expected_v, swing_v = abs(drop_v), voltage_v[FAST] - voltage_v[SLOW] + drift_v
     unloaded_v = voltage_v[SLOW] + limited(data.settings, ohm * current_a[SLOW])
     is_steep = not guards.lower_knee_v <= voltage_v[INPUT] <= guards.upper_knee_v
-    is_steep |= current_a[SLOW] > 0 and unloaded_v > guards.rested_knee_v
+    leaves_top = current_a[SLOW] > 0 and unloaded_v > guards.rested_knee_v  # by the reading
     relaxing_v = limits.RELAXATION_SHARE * check.recent_swing_v
     most_v = expected_v + limited(data.settings, ohm * current_a[ROUGHNESS] / 2)
     is_unasked = not is_steep and abs(swing_v) > limits.MAX_RESPONSE * most_v
     evidence_us = string.elapsed_us if check.age_us < limits.FRESH_US else 0
     is_plain = not is_unasked and not witness.status & SPIKE
     is_large = expected_v > guards.least_swing_v + relaxing_v
-    if is_plain and is_large and load_has_changed(guards, current_a, is_steep):
+    if is_plain and is_large and load_has_changed(guards, current_a, is_steep or leaves_top):
         followed_v = -swing_v if drop_v > 0 else swing_v
         judge_load_change(
             guards, check, followed_v > limits.LEAST_RESPONSE * expected_v, evidence_us
@@ -132,7 +132,8 @@ def compare(data: Data, check: CurrentCheck, witness: Cell, ohm: float, string: 
     if check.calm_us == limits.PATIENCE_US and check.reversals < limits.SUSPECT_REVERSALS:
         check.reversals = 0
     kept = max(1 - string.elapsed_s / limits.RELAXATION_TIME_S, 0.0)
-    check.recent_swing_v = max(expected_v, kept * check.recent_swing_v)
+    moved_v = max(expected_v, is_steep * limited(data.settings, abs(swing_v)))
+    check.recent_swing_v = max(moved_v, kept * check.recent_swing_v)
 
 
 @part
