@@ -22,7 +22,7 @@ extern "C" {
 
 #define BMS_CELL_COUNT 6
 #define BMS_STEP_US 200000
-#define BMS_RECORD_SIZE 4016
+#define BMS_RECORD_SIZE 4020
 #define BMS_SHORT_RECORD_SIZE 128
 
 /* Flags in each cell's status. They describe the latest step only. */
@@ -195,7 +195,8 @@ typedef struct {
     bms_band_t voltage;
     /* [0, 0.5] the drop of those steps of the current that the voltage lacks */
     bms_value_t ripple;
-    bms_value_t recent_swing; /* [0, 0.5] the largest expected, as it fades */
+    bms_value_t recent_swing; /* [0, 0.5] the largest of late, as it fades */
+    bms_value_t trust;        /* [0, 1] in the last step's voltages */
     int32_t witness;          /* [0, 5] the cell whose voltage is compared */
     int32_t doubt_us;         /* [0, 2000000000] for which it has not followed */
     int32_t reversals;        /* [0, 8] of its swings under a steady reading */

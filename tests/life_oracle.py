@@ -249,12 +249,15 @@ class LifeFilter:
 
 def run_life_filterpy(config, soc0, current_a, voltage_v, temperature_c):
     """SOC and its sigma after each step, for the default offsets and a SOC within 0 to 1."""
-    life, found = LifeFilter(config, soc0, current_a[0], voltage_v[0], temperature_c[0]), []
     turn_steps = max(TURN_S // config.dt_s, 1) if config.firmware.take_turns else 1
     first = max(int(1 / config.dt_s), 1) if turn_steps > 1 and config.dt_s < 1 else 0
-    for _ in range(2 * (turn_steps > 1)):
-        life.settle(current_a[0], voltage_v[0], temperature_c[0])
-    life.kf.x[BIAS], waits = 0.0, False  # settling leaves the string's offset alone
+    readings, soc = (current_a[0], voltage_v[0], temperature_c[0]), soc0
+    for _ in range(3 * (turn_steps > 1)):
+        trial = LifeFilter(config, soc, *readings)
+        trial.settle(*readings)
+        soc = trial.kf.x[SOC]
+    life = LifeFilter(config, np.clip(soc0, soc - 0.06, soc + 0.06), *readings)
+    found, waits = [], False
     for k, (measured_a, sample_v, sample_c) in enumerate(
         zip(current_a, voltage_v, temperature_c, strict=True)
     ):

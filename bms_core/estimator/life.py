@@ -44,6 +44,8 @@ CHORD_FROM_SIGMA = 0.03  # only what sigma has above this counts
 # A load may have ended just before a start. Near the upper voltage limit it cannot have been
 # large, as a charge would have crossed the limit, and after a discharge the cell would be overfull.
 UNSEEN_LOAD_C, UNSEEN_PER_HEADROOM = 0.7, 0.25
+# A guess of SOC is corrected so often by the first sample, and stays if it is so near the result.
+SETTLING_PASSES, SETTLED_SOC = 3, 0.06
 
 
 class LifeTerms(NamedTuple):

@@ -52,7 +52,7 @@ from bms_core.support.numeric import Floats
 
 CURRENT_BIAS, CAPACITY, IMPEDANCE, VOLTAGE_BIAS, OCV_ERROR, RESISTANCE, POLARISATION = range(1, 8)
 HYSTERESIS = 8  # if the cell has any
-_MAX_WEIGHT_S, _SETTLING_TURNS = 100.0, 2
+_MAX_WEIGHT_S = 100.0
 
 # Every step.
 
@@ -435,18 +435,6 @@ class LifeModel(NamedTuple):
         begin_interval(data, own, x, sample.temperature_c)
         note_overpotential(data, own, x)
         return sound
-
-    def model_settle(self, data: Data, own: Memory, load: Load, sample: Sample) -> None:
-        """A given SOC may be far out, and a correction goes only as far as the OCV is straight.
-
-        So the first sample corrects it ahead of the turns, each time as a second's worth.
-        """
-        second = Sample(sample.voltage_v, sample.temperature_c, 1.0, sample.ripple_v)
-        for _ in range(_SETTLING_TURNS):
-            self.model_sample(data, own, second)
-            self.model_correct(data, own, load, second)
-            read_terms(data, own, self.kf.x[SOC], sample.temperature_c)
-            note_voltage(data, own, self.kf.x, sample.temperature_c)
 
     def model_outlook(self, data: Data, own: Memory, outlook: Outlook) -> None:
         x = self.kf.x

@@ -3,7 +3,7 @@
 import math
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.estimator.life import UNKNOWN_SOC_SIGMA
+from bms_core.estimator.life import SETTLED_SOC, SETTLING_PASSES, UNKNOWN_SOC_SIGMA
 from bms_core.reference.cell.circuit import (
     Load,
     Sample,
@@ -45,6 +45,24 @@ def soc_from_voltage(data: Data, model: Model, own: Memory, load: Load, sample: 
         residual_v = sample.voltage_v - model.model_start(data, own, load, sample, soc)
         soc = read_rested_soc(data, read_ocv(data, soc, ROOM_TEMPERATURE_C) + residual_v)
     return soc
+
+
+def settled_soc(
+    data: Data, model: Model, own: Memory, load: Load, sample: Sample, guess: float
+) -> float:
+    """A correction goes only as far as the OCV is straight, so turns mend a wrong guess slowly.
+
+    Correct it a few times by the first sample, as a second's worth, each time afresh. A guess that
+    is near the result stays.
+    """
+    soc, second = guess, sample._replace(weight_s=1.0)
+    for _ in range(SETTLING_PASSES):
+        model.model_start(data, own, load, second, soc)
+        model.model_sample(data, own, second)
+        model.model_correct(data, own, load, second)
+        soc = clip(model.kf.x[SOC], 0.0, 1.0)
+        model.kf.x[:] = 0.0
+    return clip(guess, soc - SETTLED_SOC, soc + SETTLED_SOC)
 
 
 @part

@@ -11,7 +11,6 @@
 
 #define SAMPLE_SHARE VALUE(1.0 / 256.0) /* so that the longest interval's sums stay in range */
 #define MAX_WEIGHT_S WIDE(100)
-#define SETTLING_TURNS 2
 
 /* What a step's prediction hands on. */
 typedef struct {
@@ -282,6 +281,13 @@ static inline void model_advance(model_t *model, const load_t *load, const looku
     prediction->voltage = voltage_under(model, model->overpotential);
 }
 
+/* A load that is not known miscounts SOC by this variance, and charges the RC pairs unseen. */
+static void model_doubt_load(model_t *model, wide_t variance)
+{
+    kalman_add_noise(&model->kalman, SOC, variance);
+    kalman_add_noise(&model->kalman, POLARISATION, scaled(variance, polarisation_per_miscount));
+}
+
 /* A sleep is time with no current. The samples from before it are dropped. */
 static COLD void model_sleep(model_t *model, int32_t sleep_s, const lookup_t *lookup)
 {
@@ -438,6 +444,21 @@ static bool anchor_at_full(model_t *model)
     return kalman_correct(&model->kalman, &measurement);
 }
 
+/* It takes a fifth of a discharge to tell wear from the model's own error. Meanwhile, sigma allows
+ * for a share of the SOC that a sag would stand for. */
+static value_t soc_sigma_of(const model_t *model)
+{
+    const value_t sag = -model->misfit - part(model->error, USUAL_SAG);
+    wide_t variance = kalman_covariance(&model->kalman, SOC, SOC);
+
+    if (sag > ZERO) {
+        const wide_t slope = widen(greater(model->slope, TYPICAL_SLOPE));
+
+        variance += square(lesser(quotient(product(sag, SAG_SHARE), slope), ONE));
+    }
+    return lesser(square_root(variance), ONE);
+}
+
 /* By the samples of the interval. False if the covariance is broken. */
 static COLD bool model_correct(model_t *model, const load_t *load, const sample_t *sample)
 {
@@ -461,7 +482,7 @@ static COLD bool model_correct(model_t *model, const load_t *load, const sample_
         kalman_force(&model->kalman, SOC, soc);
     }
     sound = sound && kalman_hold(&model->kalman);
-    model->soc_sigma = lesser(model_sigma(model, SOC), ONE);
+    model->soc_sigma = soc_sigma_of(model);
     begin_interval(model, &sample->lookup);
     return sound;
 }
@@ -519,79 +540,94 @@ static COLD value_t model_start(model_t *model, const load_t *load, const sample
     return voltage_under(model, model->overpotential);
 }
 
-/* A SOC that was given may be far out, and a correction goes only as far as the OCV is straight. So
- * the first sample corrects it ahead of the turns, each time as a second's worth. */
-static void model_settle(model_t *model, const load_t *load, sample_t *sample)
+/* ---- Records ---- */
+
+/* The voltage has been measured already, so any error of SOC is matched by the model's lasting
+ * errors. A restore that forgot this would count the same voltage as news. So a record keeps the
+ * Cholesky factor of the covariance of the first three states and the sum of those errors. */
+#define LASTING (CAPACITY + 1)
+
+static const uint8_t kept_factor[10] = {
+    KEPT_SOC_SIGMA,
+    KEPT_BIAS_BY_SOC,     KEPT_BIAS_SIGMA,
+    KEPT_CAPACITY_BY_SOC, KEPT_CAPACITY_BY_BIAS, KEPT_CAPACITY_SIGMA,
+    KEPT_LASTING_BY_SOC,  KEPT_LASTING_BY_BIAS,  KEPT_LASTING_BY_CAPACITY, KEPT_LASTING_SIGMA,
+};
+
+/* The sum is kept in its own steady sigmas. */
+static scale_t per_lasting(const model_t *model)
 {
-    sample->weight = WIDE(1);
-    for (int32_t turn = 0; turn < SETTLING_TURNS; turn++) {
-        model_sample(model, sample);
-        (void)model_correct(model, load, sample); /* the next turn would find any damage */
-        note_voltage(model, read_terms(model, &sample->lookup));
+    return inverse_root(square(VOLTAGE_BIAS_SIGMA) + square(model->error_size));
+}
+
+static void remember_covariance(const model_t *model, value_t kept[KEPT])
+{
+    value_t H[STATES];
+    wide_t by_lasting[STATES];
+
+    for (int32_t state = 0; state < STATES; state++) {
+        H[state] = ZERO;
+    }
+    H[VOLTAGE_BIAS] = ONE;
+    H[OCV_ERROR] = model->error_size;
+    const wide_t variance = kalman_project(&model->kalman, H, by_lasting);
+
+    by_lasting[LASTING] = variance;
+    for (int32_t j = 0; j <= LASTING; j++) {
+        scale_t per_sigma = per_lasting(model);
+
+        for (int32_t i = j; i <= LASTING; i++) {
+            wide_t rest = (i == LASTING) ? by_lasting[j] : kalman_covariance(&model->kalman, i, j);
+
+            for (int32_t k = 0; k < j; k++) {
+                rest -= product(kept[kept_factor[lower(i, k)]], kept[kept_factor[lower(j, k)]]);
+            }
+            per_sigma = (i == j) ? inverse_root(rest) : per_sigma;
+            kept[kept_factor[lower(i, j)]] = scaled_within(rest, per_sigma, ONE);
+        }
+    }
+    for (int32_t j = 0; j <= LASTING; j++) {
+        value_t *const entry = &kept[kept_factor[lower(LASTING, j)]];
+
+        *entry = times(*entry, per_lasting(model));
     }
 }
 
-/* ---- Records ---- */
-
 static void model_remember(const model_t *model, value_t kept[KEPT])
 {
-    const kalman_t *const kalman = &model->kalman;
-    const scale_t per_soc = inverse_root(kalman_covariance(kalman, SOC, SOC));
-    const value_t bias_by_soc = scaled_value(kalman_covariance(kalman, CURRENT_BIAS, SOC), per_soc);
-    const value_t by_soc = scaled_value(kalman_covariance(kalman, CAPACITY, SOC), per_soc);
-    const wide_t bias_left = kalman_covariance(kalman, CURRENT_BIAS, CURRENT_BIAS) -
-                             square(bias_by_soc);
-    const wide_t shared = kalman_covariance(kalman, CAPACITY, CURRENT_BIAS) -
-                          product(by_soc, bias_by_soc);
-    const value_t by_bias = clip(scaled_value(shared, inverse_root(bias_left)), -ONE, ONE);
     const value_t slowest = sum_value(&model->rc[SLOWEST_PAIR]);
 
-    kept[KEPT_CAPACITY_BY_SOC] = by_soc;
-    kept[KEPT_CAPACITY_SIGMA] = square_root(kalman_covariance(kalman, CAPACITY, CAPACITY) -
-                                            square(by_soc) - square(by_bias));
     kept[KEPT_IMPEDANCE_SIGMA] = model_sigma(model, IMPEDANCE);
     kept[KEPT_VOLTAGE_BIAS] = estimate(model, VOLTAGE_BIAS);
     kept[KEPT_OCV_ERROR] = estimate(model, OCV_ERROR);
     kept[KEPT_SLOWEST_RC] = slowest - estimate(model, POLARISATION); /* they fade alike */
-    kept[KEPT_OTHER_RC] = rc_sum(model) - slowest;
+    kept[KEPT_OTHER_RC] = sum_value(&model->rc[NEXT_SLOWEST_PAIR]); /* a third settles at once */
     kept[KEPT_BIAS] = estimate(model, CURRENT_BIAS);
-    kept[KEPT_BIAS_BY_SOC] = bias_by_soc;
-    kept[KEPT_BIAS_SIGMA] = square_root(bias_left);
-    kept[KEPT_CAPACITY_BY_BIAS] = by_bias;
+    remember_covariance(model, kept);
 }
 
-/* The voltage has been measured already, so any error of SOC is matched by the model's lasting
- * errors. Without that, each restore would count the same voltage as news. */
+/* The two lasting errors share their sum as their steady variances do. */
 static void recall_covariance(model_t *model, const value_t kept[KEPT])
 {
     kalman_t *const kalman = &model->kalman;
-    const wide_t lasting = square(VOLTAGE_BIAS_SIGMA) + square(model->error_size);
-    const scale_t per_lasting = inverse_root(lasting);
-    const value_t by_bias = ramp(VOLTAGE_BIAS_SIGMA, per_lasting);
-    const value_t by_error = ramp(model->error_size, per_lasting);
-    const value_t matched = ramp(mul(model->slope, kept[KEPT_SOC_SIGMA]), per_lasting);
-    value_t L[4][STATES]; /* columns of a factor of P */
-
-    for (int32_t column = 0; column < 4; column++) {
-        for (int32_t state = 0; state < STATES; state++) {
-            L[column][state] = ZERO;
-        }
-    }
-    L[0][SOC] = kept[KEPT_SOC_SIGMA];
-    L[0][CURRENT_BIAS] = kept[KEPT_BIAS_BY_SOC];
-    L[0][CAPACITY] = kept[KEPT_CAPACITY_BY_SOC];
-    L[0][VOLTAGE_BIAS] = -part(VOLTAGE_BIAS_SIGMA, part(matched, by_bias));
-    L[0][OCV_ERROR] = -part(matched, by_error);
-    L[1][CURRENT_BIAS] = kept[KEPT_BIAS_SIGMA];
-    L[1][CAPACITY] = kept[KEPT_CAPACITY_BY_BIAS];
-    L[2][CAPACITY] = kept[KEPT_CAPACITY_SIGMA];
-    L[3][VOLTAGE_BIAS] = part(VOLTAGE_BIAS_SIGMA, by_error);
-    L[3][OCV_ERROR] = -by_bias;
+    const value_t by_bias = ramp(VOLTAGE_BIAS_SIGMA, per_lasting(model));
+    const value_t by_error = ramp(model->error_size, per_lasting(model));
+    value_t column[STATES];
 
     kalman_clear(kalman);
-    for (int32_t column = 0; column < 4; column++) {
-        kalman_add_outer(kalman, L[column], false);
+    for (int32_t j = 0; j <= LASTING; j++) {
+        const value_t lasting = kept[kept_factor[lower(LASTING, j)]];
+
+        for (int32_t i = 0; i < STATES; i++) {
+            column[i] = ((i >= j) && (i < LASTING)) ? kept[kept_factor[lower(i, j)]] : ZERO;
+        }
+        column[VOLTAGE_BIAS] = part(VOLTAGE_BIAS_SIGMA, part(lasting, by_bias));
+        column[OCV_ERROR] = part(lasting, by_error);
+        kalman_add_outer(kalman, column, false);
     }
+    column[VOLTAGE_BIAS] = part(VOLTAGE_BIAS_SIGMA, by_error); /* what leaves their sum alone */
+    column[OCV_ERROR] = -by_bias;
+    kalman_add_outer(kalman, column, false);
     kalman_add_noise(kalman, IMPEDANCE, square(kept[KEPT_IMPEDANCE_SIGMA]));
     kalman_add_noise(kalman, RESISTANCE, square(resistance_sigma(model)));
     kalman_add_noise(kalman, POLARISATION, square(polarisation_sigma(model)));

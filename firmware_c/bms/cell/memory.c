@@ -9,8 +9,9 @@ enum {
     KEPT_CAPACITY,  /* the relative change of 1 / capacity */
     KEPT_IMPEDANCE, /* and of the resistances */
     KEPT_HYSTERESIS,
-    KEPT_CAPACITY_BY_SOC, /* of the covariance's Cholesky factor, over SOC, bias and capacity */
+    KEPT_CAPACITY_BY_SOC, /* of the covariance's Cholesky factor, as are the like below */
     KEPT_CAPACITY_SIGMA,
+    KEPT_LASTING_BY_SOC,
     KEPT_IMPEDANCE_SIGMA,
     KEPT_VOLTAGE_BIAS,
     KEPT_OCV_ERROR,
@@ -20,6 +21,9 @@ enum {
     KEPT_BIAS_BY_SOC,
     KEPT_BIAS_SIGMA,
     KEPT_CAPACITY_BY_BIAS,
+    KEPT_LASTING_BY_BIAS,
+    KEPT_LASTING_BY_CAPACITY,
+    KEPT_LASTING_SIGMA,
     KEPT
 };
 #define KEPT_OF_A_CELL KEPT_BIAS

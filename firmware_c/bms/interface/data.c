@@ -413,17 +413,21 @@ static const table_t start_sigma_table[RC_PAIRS] = {
 /* ocv_v: 3.101 to 4.185 */
 static const table_t ocv_table = {ocv_v_entries, VALUE(0.3691904762), VALUE(0.1290376832), 1, 41};
 /* slope_v: 0.5782 to 3.004 */
-static const table_t slope_table = {slope_v_entries, VALUE(0.06883743842), VALUE(0.2887860157), 1, 41};
+static const table_t slope_table =
+    {slope_v_entries, VALUE(0.06883743842), VALUE(0.2887860157), 1, 41};
 /* soc: 0 to 1 */
 static const table_t rested_soc_table = {soc_entries, VALUE(0), VALUE(1.000015259), 1, 0};
 /* r0_ohm: 0.0193 to 0.164 */
 static const table_t r0_table = {r0_ohm_entries, VALUE(0.0166577381), VALUE(0.1248917866), 1, 17};
 /* r0_charge_extra_ohm: -0.05875 to 0.02118 */
-static const table_t r0_charge_extra_table = {r0_charge_extra_ohm_entries, VALUE(-0.05070684524), VALUE(0.06898825506), 1, 17};
+static const table_t r0_charge_extra_table =
+    {r0_charge_extra_ohm_entries, VALUE(-0.05070684524), VALUE(0.06898825506), 1, 17};
 /* r_kinetic_ohm: 0.0004166 to 0.1025 */
-static const table_t r_kinetic_table = {r_kinetic_ohm_entries, VALUE(0.0003595654762), VALUE(0.08810904087), 1, 17};
+static const table_t r_kinetic_table =
+    {r_kinetic_ohm_entries, VALUE(0.0003595654762), VALUE(0.08810904087), 1, 17};
 /* model_error_v: 0.0161 to 0.219 */
-static const table_t model_error_table = {model_error_v_entries, VALUE(0.001916666667), VALUE(0.02415513048), 1, 17};
+static const table_t model_error_table =
+    {model_error_v_entries, VALUE(0.001916666667), VALUE(0.02415513048), 1, 17};
 /* soc_noise: 0.0006 */
 static const table_t soc_noise_table = {NULL, VALUE(0.0006), VALUE(0), 0, 0};
 /* voltage_noise_v: 0.001189 */
@@ -485,6 +489,9 @@ static const value_t start_sigma[STATES] = {
 #define LEAST_SAG VALUE(0.7) /* in model errors: wear is doubted from here */
 #define SAG_SPAN VALUE(3) /* and more, over this much more */
 #define DOUBT_PER_SAG VALUE(0.17)
+#define USUAL_SAG VALUE(0.15) /* a larger one widens SOC's sigma */
+#define SAG_SHARE VALUE(0.6) /* of the SOC that it would stand for */
+#define TYPICAL_SLOPE VALUE(0.08740451026)
 #define IMPEDANCE_WALK VALUE(0.009899494937)
 
 /* The steady sigmas of the model's errors. */
@@ -504,6 +511,7 @@ static const scale_t overpotential_noise_gain = SCALE(0.756, -2);
 #define DOUBT_PER_HOUR VALUE(6)
 static const scale_t misfit_limit = SCALE(0.5, 3); /* in the model's errors */
 static const scale_t doubt_per_voltage = SCALE(0.715066074, 4);
+static const scale_t polarisation_per_miscount = SCALE(0.5500474858, -3); /* of variances */
 
 /* The chord that stands in for the OCV's slope. */
 #define CHORD_SIGMAS VALUE(2.5)
@@ -516,6 +524,8 @@ static const scale_t per_chord_fade = SCALE(0.625, 5);
 /* The start, and the end of a charge. */
 #define UNSEEN_PER_HEADROOM VALUE(0.25)
 #define LEAST_UNSEEN_SHARE VALUE(0.32)
+#define SETTLING_PASSES 3
+#define SETTLED_SOC VALUE(0.06) /* a guess so near the voltage's SOC stays */
 #define FULL_SIGMA VALUE(0.003)
 static const scale_t full_sigma_per_voltage = SCALE(0.8853288364, 4);
 
@@ -622,7 +632,7 @@ static const scale_t per_rest_deadband = SCALE(0.78125, 7);
 
 /* ---- The long record ---- */
 
-#define RECORD_FINGERPRINT 0x79F82470u /* of the config, and of the state's layout */
+#define RECORD_FINGERPRINT 0xFE49E37Au /* of the config, and of the state's layout */
 
 static const kind_t kinds[36] = {
     {INT32_MIN, INT32_MAX, 4u}, /* 0 */
@@ -663,7 +673,7 @@ static const kind_t kinds[36] = {
     {0, INT32_MAX, 4u}, /* 35 */
 };
 
-static const member_t members[104] = {
+static const member_t members[105] = {
     {offsetof(bms_filter_t, capacity), 1u, 30u},
     {offsetof(bms_filter_t, steps_to_turn), 1u, 20u},
     {offsetof(bms_filter_t, taper_us), 1u, 33u},
@@ -754,6 +764,7 @@ static const member_t members[104] = {
     {offsetof(bms_state_t, current_check.voltage.roughness), 1u, 27u},
     {offsetof(bms_state_t, current_check.ripple), 1u, 24u},
     {offsetof(bms_state_t, current_check.recent_swing), 1u, 24u},
+    {offsetof(bms_state_t, current_check.trust), 1u, 26u},
     {offsetof(bms_state_t, current_check.witness), 1u, 17u},
     {offsetof(bms_state_t, current_check.doubt_us), 1u, 33u},
     {offsetof(bms_state_t, current_check.reversals), 1u, 18u},
@@ -773,5 +784,5 @@ static const member_t members[104] = {
 static const part_t parts[3] = {
     {offsetof(bms_state_t, filter), sizeof(bms_filter_t), 6, 0, 39},
     {offsetof(bms_state_t, cell), sizeof(bms_cell_t), 6, 39, 56},
-    {0u, sizeof(bms_state_t), 1, 56, 104},
+    {0u, sizeof(bms_state_t), 1, 56, 105},
 };

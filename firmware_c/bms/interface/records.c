@@ -404,30 +404,34 @@ typedef struct {
 #define ROOTED(low, high, bits) {VALUE(low), VALUE((high) - (low)), (bits), true}
 
 static const code_t kept_codes[KEPT] = {
-    [KEPT_SOC] = PLAIN(0, 1.0625, 20u),
+    [KEPT_SOC] = PLAIN(0, 1.0625, 18u),
     [KEPT_SOC_SIGMA] = ROOTED(0, 0.75, 11u),
-    [KEPT_CAPACITY] = PLAIN(-0.25, 1.75, 16u),
-    [KEPT_IMPEDANCE] = PLAIN(-0.75, 3.25, 16u),
+    [KEPT_CAPACITY] = PLAIN(-0.25, 1.75, 15u),
+    [KEPT_IMPEDANCE] = PLAIN(-0.75, 3.25, 13u),
     [KEPT_HYSTERESIS] = PLAIN(-1, 1.015873, 7u),
     [KEPT_CAPACITY_BY_SOC] = ROOTED(-0.5, 0.5, 9u),
     [KEPT_CAPACITY_SIGMA] = ROOTED(0, 0.5, 9u),
+    [KEPT_LASTING_BY_SOC] = PLAIN(-1, 0.25, 8u),
     [KEPT_IMPEDANCE_SIGMA] = ROOTED(0, 1, 6u),
     [KEPT_VOLTAGE_BIAS] = ROOTED(-0.125, 0.125, 8u),
     [KEPT_OCV_ERROR] = PLAIN(-4, 3.937008, 8u),
     [KEPT_SLOWEST_RC] = ROOTED(-0.25, 0.25, 9u),
-    [KEPT_OTHER_RC] = ROOTED(-0.25, 0.25, 9u),
-    [KEPT_BIAS] = ROOTED(-1, 1, 16u),
-    [KEPT_BIAS_BY_SOC] = ROOTED(-0.5, 0.5, 12u),
-    [KEPT_BIAS_SIGMA] = ROOTED(0, 0.5, 12u),
-    [KEPT_CAPACITY_BY_BIAS] = ROOTED(-0.5, 0.5, 10u),
+    [KEPT_OTHER_RC] = ROOTED(-0.25, 0.25, 7u),
+    [KEPT_BIAS] = ROOTED(-1, 1, 15u),
+    [KEPT_BIAS_BY_SOC] = ROOTED(-0.5, 0.5, 11u),
+    [KEPT_BIAS_SIGMA] = ROOTED(0, 0.5, 11u),
+    [KEPT_CAPACITY_BY_BIAS] = ROOTED(-0.5, 0.5, 9u),
+    [KEPT_LASTING_BY_BIAS] = PLAIN(-1, 1, 8u),
+    [KEPT_LASTING_BY_CAPACITY] = PLAIN(-1, 1, 7u),
+    [KEPT_LASTING_SIGMA] = PLAIN(0, 1.0625, 8u),
 };
 
 static const code_t gauge_codes[GAUGE_VALUES] = {
-    [SHOWN] = PLAIN(-0.5, 1.5, 20u),
-    [CYCLE_SHARE] = PLAIN(0, 1, 16u),
-    [EMPTY_SHIFT] = PLAIN(-0.25, 0.25, 13u),
-    [FULL] = PLAIN(0, 2, 17u),
-    [LOAD] = ROOTED(0, 1, 12u),
+    [SHOWN] = PLAIN(-0.0625, 1.0625, 16u),
+    [CYCLE_SHARE] = PLAIN(0, 1, 12u),
+    [EMPTY_SHIFT] = PLAIN(-0.25, 0.25, 10u),
+    [FULL] = PLAIN(0, 1.0625, 12u),
+    [LOAD] = ROOTED(0, 1, 9u),
 };
 
 /* A place in the body. It passes over the cells' words, the cycles and the sequence number. */

@@ -37,6 +37,7 @@ static void clear_state(state_t *state)
             phase -= TURN_STEPS;
         }
     }
+    state->current_check.trust = ONE;
     start_gauge(&state->gauge);
 }
 

@@ -97,15 +97,15 @@ static void compare(current_check_t *check, const cell_t *witness, value_t resis
     const value_t voltage = check->voltage.input;
     const value_t unloaded = check->voltage.slow +
                              limited(product(resistance, check->current.slow) * 2);
-    const bool is_steep = (voltage < LOWER_KNEE_VOLTAGE) || (voltage > UPPER_KNEE_VOLTAGE) ||
-                          ((check->current.slow > ZERO) && (unloaded > RESTED_KNEE_VOLTAGE));
+    const bool is_steep = (voltage < LOWER_KNEE_VOLTAGE) || (voltage > UPPER_KNEE_VOLTAGE);
+    const bool leaves_top = (check->current.slow > ZERO) && (unloaded > RESTED_KNEE_VOLTAGE);
     const value_t relaxing = part(check->recent_swing, RELAXATION_SHARE);
     const value_t most = expected + limited(product(resistance, check->current.roughness));
     const bool is_unasked = !is_steep && (magnitude(swing) > mul(most, MAX_RESPONSE));
     const int32_t evidence_us = (check->age_us < FRESH_US) ? string->elapsed_us : 0;
     const bool is_hidden = is_unasked || ((witness->status & BMS_STATUS_VOLTAGE_SPIKE) != 0u);
 
-    if (!is_hidden && load_has_changed(&check->current, is_steep) &&
+    if (!is_hidden && load_has_changed(&check->current, is_steep || leaves_top) &&
         (expected > (LEAST_SWING + relaxing))) {
         judge_load_change(check, expected, (drop_swing > ZERO) ? -swing : swing, evidence_us);
     } else if (!check->is_contradicted) {
@@ -122,8 +122,9 @@ static void compare(current_check_t *check, const cell_t *witness, value_t resis
         check->reversals = 0;
     }
     const value_t fading = lesser(part(string->minutes, RELAXATION_PER_MINUTE), ONE);
+    const value_t seen = is_steep ? lesser(magnitude(swing), MAX_TERM) : ZERO;
 
-    check->recent_swing = greater(expected, part(check->recent_swing, ONE - fading));
+    check->recent_swing = greater(greater(expected, seen), part(check->recent_swing, ONE - fading));
 }
 
 /* After the cells' own checks. The current is kept at half its size, to leave room for swings. */
@@ -163,7 +164,7 @@ static void check_current(state_t *state, const bms_input_t *in, const string_t 
  * weight. */
 static void weigh_current(state_t *state, string_t *string)
 {
-    const current_check_t *const check = &state->current_check;
+    current_check_t *const check = &state->current_check;
     const bool is_suspect = check->reversals == SUSPECT_REVERSALS;
     value_t trust = ONE;
 
@@ -188,6 +189,8 @@ static void weigh_current(state_t *state, string_t *string)
 
         trust = lesser(trust, is_light ? UNLOADED_WEIGHT : DOUBTED_WEIGHT);
     }
+    string->trust_has_changed = trust != check->trust;
+    check->trust = trust;
     if (trust < ONE) {
         string->weight = share_of(string->weight, trust);
     }

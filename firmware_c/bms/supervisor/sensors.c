@@ -11,19 +11,20 @@
 
 /* What the cells of the string share in one step. */
 typedef struct {
-    load_t load;        /* with no current while that is not known */
-    wide_t weight;      /* of a sound voltage: the step's seconds, or fewer after a fault */
-    int32_t current_uA; /* the reading, or 0 while the current is not known */
+    load_t load;            /* with no current while that is not known */
+    wide_t weight;          /* of a sound voltage: the step's seconds, or fewer after a fault */
+    int32_t current_uA;     /* the reading, or 0 while the current is not known */
     int32_t elapsed_us;
-    int32_t steps;      /* nominal ones, that this step stands for */
+    int32_t steps;          /* nominal ones, that this step stands for */
     int32_t sleep_s;
     int32_t coldest_mdegC;
     uint32_t flags;
-    bool is_known;      /* the current */
-    bool has_gap;       /* after a sleep or a restore, or with the current in doubt */
+    bool is_known;          /* the current */
+    bool has_gap;           /* after a sleep or a restore, or with the current in doubt */
+    bool trust_has_changed; /* in the voltages, since the last step */
     value_t minutes;
-    value_t ripple;     /* a voltage: the drop of the current's noise */
-    lookup_t lookup;    /* at room temperature */
+    value_t ripple;         /* a voltage: the drop of the current's noise */
+    lookup_t lookup;        /* at room temperature */
 } string_t;
 
 /* A lookup at room temperature. Before the first step, there may be no input. */

@@ -82,12 +82,32 @@ static inline bool is_given(const int32_t *soc_ppm, int32_t index)
     return (soc_ppm != NULL) && (soc_ppm[index] >= 0);
 }
 
+/* A correction goes only as far as the OCV is straight, so turns would take long to mend a wrong
+ * guess. Correct it a few times by the first sample, as a second's worth, each time afresh. A guess
+ * that is near the result stays. */
+static value_t settled_soc(model_t *model, const load_t *load, sample_t *sample, value_t guess)
+{
+    value_t soc = guess;
+
+    sample->weight = WIDE(1);
+    for (int32_t pass = 0; pass < SETTLING_PASSES; pass++) {
+        (void)model_start(model, load, sample, soc);
+        model_sample(model, sample);
+        (void)model_correct(model, load, sample);
+        soc = model_soc(model);
+        clear(model, sizeof *model);
+    }
+    return clip(guess, soc - SETTLED_SOC, soc + SETTLED_SOC);
+}
+
 /* The SOC that is given for a cell; else its voltage's, if that can be read. */
 static value_t first_soc(model_t *model, const cell_t *cell, const load_t *load,
-                         const sample_t *sample, const int32_t *soc_ppm, int32_t index)
+                         sample_t *sample, const int32_t *soc_ppm, int32_t index)
 {
     if (is_given(soc_ppm, index)) {
-        return from_count(clip_count(soc_ppm[index], 0, 1000000), per_ppm);
+        const value_t given = from_count(clip_count(soc_ppm[index], 0, 1000000), per_ppm);
+
+        return (sample->weight == STEP_S) ? settled_soc(model, load, sample, given) : given;
     }
     return ((cell->status & VOLTAGE_FAULTS) == 0u) ? soc_from_voltage(model, load, sample) : HALF;
 }

@@ -82,7 +82,7 @@ static COLD void bridge_gap(const state_t *state, filter_t *filter, const string
         take_whole_turn(step);
     }
     if ((string->flags & CURRENT_FAULTS) != 0u) {
-        kalman_add_noise(&model->kalman, SOC, unknown_load_variance(state, string));
+        model_doubt_load(model, unknown_load_variance(state, string));
     }
 }
 
@@ -96,6 +96,9 @@ static inline value_t begin_step(state_t *state, filter_t *filter, const string_
     step->is_sound = true;
     step->has_turn = is_due(&filter->steps_to_turn, TURN_STEPS, string->steps);
     step->may_wait = step->load->is_nominal;
+    if (RARELY(string->trust_has_changed)) { /* a mean cannot tell good samples from bad */
+        forget_samples(&model->interval.sums);
+    }
     if (RARELY(model->is_predicted)) { /* a turn takes two steps, which halves the longest */
         correct_filter(state, model, step);
     }

@@ -14,12 +14,9 @@ static void start_cells(state_t *state, const bms_input_t *first, const string_t
 
         read_sample(cell, first->voltage_uV[index], string, &sample);
         const load_t *const load = with_bleed(string, bleed_current(first, index), &room);
+        const value_t soc = first_soc(model, cell, load, &sample, soc_ppm, index);
 
-        (void)model_start(model, load, &sample,
-                          first_soc(model, cell, load, &sample, soc_ppm, index));
-        if (is_given(soc_ppm, index) && (sample.weight == STEP_S)) {
-            model_settle(model, load, &sample);
-        }
+        (void)model_start(model, load, &sample, soc);
         note_health(&state->filter[index], &sample.lookup);
         cell->soc = model_soc(model);
     }
