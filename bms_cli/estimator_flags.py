@@ -1,8 +1,8 @@
 """The flags that choose an estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Self
 
 from typer import Option
 
@@ -56,6 +56,22 @@ class EstimatorFlags:
             raise BmsError(f"--cells {self.cells}: the log has voltages for {log_cells} cells")
         return config.replace(cells=log_cells)
 
+    def of_folder(self, code: Path | None) -> Self:
+        """With the config of a generated folder, unless one is named. No flag may differ."""
+        if not code or self.config:
+            return self
+        found = sorted(code.glob("*_config.toml"))
+        if len(found) != 1:
+            raise BmsError(
+                f"{code}: holds {len(found)} generated configs, not one; name it with --config"
+            )
+        flags = replace(self, config=found[0])
+        if differing := flags.load().differences(EstimatorFlags(found[0]).load()):
+            raise BmsError(
+                f"{code}: was generated with another {', '.join(differing)}; drop the flag"
+            )
+        return flags
+
     def names_a_cell(self) -> bool:
         from bms_core.support.documents import read_toml
 
@@ -93,6 +109,11 @@ def estimator_class(config: "Config") -> "type[BaseEstimator]":
     from bms_core import Estimator
 
     return Estimator
+
+
+def sources_in(code: Path | None) -> list[Path]:
+    """A generated folder's C, which no output may replace."""
+    return [*code.glob("*.[ch]"), *code.glob("*/*/*.c")] if code else []
 
 
 def numbers(flag: str, text: str | None) -> list[float] | None:

@@ -14,6 +14,13 @@ JsonFlag = Annotated[bool, Option("--json", help="Print the result as JSON, for 
 ReportFlag = Annotated[
     Path | None, Option("--report", metavar="FILE.html", help="Also write an HTML report.")
 ]
+JunitFlag = Annotated[
+    Path | None, Option("--junit", metavar="FILE.xml", help="Also write JUnit XML.")
+]
+CodeFlag = Annotated[
+    Path | None,
+    Option("--code", metavar="DIR", help="Test this generated folder, by its own config."),
+]
 
 
 def flags_in_panel(panel: str) -> Callable[[str, str, str], Any]:

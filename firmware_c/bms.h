@@ -288,7 +288,7 @@ typedef struct {
     uint8_t record[BMS_RECORD_SIZE];
 } bms_self_test_t;
 
-/* Run 96 known steps in the room given. Returns 0 if this compiler and processor give every
+/* Run some known steps in the room given. Returns 0 if this compiler and processor give every
  * bit that the twin gave, or else the number of the first vector that differs. */
 int32_t bms_self_test(bms_self_test_t *room);
 

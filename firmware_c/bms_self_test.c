@@ -6,11 +6,12 @@
 #include "bms.h"
 
 typedef struct {
+    int32_t steps;
     int32_t current_uA;
     int32_t voltage_uV;
     int32_t temperature_mdegC;
     int32_t elapsed_us;
-    int32_t sleep_s;
+    int32_t sleep_s; /* before the first step */
     uint32_t hash; /* of every output so far, and of the saved records */
 } vector_t;
 
@@ -24,7 +25,7 @@ static void fill(bms_input_t *in, const vector_t *vector, int32_t step)
 {
     in->current_uA = vector->current_uA;
     in->elapsed_us = vector->elapsed_us;
-    in->sleep_s = vector->sleep_s;
+    in->sleep_s = (step == 0) ? vector->sleep_s : 0;
     for (int32_t cell = 0; cell < BMS_CELL_COUNT; cell++) {
         in->voltage_uV[cell] = vector->voltage_uV + (100 * step) + (1000 * (cell % 8));
         in->temperature_mdegC[cell] = vector->temperature_mdegC;
@@ -74,37 +75,56 @@ static uint32_t mix_outputs(uint32_t before, const bms_output_t *out)
     return hash;
 }
 
+static uint32_t mix_power_cycle(uint32_t before, bms_self_test_t *room, bool is_short)
+{
+    const int32_t size = is_short ? BMS_SHORT_RECORD_SIZE : BMS_RECORD_SIZE;
+    uint32_t hash = before;
+    bool restored;
+
+    if (is_short) {
+        bms_save_short(&room->state, room->record);
+        restored = bms_restore_short(&room->state, room->record);
+    } else {
+        bms_save(&room->state, room->record);
+        restored = bms_restore(&room->state, room->record);
+    }
+    for (int32_t at = 0; at < size; at++) {
+        hash = mix(hash, room->record[at]);
+    }
+    return mix(hash, restored ? 1u : 0u);
+}
+
+/* The end of a charge, a tour of the tables, late steps, sleeps, and each sensor's failure. */
 int32_t bms_self_test(bms_self_test_t *room)
 {
-    static const vector_t vectors[12] = {
-        {-906250, 4013200, 40000, 0, 0, 0x228DE769u},
-        {1359375, 3932700, 35000, 0, 0, 0x0C492804u},
-        {453125, 3862400, 30000, 0, 0, 0xA99196E4u},
-        {-453125, 3788700, 25000, 0, 0, 0x7525EC21u},
-        {1812500, 3712400, 20000, 400000, 0, 0x30606CA0u},
-        {906250, 3652300, 15000, 0, 0, 0xE597D3CEu},
-        {0, 3597600, 10000, 0, 0, 0xEE2CD7D9u},
-        {-906250, 3548500, 5000, 0, 0, 0x1932253Cu},
-        {1359375, 3501700, 0, 0, 600, 0x7A5D735Bu},
-        {453125, 3446500, -5000, 0, 0, 0xA3F9EA81u},
-        {-453125, 3360300, -10000, 0, 0, 0xFB72F301u},
-        {1812500, 3251000, -15000, 0, 0, 0x60849D06u},
+    static const vector_t vectors[14] = {
+        {6, -271875, 4174500, 25000, 7500000, 0, 0xD6349C41u},
+        {50, 0, 4173500, 25000, 0, 0, 0x954ACB58u},
+        {8, -906250, 3984700, 45000, 0, 600, 0xDB25914Au},
+        {8, 1359375, 3882300, 36000, 7500000, 1200, 0xC162BC17u},
+        {8, 453125, 3760900, 27000, 0, 1800, 0x19292FBEu},
+        {8, -453125, 3674300, 18000, 7500000, 2400, 0x24C2DC46u},
+        {8, 1812500, 3581900, 9000, 0, 3000, 0x5EB0CF78u},
+        {8, 906250, 3519300, 0, 7500000, 3600, 0xD0A6327Fu},
+        {8, 0, 3417300, -9000, 0, 4200, 0x5671111Eu},
+        {8, -906250, 3288600, -18000, 7500000, 4800, 0xE59536A8u},
+        {8, INT32_MIN, 3288600, -18000, 7500000, 0, 0xB4272BFFu},
+        {8, -906250, 0, -18000, 7500000, 0, 0xD3FAC471u},
+        {8, -906250, 3288600, INT32_MIN, 7500000, 0, 0xCFFD8C6Eu},
+        {8, 7250000, 3288600, -18000, 7500000, 0, 0x2B7BEA38u},
     };
     uint32_t hash = 2166136261u;
     int32_t failed = 0;
 
     fill(&room->in, &vectors[0], 0);
     bms_init(&room->state, &room->in);
-    for (int32_t number = 0; (number < 12) && (failed == 0); number++) {
-        for (int32_t step = 0; step < 8; step++) {
+    for (int32_t number = 0; (number < 14) && (failed == 0); number++) {
+        for (int32_t step = 0; step < vectors[number].steps; step++) {
             fill(&room->in, &vectors[number], step);
             bms_step(&room->state, &room->in, &room->out);
             hash = mix_outputs(hash, &room->out);
         }
-        bms_save(&room->state, room->record);
-        for (int32_t at = 0; at < BMS_RECORD_SIZE; at++) {
-            hash = mix(hash, room->record[at]);
-        }
+        hash = mix_power_cycle(hash, room, (number % 4) == 3);
         failed = (hash == vectors[number].hash) ? 0 : (number + 1);
     }
     return failed;

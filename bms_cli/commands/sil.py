@@ -4,11 +4,11 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Exit, Option
+from typer import Argument, Exit
 
 from bms_cli.console import note, progress, say, say_json
-from bms_cli.estimator_flags import EstimatorFlags, ResampleFlag, Soc0Flag, numbers
-from bms_cli.flags import JsonFlag, LogArgument, ReportFlag
+from bms_cli.estimator_flags import EstimatorFlags, ResampleFlag, Soc0Flag, numbers, sources_in
+from bms_cli.flags import CodeFlag, JsonFlag, JunitFlag, ReportFlag
 from bms_cli.log_flags import LogFlags
 from bms_cli.target_flags import TargetFlags
 from bms_core.support.errors import BmsError
@@ -19,59 +19,55 @@ if TYPE_CHECKING:
 
 
 def sil(
-    log: LogArgument,
     estimator: EstimatorFlags,
     machine: TargetFlags,
     reading: LogFlags,
+    log: Annotated[
+        Path | None, Argument(metavar="[LOG]", help="A log; by default the built-in stimulus.")
+    ] = None,
     soc0: Soc0Flag = None,
     resample: ResampleFlag = "mean",
-    code: Annotated[
-        Path | None, Option(metavar="DIR", help="Test this generated folder, by its own config.")
-    ] = None,
-    junit: Annotated[Path | None, Option(metavar="FILE.xml", help="Also write JUnit XML.")] = None,
+    code: CodeFlag = None,
+    junit: JunitFlag = None,
     report: ReportFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Build the C, run it on a log, and compare it with Python at every step."""
+    """Build the C, run it on a log or a stimulus, and compare it with Python at every step."""
     from bms_cli.drive import prepare, samples, sleeps
+    from bms_codegen.firmware import Firmware
     from bms_sil import run_sil
-    from bms_sil.junit import write_junit
+    from bms_sil.junit import sil_cases, write_junit
+    from bms_sil.run import run_scenes
 
-    if code and not estimator.config:
-        estimator = replace(estimator, config=_config_in(code))
-        if differing := estimator.load().differences(EstimatorFlags(estimator.config).load()):
-            raise BmsError(
-                f"{code}: was generated with another {', '.join(differing)}; drop the flag"
-            )
-    sources = [*code.glob("*.[ch]"), *code.glob("*/*/*.c")] if code else []
-    check_outputs(
-        [junit, report], [log, reading.dbc, *estimator.files(), *machine.files(), *sources]
-    )
+    estimator = estimator.of_folder(code)
+    inputs = [log, reading.dbc, *estimator.files(), *machine.files(), *sources_in(code)]
+    check_outputs([junit, report], inputs)
     start, target = numbers("--soc0", soc0), machine.load("host")
-    config, stepped = prepare(log, reading, estimator, resample)
-    if code and config.cells != estimator.load().cells:
-        raise BmsError(
-            f"{log}: has {config.cells} cells, but {code} is for {estimator.load().cells}"
-        )
-    with progress() as show:
-        result = run_sil(
-            config,
-            *samples(stepped),
-            soc0=start,
-            target=target,
-            code=code,
-            progress=show,
-            **sleeps(stepped),
-        )
+    if log:
+        config, stepped = prepare(log, reading, estimator, resample)
+        if code and config.cells != (cells := estimator.load().cells):
+            raise BmsError(f"{log}: has {config.cells} cells, but {code} is for {cells}")
+        with progress() as show:
+            keys = {"soc0": start, "target": target, "code": code, **sleeps(stepped)}
+            result = run_sil(config, *samples(stepped), progress=show, **keys)
+    elif start or reading != LogFlags():
+        raise BmsError("--soc0 and the flags for reading need a LOG; the stimulus has its own")
+    else:
+        config = estimator.load()
+        with progress() as show:
+            result = run_scenes(Firmware(config), None, target, code, show)
+    on = log.name if log else "the built-in stimulus"
     if junit:
-        write_junit(result, f"{config.filter} {config.arith} on {log.name}", junit)
+        facts = {"compiler": result.compiler, "tools": result.tools, "steps": result.steps}
+        name = f"{config.filter} {config.arith} on {on}"
+        write_junit(junit, name, sil_cases(result), facts | result.sha256)
     if report:
         from bms_cli.report.sil import write_sil_report
 
         write_sil_report(report, config, result, log)
-    if result.saturated_steps:
+    if log and result.saturated_steps:
         note(f"warning: the C saturated a value in {result.saturated_steps:,} steps")
-    if result.faulty_steps:
+    if log and result.faulty_steps:
         note(f"warning: the C flagged a sensor fault in {result.faulty_steps:,} steps")
     if as_json:
         figures = asdict(replace(result, soc_difference=None))  # type: ignore[arg-type]
@@ -81,15 +77,6 @@ def sil(
         say_result(result, f"{config.cell.name}, {config.filter}, {config.arith}")
     if not result.passed:
         raise Exit(1)
-
-
-def _config_in(code: Path) -> Path:
-    found = sorted(code.glob("*_config.toml"))
-    if len(found) != 1:
-        raise BmsError(
-            f"{code}: holds {len(found)} generated configs, not one; name it with --config"
-        )
-    return found[0]
 
 
 def say_result(result: "SilResult", what: str) -> None:

@@ -50,7 +50,8 @@ def sil_sections(config: Config, result: SilResult) -> list[ReportSection]:
     ]
 
 
-def write_sil_report(path: Path, config: Config, result: SilResult, log: Path) -> None:
-    sections = [*sil_sections(config, result), evidence(config, [log], result.sha256)]
-    title = f"SIL of the {config.arith} {config.filter} on {log.name}"
+def write_sil_report(path: Path, config: Config, result: SilResult, log: Path | None) -> None:
+    sections = [*sil_sections(config, result), evidence(config, filter(None, [log]), result.sha256)]
+    on = log.name if log else "the built-in stimulus"
+    title = f"SIL of the {config.arith} {config.filter} on {on}"
     write_page(path, title, sil_verdict(result), sections, result.passed)

@@ -90,6 +90,30 @@ class Member:
         return math.floor(low / per_word), math.ceil(high / per_word)
 
     @property
+    def c_type(self) -> str:
+        """Of an element, as a 32-bit processor has it."""
+        if self.is_real:
+            return "float" if self.size == 4 else "double"
+        return {"uint32": "unsigned int"}.get(self.kind, "long long" if self.size == 8 else "int")
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        """The least and the greatest element that a record may hold, in C."""
+        low, high = (0, 2**32 - 1) if self.kind == "uint32" else self.word_range
+        if self.is_real:  # a double's lower word is free
+            words = np.array([[-1, abs(low)], [-1, high]], "<i4")[:, 2 - self.size // 4 :].copy()
+            least, most = words.view(self.dtype).ravel().tolist()
+            return (math.copysign(least, low) if low else -least).hex(), most.hex()
+        low, high = (low << 32, (high << 32) + 2**32 - 1) if self.size == 8 else (low, high)
+        return f"({low + 1}LL - 1)", f"{high}LL"
+
+    def element(self, index: str) -> str:
+        """In C, for an index that counts a float32 sum's parts too."""
+        if self.parts == 2:
+            return f"{self.path}{f'[{index} / 2]' * self.is_array}.part[{index} % 2]"
+        return self.path + f"[{index}]" * self.is_array
+
+    @property
     def holds(self) -> tuple[int, int, int, bool]:
         """All that the long record needs to know of an element. Many members share it."""
         return *self.word_range, self.size, self.is_real
@@ -188,6 +212,6 @@ class Layout:
         return found
 
 
-def seed_words(soc: Floats | None, cells: int) -> Words:
-    """What `bms_init_soc` is given. A negative SOC means: from the voltage."""
-    return np.full(cells, -1, np.int32) if soc is None else np.rint(soc * 1e6).astype(np.int32)
+def seed_words(soc: Floats | None) -> Words | None:
+    """What `bms_init_soc` is given."""
+    return None if soc is None else np.rint(soc * 1e6).astype(np.int32)

@@ -21,11 +21,8 @@ _FLAGS = ["-std=c99", "-O1", "-ffp-contract=off", "-fPIC", "-shared", "-w"]
 _KEPT = 500  # libraries in the cache
 ffi = FFI()
 ffi.cdef("""
-    int32_t twin_state_size(void);
-    void twin_start(void *state, const void *first, const void *soc_ppm);
-    void twin_steps(void *state, const void *from, int32_t steps, void *to, int32_t with_state);
-    void twin_save(const void *state, void *record, int32_t is_short);
-    int32_t twin_restore(void *state, const void *record, int32_t is_short);
+    int32_t twin_size(void);
+    void twin_call(void *bench, int32_t call, int32_t count, const void *given, void *to);
 """)
 
 

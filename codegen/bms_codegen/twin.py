@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bms_codegen.api import Api, Call
 from bms_codegen.firmware import Firmware
 from bms_codegen.layout import Words, seed_words
 from bms_codegen.library import ffi, load
@@ -14,20 +15,16 @@ from bms_core.estimator.inputs import Inputs
 from bms_core.support.errors import BmsError
 
 
-def _pointer(array: Any) -> Any:
-    return ffi.from_buffer(array)
-
-
-class Machine:
-    """The C and its state, which take and give rows of words."""
+class Machine(Api):
+    """The C as a library in this process."""
 
     def __init__(self, firmware: Firmware) -> None:
-        self.layout = firmware.layout
-        self._sizes = firmware.record_size, firmware.short_record_size
-        self._files = firmware.sources() | {"twin.c": firmware.render("harness/twin.c")}
+        super().__init__(firmware)
+        calls = firmware.render("harness/twin.c", calls=Call, with_self_test=False)
+        self._files = firmware.sources() | {"twin.c": calls}
         self._files["bms.h"] = self._files["bms.h"].replace("\0", "")
         self._library = load(self._files)
-        self._state = np.zeros(self._library.twin_state_size() // 8 + 1, np.int64)
+        self._state = np.zeros(self._library.twin_size() // 8 + 1, np.int64)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has its own state, and finds the library again."""
@@ -36,25 +33,11 @@ class Machine:
     def __setstate__(self, members: dict[str, Any]) -> None:
         vars(self).update(members, _library=load(members["_files"]))
 
-    def start(self, first: Words, soc_ppm: Words) -> None:
-        self._library.twin_start(*map(_pointer, (self._state, first, soc_ppm)))
-
-    def steps(self, inputs: Words, with_state: bool = False) -> Words:
-        width = self.layout.trace_words if with_state else self.layout.outputs.words
-        trace = np.empty((len(inputs), width), np.int32)
-        state, given, filled = map(_pointer, (self._state, np.ascontiguousarray(inputs), trace))
-        self._library.twin_steps(state, given, len(inputs), filled, with_state)
-        return trace
-
-    def save(self, is_short: bool = False) -> bytes:
-        record = bytearray(self._sizes[is_short])
-        self._library.twin_save(_pointer(self._state), ffi.from_buffer(record), is_short)
-        return bytes(record)
-
-    def restore(self, record: bytes, is_short: bool = False) -> bool:
-        """Bytes that are missing count as blank."""
-        whole = ffi.from_buffer(bytes(record).ljust(self._sizes[is_short], b"\xff"))
-        return bool(self._library.twin_restore(_pointer(self._state), whole, is_short))
+    def carry(self, call: Call, count: int, given: Words, answer_words: int) -> Words:
+        answer = np.empty(answer_words, np.int32)
+        state, asked, filled = map(ffi.from_buffer, (self._state, given, answer))
+        self._library.twin_call(state, call, count, asked, filled)
+        return answer
 
 
 class Twin(BaseEstimator):
@@ -68,7 +51,7 @@ class Twin(BaseEstimator):
     def _advance(self, inputs: Inputs) -> Outputs:
         words = self._machine.layout.encode(inputs)
         if not self._started:
-            self._machine.start(words[0].copy(), seed_words(self._soc0, self.config.cells))
+            self._machine.start(words[0], seed_words(self._soc0))
             self._started = True
         return self._machine.layout.decode(self._machine.steps(words))
 

@@ -32,13 +32,15 @@ class Mismatch:
     step: int  # from 0
     cell: int | None  # from 1; None for the pack
     signal: str
-    against: str  # "twin" or "reference"
+    against: str  # the twin, the reference or the API's contract
     in_c: float
     expected: float
     tolerance: float = 0.0
+    scene: str = ""  # of the built-in stimulus
 
     def __str__(self) -> str:
         where = f"step {self.step}, {f'cell {self.cell}' if self.cell else 'pack'}, {self.signal}"
+        where += f" (in the scene: {self.scene})" * bool(self.scene)
         allowed = f"{self.tolerance:.3g} allowed" if self.tolerance else "they must be equal"
         return f"{where}: C has {self.in_c!r}, the {self.against} has {self.expected!r} ({allowed})"
 
@@ -53,9 +55,8 @@ class Pair(NamedTuple):
     tolerance: Floats | float
 
 
-def first_difference(layout: Layout, in_c: Words, twin: Words, first_step: int) -> Mismatch | None:
-    if np.array_equal(in_c, twin):
-        return None
+def first_difference(layout: Layout, in_c: Words, twin: Words, first_step: int) -> Mismatch:
+    """Of two traces that differ."""
     step = int((in_c != twin).any(axis=1).argmax())
     rows = np.stack([in_c[step], twin[step]])
     # The state is nearer the cause than the outputs are.

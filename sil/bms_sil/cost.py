@@ -93,14 +93,14 @@ def measure_cost(
         if code is None:
             code = folder / "code"
             write_estimator(firmware, code)
-        harness = Harness(firmware, annotated, code, folder, with_state=False)
+        harness = Harness(firmware, annotated, code, folder)
         try:
             with harness.running(trace_flags(runner[0], folder / "trace")) as session:
-                for _, piece in chunks(inputs):
-                    session.ask(
-                        seed_words(starting_soc(soc0, config.cells), config.cells),
-                        firmware.layout.encode(piece),
-                    )
+                for start, piece in chunks(inputs):
+                    words = firmware.layout.encode(piece)
+                    if not start:
+                        session.start(words[0], seed_words(starting_soc(soc0, config.cells)))
+                    session.steps(words)
         except CrashError as error:
             raise BmsError(f"target {target.name}: {error}") from error
         trace = Trace(compiler[0], harness.image, folder / "trace", f"{config.prefix}_step")
@@ -116,8 +116,8 @@ def measure_cost(
             max(trace.counts),
             _by_stage(trace, firmware.arithmetic_functions()),
             int(text) + int(data),
-            trace.symbols["state"][1],
-            trace.symbols["in"][1] + trace.symbols["out"][1],
+            trace.symbols["size_of_state"][1],
+            trace.symbols["size_of_in_and_out"][1],
             stacks[f"{config.prefix}_step"],
             max(stacks.values()),
         )

@@ -6,10 +6,10 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from bms_codegen.api import Api, Call
 from bms_codegen.firmware import Firmware
 from bms_codegen.layout import Words
 from bms_core.estimator.base import chunk_steps
@@ -23,12 +23,6 @@ _GREETING = 0x0A0D1A42  # bytes that a stream in text mode would change
 
 class CrashError(Exception):
     """The C stopped, or never answered."""
-
-
-class Answer(NamedTuple):
-    trace: Words  # [step, word]
-    record: bytes
-    restored: bool
 
 
 def run_tool(command: Sequence[str | Path]) -> str:
@@ -46,19 +40,22 @@ def run_tool(command: Sequence[str | Path]) -> str:
 
 class Harness:
     def __init__(
-        self, firmware: Firmware, target: Target, code: Path, folder: Path, with_state: bool = True
+        self,
+        firmware: Firmware,
+        target: Target,
+        code: Path,
+        folder: Path,
+        with_self_test: bool = False,
     ) -> None:
         """Build the C in `code`, leaving what is made in `folder`."""
-        config, layout = firmware.config, firmware.layout
-        self._target, self._folder, self._arith = target, folder, config.arith
-        self.trace_words = layout.trace_words if with_state else layout.outputs.words
-        self.record_size = firmware.record_size * with_state
+        config, self._firmware = firmware.config, firmware
+        self._target, self._folder = target, folder
         self._runner = target.run_command(config.arith)
         source = firmware.render(
             "harness/harness.c",
+            calls=Call,
             max_steps=chunk_steps(config.cells),
-            with_state=with_state,
-            record_size=self.record_size,
+            with_self_test=with_self_test,
             io=target.io,
             greeting=_GREETING,
         )
@@ -69,16 +66,9 @@ class Harness:
         self.object = folder / "estimator.o"
         cc = [*target.compile_command(config.arith), f"-I{code.resolve()}"]
         run_tool([*cc, "-c", code.resolve() / f"{config.prefix}.c", "-o", self.object])
-        run_tool(
-            [
-                *cc,
-                folder / "harness.c",
-                self.object,
-                *target.link_words(config.arith),
-                "-o",
-                self.image,
-            ]
-        )
+        self_test = [code.resolve() / f"{config.prefix}_self_test.c"] * with_self_test
+        parts = folder / "harness.c", *self_test, self.object, *target.link_words(config.arith)
+        run_tool([*cc, *parts, "-o", self.image])
 
     @contextmanager
     def running(self, runner_flags: Sequence[str] = ()) -> Iterator["Session"]:
@@ -100,7 +90,7 @@ class Harness:
                     f"target {self._target.name}: cannot run what it built: {error.strerror}"
                 ) from error
             try:
-                session = Session(self, process, errors, self._target.byte_order)
+                session = Session(self._firmware, process, errors, self._target.byte_order)
                 session.await_greeting(self._target)
                 yield session
                 with suppress(subprocess.TimeoutExpired):
@@ -111,11 +101,14 @@ class Harness:
                     process.communicate()
 
 
-class Session:
+class Session(Api):
+    """The C in a process of its own, behind a pipe."""
+
     def __init__(
-        self, harness: Harness, process: "subprocess.Popen[bytes]", errors: Path, byte_order: str
+        self, firmware: Firmware, process: "subprocess.Popen[bytes]", errors: Path, byte_order: str
     ) -> None:
-        self._harness, self._process, self._errors = harness, process, errors
+        super().__init__(firmware)
+        self._process, self._errors = process, errors
         self._word = np.dtype(">i4" if byte_order == "big" else "<i4")
         self._timed_out = False
 
@@ -132,19 +125,13 @@ class Session:
                 " byte_order, and that the runner prints nothing itself and passes bytes unchanged"
             )
 
-    def ask(self, soc_ppm: Words, inputs: Words) -> Answer:
-        """Take a step per row; the first request also starts the estimator."""
-        harness, steps = self._harness, len(inputs)
-        request = np.concatenate(
-            [[steps], soc_ppm, inputs.ravel()], dtype=self._word, casting="unsafe"
-        )
-        trace_words = steps * harness.trace_words
-        record_words = harness.record_size // 4 + 1 if harness.record_size else 0
-        words = self._exchange(request.tobytes(), trace_words + record_words)
+    def carry(self, call: Call, count: int, given: Words, answer_words: int) -> Words:
+        head = np.array([call, count, len(given)], np.int32)
+        request = np.concatenate([head, given], dtype=self._word)
+        words = self._exchange(request.tobytes(), 1 + answer_words)
         if words is None:
             raise CrashError(f"the C {self._last_words()}")
-        trace = words[:trace_words].astype(np.int32, copy=False).reshape(steps, -1)
-        return Answer(trace, words[trace_words:-1].astype("<i4").tobytes(), bool(words[-1]))
+        return words[1:].astype(np.int32, copy=False)
 
     def _exchange(self, request: bytes, count: int) -> Words | None:
         process, words = self._process, np.empty(count, self._word)

@@ -1,6 +1,8 @@
-"""A SIL result as JUnit XML, for a CI server to show."""
+"""Results as JUnit XML, for a CI server to show."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from bms_core.support.files import write_text
@@ -12,39 +14,38 @@ def _legal(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
-def write_junit(result: SilResult, name: str, path: Path) -> None:
+class Case(NamedTuple):
+    group: str
+    name: str
+    outcome: str = ""  # JUnit's word: failure, error or skipped; empty if it passed
+    message: str = ""
+
+
+def sil_cases(result: SilResult) -> list[Case]:
     failures = {
         "the C runs": result.crash,
         "the C has the twin's bits": result.twin_mismatch,
         "the C is within tolerance of the reference": result.reference_mismatch,
     }
-    failed = sum(map(bool, failures.values()))
+    others = () if result.passed else ("skipped", f"checked only as far as step {result.steps}")
+    return [
+        Case(f"bms.sil.{result.target}", check, *(("failure", str(failure)) if failure else others))
+        for check, failure in failures.items()
+    ]
+
+
+def write_junit(path: Path, name: str, cases: list[Case], facts: Mapping[str, object]) -> None:
+    outcomes = {"failures": "failure", "errors": "error", "skipped": "skipped"}
+    counts = {key: str(sum(c.outcome == word for c in cases)) for key, word in outcomes.items()}
     suites = Element("testsuites")
-    suite = SubElement(
-        suites,
-        "testsuite",
-        name=_legal(name),
-        tests=str(len(failures)),
-        failures=str(failed),
-        errors="0",  # what stops a check from running is exit 2, with no file
-        skipped=str(len(failures) - failed if failed else 0),
-    )
+    suite = SubElement(suites, "testsuite", counts, name=_legal(name), tests=str(len(cases)))
     properties = SubElement(suite, "properties")
-    for key, value in {
-        "compiler": result.compiler,
-        "tools": result.tools,
-        "steps": result.steps,
-        **result.sha256,
-    }.items():
-        SubElement(properties, "property", name=key, value=_legal(str(value)))
-    for check, failure in failures.items():
-        case = SubElement(
-            suite, "testcase", classname=_legal(f"bms.sil.{result.target}"), name=check
-        )
-        if failure:
-            SubElement(case, "failure", message=_legal(str(failure)))
-        elif failed:
-            SubElement(case, "skipped", message=f"checked only as far as step {result.steps}")
+    for key, value in facts.items():
+        SubElement(properties, "property", name=_legal(key), value=_legal(str(value)))
+    for case in cases:
+        element = SubElement(suite, "testcase", classname=_legal(case.group), name=case.name)
+        if case.outcome:
+            SubElement(element, case.outcome, message=_legal(case.message))
     indent(suites)
     write_text(
         path, '<?xml version="1.0" encoding="UTF-8"?>\n' + tostring(suites, "unicode") + "\n"

@@ -6,7 +6,7 @@ import shlex
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -14,21 +14,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bms_codegen.firmware import Firmware
-from bms_codegen.folder import write_estimator
+from bms_codegen.folder import generate, write_estimator
 from bms_codegen.layout import Words, seed_words
 from bms_codegen.twin import Machine
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.estimator.base import chunks
 from bms_core.estimator.config import Config
-from bms_core.estimator.inputs import Inputs, checked_inputs, starting_soc
+from bms_core.estimator.inputs import checked_inputs, starting_soc
 from bms_core.estimator.status import SENSOR_FAULTS, Status
 from bms_core.reference.estimator import Estimator
 from bms_core.support.envelope import Envelope
 from bms_core.support.errors import BmsError
 from bms_core.support.files import StrPath
-from bms_sil.compare import Comparison, Mismatch, Pair, first_difference, measure
-from bms_sil.harness import Answer, CrashError, Harness
+from bms_sil.calls import Both, Contract, MismatchError
+from bms_sil.compare import Comparison, Mismatch, Pair, measure
+from bms_sil.harness import CrashError, Harness
+from bms_sil.stimulus import Scene, scenes
 from bms_sil.target import Target, load_target
+
+_STEPS_AFTER_RESTORE, _STAGE = 6, "Comparing each step"
+Progress = Callable[[str, float], None]
 
 
 @dataclass
@@ -75,40 +80,69 @@ def run_sil(
     soc0: ArrayLike | None = None,
     target: Target | StrPath = "host",
     code: StrPath | None = None,
-    progress: Callable[[str, float], None] = lambda stage, done: None,
+    progress: Progress = lambda stage, done: None,
     **optional: ArrayLike,
 ) -> SilResult:
     """Check the config's C, or the folder `code`, at every step. Inputs are an estimator's."""
     inputs = checked_inputs(config, current_a, voltage_v, temperature_c, **optional)
-    soc, firmware = starting_soc(soc0, config.cells), Firmware(config)
+    scene = Scene("", inputs, starting_soc(soc0, config.cells))
+    return run_scenes(Firmware(config), [scene], target, code, progress)
+
+
+def run_scenes(
+    firmware: Firmware,
+    given: list[Scene] | None = None,
+    target: Target | StrPath = "host",
+    code: StrPath | None = None,
+    progress: Progress = lambda stage, done: None,
+    folder: Path | None = None,
+    with_reference: bool = True,
+) -> SilResult:
+    """Without scenes it runs the built-in stimulus, which also calls the rest of the API.
+
+    What is built stays in `folder`, if one is given.
+    """
+    config, calls_all = firmware.config, given is None
     target = target if isinstance(target, Target) else load_target(target)
     compiler = " ".join(target.compile_command(config.arith))
     with tempfile.TemporaryDirectory(prefix="bms-", ignore_cleanup_errors=True) as name:
         progress("Building the C", 0.0)
-        folder = Path(name)
+        folder = folder or Path(name)
         if code is None:
-            write_estimator(firmware, code := folder / "code")
-        sources = [Path(code, config.prefix + suffix) for suffix in (".h", ".c")]
-        for source in sources:
-            if not source.is_file():
-                raise BmsError(f"{source}: no such file; name a folder that bms generate wrote")
-        _check_release(sources[0], config.prefix)
-        sources += sorted(Path(code, config.prefix).glob("*/*.c"))
-        hashes = {
-            source.relative_to(code).as_posix(): hashlib.sha256(source.read_bytes()).hexdigest()
-            for source in sources
-        }
-        result = SilResult(
-            target.name, compiler, hashes, Envelope(len(inputs.current_a), config.cells)
-        )
-        result.tools = target.tools(config.arith)
+            code = folder / "code"
+            generate(config, code) if calls_all else write_estimator(firmware, code)
+        # A production folder may leave the self-test out.
+        self_test = calls_all and Path(code, f"{config.prefix}_self_test.c").is_file()
+        hashes = source_hashes(Path(code), config.prefix, self_test)
         with ThreadPoolExecutor(2) as pool:  # each waits for a compiler
-            harness = pool.submit(Harness, firmware, target, Path(code), folder)
+            harness = pool.submit(Harness, firmware, target, Path(code), folder, self_test)
             twin = pool.submit(Machine, firmware)
-            reference = Estimator(config, soc)
-            run = _Run(firmware, harness.result(), twin.result(), reference, result)
-        run.over(inputs, seed_words(soc, config.cells), progress)
+            played = list(scenes(firmware.model)) if given is None else given
+        steps = sum(len(scene.inputs.current_a) for scene in played)
+        result = SilResult(target.name, compiler, hashes, Envelope(steps, config.cells))
+        result.tools, result.words_per_step = (
+            target.tools(config.arith),
+            firmware.layout.trace_words,
+        )
+        with harness.result().running() as session:
+            run = _Run(firmware, Both(firmware, session, twin.result()), result, with_reference)
+            run.over(played, calls_all, self_test, progress)
     return result
+
+
+def source_hashes(code: Path, prefix: str, with_self_test: bool) -> dict[str, str]:
+    """SHA-256, by each file's path within the folder."""
+    sources = [code / (prefix + suffix) for suffix in (".h", ".c")]
+    for source in sources:
+        if not source.is_file():
+            raise BmsError(f"{source}: no such file; name a folder that bms generate wrote")
+    _check_release(sources[0], prefix)
+    sources += sorted((code / prefix).glob("*/*.c"))
+    sources += [code / f"{prefix}_self_test.c"] * with_self_test
+    return {
+        source.relative_to(code).as_posix(): hashlib.sha256(source.read_bytes()).hexdigest()
+        for source in sources
+    }
 
 
 def _check_release(header: Path, prefix: str) -> None:
@@ -126,60 +160,65 @@ def _check_release(header: Path, prefix: str) -> None:
 
 class _Run:
     def __init__(
-        self,
-        firmware: Firmware,
-        harness: Harness,
-        twin: Machine,
-        reference: Estimator,
-        result: SilResult,
+        self, firmware: Firmware, api: Both, result: SilResult, with_reference: bool
     ) -> None:
         self._config, self._layout, self._result = firmware.config, firmware.layout, result
-        self._harness, self._twin, self._reference = harness, twin, reference
-        self._comparison = Comparison(firmware)
-        result.words_per_step = harness.trace_words
+        self._api, self._with_reference = api, with_reference
+        self._comparison, self._contract = Comparison(firmware), Contract(firmware, api)
 
-    def over(self, inputs: Inputs, soc_ppm: Words, progress: Callable[[str, float], None]) -> None:
-        result = self._result
-        with ThreadPoolExecutor(2) as pool, self._harness.running() as session:
-            for start, piece in chunks(inputs):
-                progress("Comparing each step", start / len(inputs.current_a))
-                words = self._layout.encode(piece)
-                if not start:
-                    self._twin.start(words[0].copy(), soc_ppm)
-                twin = pool.submit(self._twin.steps, words, with_state=True)
-                asked = pool.submit(session.ask, soc_ppm, words)
-                expected, history = self._reference._trace(piece.rounded())
-                try:
-                    answer = asked.result()
-                except CrashError as error:
-                    result.crash = f"steps {start} to {start + len(words) - 1}: {error}"
+    def over(
+        self, played: list[Scene], calls_all: bool, self_test: bool, progress: Progress
+    ) -> None:
+        result, steps = self._result, sum(len(scene.inputs.current_a) for scene in played)
+        try:
+            for scene in played:
+                words, trace = self._play(scene, lambda: progress(_STAGE, result.steps / steps))
+                if result.reference_mismatch:
+                    result.reference_mismatch = replace(result.reference_mismatch, scene=scene.name)
                     return
-                in_c = self._layout.decode(answer.trace)
+                if calls_all and self._config.firmware.can_id is not None:
+                    self._contract.frames(trace[-1:])
+                if calls_all and self._config.firmware.saved_state:
+                    self._contract.records(words[-_STEPS_AFTER_RESTORE:], trace[-1:])
+            if self_test:
+                self._contract.self_test()
+        except MismatchError as error:
+            mismatch = replace(error.mismatch, scene=scene.name)
+            if mismatch.against == "twin":
+                result.twin_mismatch = mismatch
+            else:
+                result.reference_mismatch = mismatch
+        except CrashError as error:
+            result.crash = f"from step {self._api.steps_taken}: {error}"
+
+    def _play(self, scene: Scene, note_progress: Callable[[], None]) -> tuple[Words, Words]:
+        """Returns the last piece's inputs and trace. Each piece of a log ends in a power cycle."""
+        api, result = self._api, self._result
+        is_judged = scene.is_physical and self._with_reference
+        reference = Estimator(self._config, scene.soc0) if is_judged else None
+        with ThreadPoolExecutor(1) as pool:
+            for start, piece in chunks(scene.inputs):
+                note_progress()
+                words, first = self._layout.encode(piece), api.steps_taken
+                if not start:
+                    api.start(words[0], seed_words(scene.soc0))
+                asked = pool.submit(api.steps, words, with_state=True)
+                expected = reference._trace(piece.rounded()) if reference else None
+                trace = asked.result()
+                in_c = self._layout.decode(trace)
                 with np.errstate(all="ignore"):  # faulty C can hold anything
-                    for pair in self._comparison.pairs(answer.trace, in_c, expected, history):
-                        self._check(pair, start)
-                result.twin_mismatch = self._against_twin(answer, twin.result(), start)
+                    for pair in self._comparison.pairs(trace, in_c, *expected) if expected else ():
+                        self._check(pair, first)
                 result.saturated_steps += int((in_c["status"] & Status.SATURATED).any(axis=1).sum())
                 result.faulty_steps += int((in_c["status"] & SENSOR_FAULTS).any(axis=1).sum())
                 result.steps += len(words)
-                if not result.passed:
-                    return
-                self._power_cycle(answer.record)
-
-    def _power_cycle(self, saved: bytes) -> None:
-        """The harness saves and restores after each request, so the other two follow it."""
-        if self._harness.record_size and self._twin.restore(saved):
-            self._reference._note_restored()
-
-    def _against_twin(self, answer: Answer, twin: Words, start: int) -> Mismatch | None:
-        mismatch = first_difference(self._layout, answer.trace, twin, start)
-        if mismatch or not self._harness.record_size:
-            return mismatch
-        last, expected = start + len(twin) - 1, self._twin.save()
-        for at, (found, wanted) in enumerate(zip(answer.record, expected, strict=True)):
-            if found != wanted:
-                return Mismatch(last, None, f"saved record, byte {at}", "twin", found, wanted)
-        return None if answer.restored else Mismatch(last, None, "result of restore", "twin", 0, 1)
+                if result.reference_mismatch:
+                    break
+                if self._config.firmware.saved_state and not scene.name:
+                    self._contract.power_cycle()
+                    if reference:
+                        reference._note_restored()
+        return words, trace
 
     def _check(self, pair: Pair, start: int) -> None:
         result, (in_c, expected) = self._result, (np.ravel(pair.in_c), np.ravel(pair.expected))

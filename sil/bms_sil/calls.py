@@ -1,0 +1,161 @@
+"""Every function of the API but the step: the C against the twin, and against its contract.
+
+The reference has no records and no CAN, so Python says here what those calls must do.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bms_codegen.api import Api, Call
+from bms_codegen.firmware import Firmware
+from bms_codegen.interchange import messages
+from bms_codegen.layout import Words
+from bms_sil.compare import Mismatch, first_difference
+from bms_sil.records import FINGERPRINT, FIXED_WORDS, SIZE, VERSION, LongRecord
+
+_CARRIED_PPM = 2
+# Of the short record's rounding: a step of its code, at the furthest end of its range.
+_SHORT_PPM = {"soc_ppm": 6, "soh_capacity_ppm": 120, "soh_resistance_ppm": 8000}
+_SHORT_PPM |= {"display_soc_ppm": 20, "gauge": 500, "cycle_count": 0, "sequence number": 0}
+_RANDOM_STATES, _STEPS_FROM_EACH = 24, 3
+
+
+class MismatchError(Exception):
+    def __init__(self, mismatch: Mismatch) -> None:
+        self.mismatch = mismatch
+
+
+class Both(Api):
+    """Makes each call of the C and of the twin, and raises unless they answer alike."""
+
+    def __init__(self, firmware: Firmware, in_c: Api, twin: Api) -> None:
+        super().__init__(firmware)
+        self._in_c, self._twin, self.steps_taken = in_c, twin, 0
+
+    def carry(self, call: Call, count: int, given: Words, answer_words: int) -> Words:
+        found = self._in_c.carry(call, count, given, answer_words)
+        if call is Call.SELF_TEST:  # which holds the twin's answers
+            return found
+        expected = self._twin.carry(call, count, given.copy(), answer_words)
+        if not np.array_equal(found, expected):
+            if call is Call.TRACED_STEPS:
+                rows = found.reshape(count, -1), expected.reshape(count, -1)
+                raise MismatchError(first_difference(self.layout, *rows, self.steps_taken))
+            at = int((found != expected).argmax())
+            signal, values = f"{call.name.lower()}, word {at}", (int(found[at]), int(expected[at]))
+            raise MismatchError(Mismatch(self.steps_taken - 1, None, signal, "twin", *values))
+        self.steps_taken += count * (call is Call.TRACED_STEPS)
+        return found
+
+
+class Contract:
+    """Checks the calls after a scene, from the state in which it has left the C."""
+
+    def __init__(self, firmware: Firmware, api: Both) -> None:
+        self._config, self._layout, self._api = firmware.config, firmware.layout, api
+        self._random = np.random.default_rng(0)
+
+    def _expect(self, what: str, found: ArrayLike, expected: ArrayLike, most: float = 0) -> None:
+        in_c, wanted = np.broadcast_arrays(np.asarray(found, float), np.asarray(expected, float))
+        if len(wrong := np.flatnonzero(np.abs(in_c - wanted) > most)):
+            values = float(in_c.flat[wrong[0]]), float(wanted.flat[wrong[0]]), most
+            step = self._api.steps_taken - 1
+            raise MismatchError(Mismatch(step, None, what, "API's contract", *values))
+
+    def power_cycle(self) -> None:
+        record = self._api.save()
+        self._api.scramble()
+        self._expect("result of restore", self._api.restore(record), True)
+
+    def self_test(self) -> None:
+        self._expect("result of the self-test", self._api.self_test(), 0)
+
+    def frames(self, last: Words) -> None:
+        """`last` is the trace of the last step."""
+        rows = [[0] * 5]
+        for message in messages(self._config):
+            values = self._layout.raw(last, f"out.{message.signal.c_name}").ravel().view(np.int32)
+            length = 6 if message.indexed else 4
+            rows += [[1, message.identifier, length, v, at] for at, v in enumerate(values.tolist())]
+        self._expect("CAN frame", self._api.can_frames(), [*rows, rows[0]])
+
+    def records(self, inputs: Words, last: Words) -> None:
+        """It leaves the state changed. `inputs` are some to step with."""
+        api, saved = self._api, self._api.save()
+        record, short = self._read(saved), api.save(True)
+        self._expect("checksum of the record", list(saved), list(bytes(record)))
+        for name, words in record.carried().items():
+            if f"out.{name}" in self._layout and (words >= 0).all():
+                shown = self._layout.raw(last, f"out.{name}").ravel()
+                self._expect(f"{name} in the record", words, shown, _CARRIED_PPM)
+        self._refusals(saved, short)
+        api.steps(inputs, with_state=True)
+        self._order(short, api.save(True))
+        self._carrying(record, short, inputs)
+        for number in range(_RANDOM_STATES):
+            record = self._read(saved)
+            record.randomise(self._random, (0.02, 0.1, 0.3, 1.0)[number % 4])
+            self._expect("result of restoring any state", api.restore(bytes(record)), True)
+            api.steps(inputs[:_STEPS_FROM_EACH], with_state=True)
+            self._expect("result of restore_short", api.restore(api.save(True), True), True)
+
+    def _read(self, saved: bytes) -> LongRecord:
+        return LongRecord(saved, self._layout, self._config.cells)
+
+    def _forged(self, saved: bytes, word: int, value: int) -> LongRecord:
+        record = self._read(saved)
+        record.head[word] = value
+        return record
+
+    def _damaged(self, record: bytes, at: int) -> bytes:
+        changed = bytearray(record)
+        changed[at] ^= 1 << int(self._random.integers(8))
+        return bytes(changed)
+
+    def _refusals(self, saved: bytes, short: bytes) -> None:
+        longs = [b"", bytes(len(saved)), *(self._damaged(saved, at) for at in (24, -9, -1))]
+        wrong = (0, 1), (VERSION, 0), (VERSION, 3), (2, 0), (SIZE, 8), (SIZE, len(saved) + 2)
+        ends = (0, -2), (0, 1_000_001), (1, -1), (2, 1_000_001), (3, 199_999), (4, 5_000_001)
+        heads = (
+            *wrong,
+            *((FIXED_WORDS + at, value) for at, value in ends),
+            (-3, -1),
+            (-2, 1_000_001),
+        )
+        longs += [bytes(self._forged(saved, *each)) for each in heads]
+        beyond = self._read(saved)
+        ranged = [view for member, view in beyond.members() if member.span and member.size > 1]
+        narrow = [view for view in ranged if view.shape[1] == 8] or ranged
+        narrow[int(self._random.integers(len(narrow)))][-1, -4:] = 0xFF, 0xFF, 0xFF, 0x7F
+        shorts = b"", self._damaged(short, 1), self._damaged(short, 9), self._damaged(short, -1)
+        shorts += (self._forged(saved, FIXED_WORDS + 1, -1).as_short_version_1(),)
+        taken = [self._api.restore(each) for each in (*longs, bytes(beyond))]
+        taken += [self._api.restore(each, True) for each in shorts]
+        self._expect("result of restoring a bad record", taken, False)
+        self._expect("state after a refused restore", list(self._api.save()), list(saved))
+
+    def _order(self, older: bytes, newer: bytes) -> None:
+        bad = self._damaged(newer, 5)
+        pairs = (newer, older), (older, bad), (older, newer), (newer, newer), (bad, older)
+        found = [self._api.short_is_newer(*pair) for pair in pairs]
+        self._expect("result of short_is_newer", found, [True, True, False, False, False])
+
+    def _carrying(self, record: LongRecord, short: bytes, inputs: Words) -> None:
+        """Each kind of record gives back what it carries."""
+        foreign = self._forged(bytes(record), FINGERPRINT, ~record.head[FINGERPRINT])
+        kinds = {
+            "a short record": (short, True),
+            "a short record of version 1": (record.as_short_version_1(), True),
+            "another firmware's record": (bytes(foreign), False),
+            "a record of version 1": (record.as_version_1(), False),
+        }
+        for kind, (saved, is_short) in kinds.items():
+            self._api.scramble()
+            self._expect(f"result of restoring {kind}", self._api.restore(saved, is_short), True)
+            found = self._read(self._api.save()).carried()
+            for name, words in record.carried().items():
+                if name.endswith("_ppm") or kind != "a record of version 1":
+                    most = _SHORT_PPM[name] if saved is short else 2 * _CARRIED_PPM
+                    if (words >= 0).all() or name == "gauge":
+                        self._expect(f"{name} from {kind}", found[name], words, most)
+            self._api.steps(inputs, with_state=True)
