@@ -17,7 +17,7 @@ from bms_core.support.errors import BmsError
 
 COMMANDS: dict[str, tuple[str, ...]] = {
     # In the order of `bms --help`.
-    "From logs to firmware": ("demo", "fit", "estimate", "generate", "sil"),
+    "From logs to firmware": ("demo", "fit", "estimate", "generate", "sil", "verify"),
     "Check and improve": ("evaluate", "tune", "cost", "observe"),
     "Logs and simulation": ("convert", "health", "simulate", "scenarios"),
     "Cell files": ("scale", "schema", "import_pybamm", "export_pybamm"),
@@ -50,7 +50,7 @@ def _options(
 
     Start with bms demo. With your own cell: fit, estimate, generate, sil.
 
-    The "reference" is the estimator in 64-bit floating point. The "twin" is Python that gives the same bits as the generated C. The filter "cc" is coulomb counting, which ignores the voltage.
+    The "reference" is the estimator in 64-bit floating point. The "twin" is the generated C, built for this computer. The filter "cc" is coulomb counting, which ignores the voltage.
     """  # noqa: E501
 
 

@@ -113,7 +113,7 @@ typedef struct {
 
 /* Sums over the samples that can be used, each of which counts 1 / 256. */
 typedef struct {
-    bms_wide_t weight_s;      /* [0, 100] */
+    bms_wide_t weight_s;      /* [0, 66] */
     bms_wide_t voltage;       /* [-3, 3] */
     bms_wide_t overpotential; /* [-3, 3] */
     bms_value_t share;        /* [0, 2] the sum of ones */

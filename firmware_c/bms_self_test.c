@@ -77,11 +77,12 @@ static uint32_t mix_outputs(uint32_t before, const bms_output_t *out)
 
 static uint32_t mix_power_cycle(uint32_t before, bms_self_test_t *room, bool is_short)
 {
-    const int32_t size = is_short ? BMS_SHORT_RECORD_SIZE : BMS_RECORD_SIZE;
+    int32_t size = BMS_RECORD_SIZE;
     uint32_t hash = before;
     bool restored;
 
     if (is_short) {
+        size = BMS_SHORT_RECORD_SIZE;
         bms_save_short(&room->state, room->record);
         restored = bms_restore_short(&room->state, room->record);
     } else {
@@ -98,20 +99,20 @@ static uint32_t mix_power_cycle(uint32_t before, bms_self_test_t *room, bool is_
 int32_t bms_self_test(bms_self_test_t *room)
 {
     static const vector_t vectors[14] = {
-        {6, -271875, 4174500, 25000, 7500000, 0, 0xD6349C41u},
-        {50, 0, 4173500, 25000, 0, 0, 0x954ACB58u},
-        {8, -906250, 3984700, 45000, 0, 600, 0xDB25914Au},
-        {8, 1359375, 3882300, 36000, 7500000, 1200, 0xC162BC17u},
-        {8, 453125, 3760900, 27000, 0, 1800, 0x19292FBEu},
-        {8, -453125, 3674300, 18000, 7500000, 2400, 0x24C2DC46u},
-        {8, 1812500, 3581900, 9000, 0, 3000, 0x5EB0CF78u},
-        {8, 906250, 3519300, 0, 7500000, 3600, 0xD0A6327Fu},
-        {8, 0, 3417300, -9000, 0, 4200, 0x5671111Eu},
-        {8, -906250, 3288600, -18000, 7500000, 4800, 0xE59536A8u},
-        {8, INT32_MIN, 3288600, -18000, 7500000, 0, 0xB4272BFFu},
-        {8, -906250, 0, -18000, 7500000, 0, 0xD3FAC471u},
-        {8, -906250, 3288600, INT32_MIN, 7500000, 0, 0xCFFD8C6Eu},
-        {8, 7250000, 3288600, -18000, 7500000, 0, 0x2B7BEA38u},
+        {6, -271875, 4174500, 25000, 7500000, 0, 0x63BD763Bu},
+        {50, 0, 4173500, 25000, 0, 0, 0xF1747FBCu},
+        {8, -906250, 3984700, 45000, 0, 600, 0x89CB1E12u},
+        {8, 1359375, 3882300, 36000, 7500000, 1200, 0xBC04B5D0u},
+        {8, 453125, 3760900, 27000, 0, 1800, 0x851E6637u},
+        {8, -453125, 3674300, 18000, 7500000, 2400, 0x5584FB6Du},
+        {8, 1812500, 3581900, 9000, 0, 3000, 0x6E0C01A5u},
+        {8, 906250, 3519300, 0, 7500000, 3600, 0x03018824u},
+        {8, 0, 3417300, -9000, 0, 4200, 0x532B1797u},
+        {8, -906250, 3288600, -18000, 7500000, 4800, 0x66A028C8u},
+        {8, INT32_MIN, 3288600, -18000, 7500000, 0, 0xF2F19D63u},
+        {8, -906250, 0, -18000, 7500000, 0, 0xBFBFEBC5u},
+        {8, -906250, 3288600, INT32_MIN, 7500000, 0, 0xEFDE7F4Au},
+        {8, 7250000, 3288600, -18000, 7500000, 0, 0xE269C269u},
     };
     uint32_t hash = 2166136261u;
     int32_t failed = 0;

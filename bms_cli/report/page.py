@@ -22,6 +22,7 @@ class ReportSection:
     table: tuple[Sequence[str], Sequence[Sequence[str]]] | None = None
     figures: list[dict[str, Any]] = field(default_factory=list)
     listing: str = ""
+    is_text: bool = False  # its table holds words, which align left
 
 
 def _sha256(path: Path) -> str:
@@ -45,10 +46,9 @@ def evidence(
 def write_page(
     path: Path, title: str, verdict: str, sections: list[ReportSection], good: bool = True
 ) -> None:
+    plotly = get_plotlyjs() if any(section.figures for section in sections) else ""
     template = environment().get_template("report.html.j2")
     write_text(
         path,
-        template.render(
-            title=title, verdict=verdict, good=good, sections=sections, plotly=get_plotlyjs()
-        ),
+        template.render(title=title, verdict=verdict, good=good, sections=sections, plotly=plotly),
     )

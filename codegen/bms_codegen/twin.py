@@ -35,7 +35,7 @@ class Machine(Api):
 
     def carry(self, call: Call, count: int, given: Words, answer_words: int) -> Words:
         answer = np.empty(answer_words, np.int32)
-        state, asked, filled = map(ffi.from_buffer, (self._state, given, answer))
+        state, asked, filled = (ffi.from_buffer(each.data) for each in (self._state, given, answer))
         self._library.twin_call(state, call, count, asked, filled)
         return answer
 

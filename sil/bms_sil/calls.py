@@ -127,8 +127,8 @@ class Contract:
         ranged = [view for member, view in beyond.members() if member.span and member.size > 1]
         narrow = [view for view in ranged if view.shape[1] == 8] or ranged
         narrow[int(self._random.integers(len(narrow)))][-1, -4:] = 0xFF, 0xFF, 0xFF, 0x7F
-        shorts = b"", self._damaged(short, 1), self._damaged(short, 9), self._damaged(short, -1)
-        shorts += (self._forged(saved, FIXED_WORDS + 1, -1).as_short_version_1(),)
+        shorts = [b"", *(self._damaged(short, at) for at in (1, 9, -1))]
+        shorts.append(self._forged(saved, FIXED_WORDS + 1, -1).as_short_version_1())
         taken = [self._api.restore(each) for each in (*longs, bytes(beyond))]
         taken += [self._api.restore(each, True) for each in shorts]
         self._expect("result of restoring a bad record", taken, False)

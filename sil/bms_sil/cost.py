@@ -3,12 +3,14 @@
 import re
 import tempfile
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bms_codegen.api import Api
 from bms_codegen.firmware import Firmware
 from bms_codegen.folder import write_estimator
 from bms_codegen.layout import seed_words
@@ -77,15 +79,32 @@ def measure_cost(
         raise BmsError(
             f"--steps: at most {MAX_CELL_STEPS // config.cells} with {config.cells} cells"
         )
+    temperature_c = 25.0 if log.temperature_c is None else log.temperature_c
+    inputs = checked_inputs(config, log.current_a, log.voltage_v, temperature_c, elapsed_s)
+    firmware = Firmware(config)
+
+    def play(api: Api) -> None:
+        for start, piece in chunks(inputs):
+            words = firmware.layout.encode(piece)
+            if not start:
+                api.start(words[0], seed_words(starting_soc(soc0, config.cells)))
+            api.steps(words)
+
+    return measure_calls(firmware, target, code, play)[0]
+
+
+def measure_calls(
+    firmware: Firmware, target: Target, code: Path | None, play: Callable[[Api], None]
+) -> tuple[Cost, list[int]]:
+    """Of the steps that `play` takes. Also returns each one's instructions."""
+    config = firmware.config
     runner = target.run_command(config.arith)
     if not runner or "qemu" not in Path(runner[0]).name:
         raise BmsError(
             f"target {target.name}: counting needs a gcc and a target that runs in qemu, such as"
             " ppc; the extra toolchain cannot count"
         )
-    temperature_c = 25.0 if log.temperature_c is None else log.temperature_c
-    inputs = checked_inputs(config, log.current_a, log.voltage_v, temperature_c, elapsed_s)
-    firmware, compiler = Firmware(config), target.compile_command(config.arith)
+    compiler = target.compile_command(config.arith)
     # Neither flag changes the code.
     annotated = target.replace(flags=[*target.flags, "-g", "-fcallgraph-info=su"])
     with tempfile.TemporaryDirectory(prefix="bms-") as name:
@@ -96,11 +115,7 @@ def measure_cost(
         harness = Harness(firmware, annotated, code, folder)
         try:
             with harness.running(trace_flags(runner[0], folder / "trace")) as session:
-                for start, piece in chunks(inputs):
-                    words = firmware.layout.encode(piece)
-                    if not start:
-                        session.start(words[0], seed_words(starting_soc(soc0, config.cells)))
-                    session.steps(words)
+                play(session)
         except CrashError as error:
             raise BmsError(f"target {target.name}: {error}") from error
         trace = Trace(compiler[0], harness.image, folder / "trace", f"{config.prefix}_step")
@@ -108,10 +123,10 @@ def measure_cost(
             run_tool([binutil(compiler[0], "size"), harness.object]).splitlines()[1].split()[:2]
         )
         stacks = _stack_bytes(harness.object.with_suffix(".ci").read_text(encoding="utf-8"))
-        return Cost(
+        cost = Cost(
             target.name,
             " ".join(compiler),
-            steps,
+            len(trace.counts),
             float(np.mean(trace.counts)),
             max(trace.counts),
             _by_stage(trace, firmware.arithmetic_functions()),
@@ -121,6 +136,7 @@ def measure_cost(
             stacks[f"{config.prefix}_step"],
             max(stacks.values()),
         )
+    return cost, trace.counts
 
 
 def _by_stage(trace: Trace, arithmetic: set[str]) -> dict[str, float]:
@@ -137,6 +153,9 @@ def _stack_bytes(call_graph: str) -> dict[str, int]:
     """The deepest path from each function. There is no recursion."""
     frames = dict(re.findall(r'node: \{ title: "([^"]+)" label: "[^"]*?(\d+) bytes', call_graph))
     edges = re.findall(r'sourcename: "([^"]+)" targetname: "([^"]+)"', call_graph)
+    # A call through a pointer may reach any private function that nothing calls by name.
+    pointed_to = {name for name in frames if ":" in name} - {callee for _, callee in edges}
+    edges += [("__indirect_call", name) for name in pointed_to]
 
     def depth(name: str) -> int:
         below = {callee for caller, callee in edges if caller == name}

@@ -1,5 +1,6 @@
 """Building the C with its harness, and talking to the result while it runs."""
 
+import os
 import signal
 import subprocess
 import threading
@@ -25,10 +26,17 @@ class CrashError(Exception):
     """The C stopped, or never answered."""
 
 
-def run_tool(command: Sequence[str | Path]) -> str:
+def run_tool(command: Sequence[str | Path], folder: Path | None = None) -> str:
+    env = os.environ | {"PWD": str(folder)} if folder else None  # Frama-C goes by this
     try:
         done = subprocess.run(
-            command, capture_output=True, text=True, errors="replace", check=False
+            command,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            check=False,
+            cwd=folder,
+            env=env,
         )
     except OSError as error:
         raise BmsError(f"{command[0]}: cannot run it: {error.strerror}") from error
@@ -67,8 +75,8 @@ class Harness:
         cc = [*target.compile_command(config.arith), f"-I{code.resolve()}"]
         run_tool([*cc, "-c", code.resolve() / f"{config.prefix}.c", "-o", self.object])
         self_test = [code.resolve() / f"{config.prefix}_self_test.c"] * with_self_test
-        parts = folder / "harness.c", *self_test, self.object, *target.link_words(config.arith)
-        run_tool([*cc, *parts, "-o", self.image])
+        parts = [folder / "harness.c", *self_test, self.object]
+        run_tool([*cc, *parts, *target.link_words(config.arith), "-o", self.image])
 
     @contextmanager
     def running(self, runner_flags: Sequence[str] = ()) -> Iterator["Session"]:

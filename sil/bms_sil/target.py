@@ -86,9 +86,13 @@ def _with_bundled_tools(target: Target, keep_compiler: bool) -> Target:
     return target.replace(**changes, install_hint=", or ".join(hints))
 
 
+def builtin_targets() -> list[str]:
+    return sorted(path.stem for path in _BUILTIN.glob("*.toml"))
+
+
 def load_target(name_or_path: StrPath = "host", cc: str | None = None, cflags: str = "") -> Target:
     """A built-in target or a target file. `cc` replaces its compiler, and `cflags` come last."""
-    known = sorted(path.stem for path in _BUILTIN.glob("*.toml"))
+    known = builtin_targets()
     path = _BUILTIN / f"{name_or_path}.toml" if name_or_path in known else Path(name_or_path)
     if not path.exists():
         hint = suggestion(path.name, known) if path.name not in known else ""

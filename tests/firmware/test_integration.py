@@ -9,8 +9,11 @@ import numpy as np
 import pytest
 
 from bms_codegen import Twin, generate
+from bms_codegen.firmware import Firmware
 from bms_core import Status, load_config
 from bms_core.estimator.outputs import outputs
+from bms_sil.evidence.misra import check_misra
+from bms_sil.evidence.part import Subject
 from c_tools import EVERYTHING, PPC_FIXED, run, run_c
 from cells import config_for, rich_cell
 from conftest import ROOT
@@ -123,28 +126,8 @@ def test_the_self_test_passes_and_can_fail(arith, tmp_path):
 def test_cppcheck_finds_only_the_listed_misra_deviations(config, tmp_path, need):
     need("cppcheck")
     generate(config, tmp_path)
-    flags = (
-        "--addon=misra",
-        "--std=c99",
-        "--enable=style",
-        "-DBMS_PORTABLE",
-        "--quiet",
-    )
-    report = tmp_path / "found.txt"
-    run(
-        "cppcheck",
-        *flags,
-        "--template={id} {file}:{line} {severity}",
-        f"--output-file={report}",
-        *tmp_path.glob("*.c"),
-    )
-    manual = (ROOT / "docs/firmware.md").read_text()
-    listed = re.findall(r"^\| (?:Rule |`)([\w.]+)`? \|", manual.partition("## MISRA")[2], re.M)
-    found = [line for line in report.read_text().splitlines() if " information" not in line]
-    assert found, "the add-on did not run"
-    assert [
-        line for line in found if line.split()[0].removeprefix("misra-c2012-") not in listed
-    ] == []
+    part = check_misra(Subject(Firmware(config), tmp_path))
+    assert part.outcome == "passed", part.tables[1].rows
 
 
 CALIBRATE = """

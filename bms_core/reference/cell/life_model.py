@@ -52,7 +52,7 @@ from bms_core.support.numeric import Floats
 
 CURRENT_BIAS, CAPACITY, IMPEDANCE, VOLTAGE_BIAS, OCV_ERROR, RESISTANCE, POLARISATION = range(1, 8)
 HYSTERESIS = 8  # if the cell has any
-_MAX_WEIGHT_S = 100.0
+_MAX_WEIGHT_S = 66.0  # a turn, and the longest sample
 
 # Every step.
 

@@ -326,7 +326,7 @@ static inline int32_t leading_zeros(uint32_t x)
     uint32_t rest = x;
     int32_t zeros = 0;
 
-    for (int32_t bits = WORD_BITS >> 1; bits > 0; bits >>= 1) {
+    for (int32_t bits = WORD_BITS >> 1; bits > 0; bits >>= 1) { /* up to 5 */
         if ((rest >> (WORD_BITS - bits)) == 0u) {
             rest <<= bits;
             zeros += bits;
@@ -404,8 +404,11 @@ static HOT value_t from_count(int32_t count, scale_t per_count)
 {
     const int32_t bits = (31 - VALUE_BITS) - exponent_of(per_count);
     const uint32_t half = 1u << (bits - 1);
+    const int64_t exact = product(count, fraction_of(per_count)) + (int64_t)half;
+    const uint32_t per_upper = 1u << (WORD_BITS - bits);
+    const uint32_t by_lower = (uint32_t)exact >> bits;
 
-    return (value_t)shift_down(product(count, fraction_of(per_count)) + (int64_t)half, bits);
+    return (upper_word(exact) * (int32_t)per_upper) + (int32_t)by_lower;
 }
 
 /* The reverse, for a count that is known to fit. */

@@ -56,9 +56,12 @@ static HOT int32_t count_up(int32_t timer_us, int32_t elapsed_us, int32_t limit_
     return (sum_us < (uint32_t)limit_us) ? (int32_t)sum_us : limit_us;
 }
 
+/* For both from 0. */
 static inline int32_t count_down(int32_t timer_us, int32_t elapsed_us)
 {
-    return (elapsed_us >= timer_us) ? 0 : (timer_us - elapsed_us);
+    const int32_t left_us = timer_us - elapsed_us;
+
+    return (left_us > 0) ? left_us : 0;
 }
 
 static inline wide_t square(value_t a)
@@ -84,10 +87,11 @@ static HOT value_t low_part(value_t a, value_t share)
     return truncated(product(a, share));
 }
 
-/* A share of the way from a to b. For a and b within 2.6, and a share from 0 to 1. */
+/* A share of the way from a to b. For a and b within 2.6, and a share from 0 to 1. The clip changes
+ * nothing, but lets a proof by intervals see that the result lies between the two. */
 static APART value_t blend(value_t a, value_t b, value_t share)
 {
-    return a + rounded(product(b - a, share));
+    return clip(a + rounded(product(b - a, share)), lesser(a, b), greater(a, b));
 }
 
 /* Saturates. */
@@ -105,7 +109,7 @@ static APART value_t scaled_value(wide_t a, scale_t factor)
 /* a factor, held from 0 to 1: a soft threshold. */
 static APART value_t ramp(value_t a, scale_t factor)
 {
-    return (a > ZERO) ? times_within(a, factor, ONE) : ZERO;
+    return (a > ZERO) ? greater(times_within(a, factor, ONE), ZERO) : ZERO;
 }
 
 static HOT value_t sum_value(const sum_t *sum)
@@ -127,7 +131,7 @@ static APART value_t divide(value_t a, value_t b)
 /* 0 for a negative x. Saturates. */
 static APART value_t square_root(wide_t x)
 {
-    return (x > WIDE(0)) ? scaled_value(x, inverse_root(x)) : ZERO;
+    return (x > WIDE(0)) ? greater(scaled_value(x, inverse_root(x)), ZERO) : ZERO;
 }
 
 /* 1 / sqrt(1 + (x / knee)^2), for x within 7.9 and a knee from 0 to 7.9. */
@@ -143,7 +147,7 @@ static APART value_t one_minus_exp(wide_t x)
     bool is_long = rest >= SERIES_REACH;
     int32_t halvings = 0;
 
-    while (is_long && (halvings < 10)) {
+    while (is_long && (halvings < 10)) { /* up to 10 */
         rest = halved(rest);
         is_long = rest >= SERIES_REACH;
         halvings++;
@@ -155,7 +159,7 @@ static APART value_t one_minus_exp(wide_t x)
     series = HALF - small_part(small, series);
     value_t decay = rounded(product(small, ONE - small_part(small, series)));
 
-    for (; halvings > 0; halvings--) { /* 1 - exp(-2 x) = d (2 - d) */
+    for (; halvings > 0; halvings--) { /* up to 10; 1 - exp(-2 x) = d (2 - d) */
         decay = clip(rounded(product(VALUE(2) - decay, decay)), ZERO, ONE);
     }
     return decay;

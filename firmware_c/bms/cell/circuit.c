@@ -133,6 +133,12 @@ static APART void read_circuit(circuit_t *circuit, value_t soc, const lookup_t *
     }
 }
 
+static inline value_t rc_decay(const circuit_t *circuit, int32_t pair, const load_t *load)
+{
+    return load->is_nominal ? circuit->decay[pair]
+                            : decay_over(load->hours, circuit->rate[pair], rc_rate_per_hour[pair]);
+}
+
 /* R0 for this direction, and a share of the kinetic resistance. */
 static inline value_t ohmic_resistance(const circuit_t *circuit, const load_t *load, value_t share)
 {

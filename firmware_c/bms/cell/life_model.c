@@ -10,7 +10,7 @@
  */
 
 #define SAMPLE_SHARE VALUE(1.0 / 256.0) /* so that the longest interval's sums stay in range */
-#define MAX_WEIGHT_S WIDE(100)
+#define MAX_WEIGHT_S WIDE(66) /* a turn, and the longest sample */
 
 /* What a step's prediction hands on. */
 typedef struct {
@@ -55,30 +55,17 @@ static APART value_t rc_sum(const model_t *model)
 
 /* ---- Every step ---- */
 
-/* The pairs' decays over a time that is not the nominal step. */
-static COLD void find_decays(const circuit_t *circuit, wide_t hours, value_t decay[RC_PAIRS])
-{
-    for (int32_t pair = 0; pair < RC_PAIRS; pair++) {
-        decay[pair] = decay_over(hours, circuit->rate[pair], rc_rate_per_hour[pair]);
-    }
-}
-
 /* Returns the sum of the pairs' voltages. */
 static HOT value_t advance_rc_pairs(model_t *model, const load_t *load)
 {
-    const value_t *decay = model->circuit.decay;
-    value_t own_decay[RC_PAIRS];
     value_t sum = ZERO;
 
-    if (RARELY(!load->is_nominal)) {
-        find_decays(&model->circuit, load->hours, own_decay);
-        decay = own_decay;
-    }
     for (int32_t pair = 0; pair < RC_PAIRS; pair++) {
         sum_t *const rc = &model->rc[pair];
+        const value_t decay = rc_decay(&model->circuit, pair, load);
         const value_t target = limited_hot(product(model->circuit.r[pair], load->current));
 
-        accumulate(rc, product(decay[pair], target - sum_value(rc)), -WIDE(0.5), WIDE(0.5));
+        accumulate(rc, product(decay, target - sum_value(rc)), -WIDE(0.5), WIDE(0.5));
         sum += sum_value(rc);
     }
     return sum;
@@ -142,15 +129,15 @@ static APART void fade(kalman_t *kalman, int32_t state, value_t decay, value_t s
 
 static value_t resistance_sigma(const model_t *model)
 {
-    return lesser(times(model->error, resistance_sigma_per_error), MAX_RESISTANCE_SIGMA);
+    return times_within(model->error, resistance_sigma_per_error, MAX_RESISTANCE_SIGMA);
 }
 
 static value_t polarisation_sigma(const model_t *model)
 {
-    const wide_t by_misfit = scaled(widen(magnitude(model->misfit)), polarisation_gain);
-    const wide_t by_load = product(magnitude(rc_sum(model)), POLARISATION_SHARE);
+    const value_t by_misfit = ramp(magnitude(model->misfit), polarisation_gain);
+    const value_t by_load = part(magnitude(rc_sum(model)), POLARISATION_SHARE);
 
-    return lesser(narrow(widen(POLARISATION_SIGMA) + by_misfit + by_load), MAX_POLARISATION_SIGMA);
+    return lesser(POLARISATION_SIGMA + by_misfit + by_load, MAX_POLARISATION_SIGMA);
 }
 
 static APART void fade_with_time(model_t *model, wide_t hours, const lookup_t *lookup)
@@ -194,7 +181,7 @@ static void predict_count(model_t *model, wide_t moved, const lookup_t *lookup)
     const wide_t count_noise = walk_variance(setting(&soc_noise_table, lookup), hours) +
                                walk_variance(SOC_WALK, moved) + doubt_variance(model, hours);
 
-    interval->loudness = clip(quotient(moved, mul_wide(hours, QUIET_C_RATE)) - ONE, ZERO, ONE);
+    interval->loudness = clip(quotient(moved, mul_wide(hours, QUIET_C_RATE)), ONE, VALUE(2)) - ONE;
     kalman_couple(kalman, SOC, CAPACITY, -rounded(share_of(interval->drawn, interval->loudness)));
     kalman_couple(kalman, SOC, CURRENT_BIAS, narrow(mul_wide(per_bias, soc_per_drawn(model))));
     kalman_add_noise(kalman, SOC, clip_wide(count_noise, WIDE(0), MAX_DRIFT_VARIANCE));
@@ -292,13 +279,13 @@ static void model_doubt_load(model_t *model, wide_t variance)
 static COLD void model_sleep(model_t *model, int32_t sleep_s, const lookup_t *lookup)
 {
     const wide_t hours = sleep_hours(sleep_s);
-    value_t decay[RC_PAIRS];
 
     read_circuit(&model->circuit, model_soc(model), lookup, STEP_HOURS);
     fade_with_time(model, hours, lookup);
-    find_decays(&model->circuit, hours, decay);
     for (int32_t pair = 0; pair < RC_PAIRS; pair++) {
-        set_sum(&model->rc[pair], decayed(sum_wide(&model->rc[pair]), decay[pair]));
+        const value_t decay = decay_over(hours, model->circuit.rate[pair], rc_rate_per_hour[pair]);
+
+        set_sum(&model->rc[pair], decayed(sum_wide(&model->rc[pair]), decay));
     }
     model->overpotential = rc_sum(model);
     kalman_add_noise(&model->kalman, SOC, sleep_variance(sleep_s));
@@ -579,7 +566,7 @@ static void remember_covariance(const model_t *model, value_t kept[KEPT])
         for (int32_t i = j; i <= LASTING; i++) {
             wide_t rest = (i == LASTING) ? by_lasting[j] : kalman_covariance(&model->kalman, i, j);
 
-            for (int32_t k = 0; k < j; k++) {
+            for (int32_t k = 0; k < j; k++) { /* up to LASTING */
                 rest -= product(kept[kept_factor[lower(i, k)]], kept[kept_factor[lower(j, k)]]);
             }
             per_sigma = (i == j) ? inverse_root(rest) : per_sigma;

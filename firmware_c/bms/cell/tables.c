@@ -26,7 +26,7 @@ static APART void search_segment(const axis_t *axis, value_t x, segment_t *segme
     int32_t low = 0;
     int32_t high = axis->segments;
 
-    while ((high - low) > 1) {
+    while ((high - low) > 1) { /* up to 15 */
         const int32_t middle = (low + high) >> 1;
 
         if (x < points[middle]) {
@@ -90,7 +90,7 @@ static APART value_t interpolate(const table_t *table, const place_t *place)
         const uint16_t *const warm = &cold[table->next_temperature];
         const value_t rise = between_entries(warm[0], warm[next], place->soc.along) - share;
 
-        share += small_part(rise, place->temperature.along);
+        share += low_part(rise, place->temperature.along);
     }
     return table->least + entry_part(table->span, share);
 }

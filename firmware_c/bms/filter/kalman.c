@@ -56,7 +56,7 @@ static HOT void add_covariance(wide_t *entry, wide_t change)
 /* P = 0. */
 static APART void kalman_clear(kalman_t *filter)
 {
-    for (int32_t entry = 0; entry < lower(STATES, 0); entry++) {
+    for (int32_t entry = 0; entry < ((STATES * (STATES + 1)) / 2); entry++) {
         filter->P[entry] = WIDE(0);
     }
 }
@@ -124,7 +124,7 @@ static APART void kalman_add_outer(kalman_t *filter, const value_t v[STATES], bo
     for (int32_t i = 0; i < STATES; i++) {
         const value_t factor = subtracts ? -v[i] : v[i];
 
-        for (int32_t j = 0; j <= i; j++) {
+        for (int32_t j = 0; j <= i; j++) { /* up to STATES */
             add_covariance(&row[j], product(factor, v[j]));
         }
         row = &row[i + 1];
@@ -139,7 +139,7 @@ static void multiply(const kalman_t *filter, const value_t H[STATES], wide_t PH[
     for (int32_t i = 0; i < STATES; i++) {
         wide_t sum = sixteenth(row[i], H[i]);
 
-        for (int32_t j = 0; j < i; j++) { /* each entry is also P[j][i] */
+        for (int32_t j = 0; j < i; j++) { /* up to STATES; each entry is also P[j][i] */
             sum += sixteenth(row[j], H[j]);
             PH[j] += sixteenth(row[j], H[i]);
         }

@@ -632,7 +632,7 @@ static const scale_t per_rest_deadband = SCALE(0.78125, 7);
 
 /* ---- The long record ---- */
 
-#define RECORD_FINGERPRINT 0xFE49E37Au /* of the config, and of the state's layout */
+#define RECORD_FINGERPRINT 0xEA1BE53Eu /* of the config, and of the state's layout */
 
 static const kind_t kinds[36] = {
     {INT32_MIN, INT32_MAX, 4u}, /* 0 */
@@ -666,7 +666,7 @@ static const kind_t kinds[36] = {
     {0, 700616541, 4u}, /* 28 */
     {0, 1000000000, 4u}, /* 29 */
     {0, 1073741824, 4u}, /* 30 */
-    {0, 1677721600, 8u}, /* 31 */
+    {0, 1107296256, 8u}, /* 31 */
     {0, 1879048192, 4u}, /* 32 */
     {0, 2000000000, 4u}, /* 33 */
     {0, 2123324457, 4u}, /* 34 */

@@ -28,7 +28,7 @@ static APART uint32_t get_word(const uint8_t *record, int32_t index)
 {
     uint32_t word = 0u;
 
-    for (int32_t place = 3; place >= 0; place--) {
+    for (int32_t place = 3; place >= 0; place--) { /* up to 4 */
         word = (word << 8) | record[(4 * index) + place];
     }
     return word;
@@ -46,7 +46,7 @@ static APART uint32_t crc_step(uint32_t before, int32_t bits)
 {
     uint32_t crc = before;
 
-    for (int32_t bit = 0; bit < bits; bit++) {
+    for (int32_t bit = 0; bit < bits; bit++) { /* up to 32 */
         crc = (crc >> 1) ^ (((crc & 1u) != 0u) ? 0xEDB88320u : 0u);
     }
     return crc;
@@ -57,7 +57,7 @@ static uint32_t checksum(const uint8_t *record, int32_t words)
 {
     uint32_t crc = 0xFFFFFFFFu;
 
-    for (int32_t index = 0; index < words; index++) {
+    for (int32_t index = 0; index < words; index++) { /* up to LAST_WORD */
         crc = crc_step(crc ^ get_word(record, index), 32);
     }
     return ~crc;
@@ -99,8 +99,8 @@ static void restore_string(state_t *state, const summary_t *summary, uint32_t se
 
     gauge->is_shown = summary->value[SHOWN] >= ZERO;
     set_sum(&gauge->shown, widen(clip(summary->value[SHOWN], ZERO, ONE)));
-    set_sum(&gauge->cycle_share, widen(summary->value[CYCLE_SHARE]));
-    gauge->empty_shift = summary->value[EMPTY_SHIFT];
+    set_sum(&gauge->cycle_share, widen(clip(summary->value[CYCLE_SHARE], ZERO, VALUE(2))));
+    gauge->empty_shift = clip(summary->value[EMPTY_SHIFT], -ONE, ONE);
     gauge->full_soc = (summary->value[FULL] > ZERO) ? lesser(summary->value[FULL], ONE) : FULL_SOC;
     gauge->load = (summary->value[LOAD] > ZERO) ? lesser(summary->value[LOAD], MAX_LOAD)
                                                 : START_LOAD;
@@ -140,7 +140,7 @@ static void recall(state_t *state, filter_t *filter, const value_t kept[KEPT], b
     set_parameter(model, CAPACITY, kept[KEPT_CAPACITY]);
     set_parameter(model, IMPEDANCE, kept[KEPT_IMPEDANCE]);
     (void)model_start(model, &rest, &sample, kept[KEPT_SOC]);
-    model->soc_sigma = lesser(kept[KEPT_SOC_SIGMA], HALF);
+    model->soc_sigma = clip(kept[KEPT_SOC_SIGMA], ZERO, HALF);
     kalman_fade(&model->kalman, SOC, ONE);
     kalman_add_noise(&model->kalman, SOC, square(model->soc_sigma));
     if (is_whole) {
@@ -236,8 +236,8 @@ static void read_carried_cell(const uint8_t *words, int32_t index, value_t kept[
     clear(kept, sizeof kept[0] * (size_t)KEPT);
     kept[KEPT_SOC] = get_ppm(words, first);
     kept[KEPT_SOC_SIGMA] = get_ppm(words, first + 1) + VALUE(0.002);
-    kept[KEPT_CAPACITY] = divide(ONE, get_ppm(words, first + 2)) - ONE;
-    kept[KEPT_IMPEDANCE] = divide(ONE, get_ppm(words, first + 3)) - ONE;
+    kept[KEPT_CAPACITY] = reciprocal(get_ppm(words, first + 2)) - ONE;
+    kept[KEPT_IMPEDANCE] = reciprocal(get_ppm(words, first + 3)) - ONE;
 }
 
 /* And more after an update of the firmware, whose model may differ. */
@@ -257,7 +257,7 @@ static void take_carried(state_t *state, const uint8_t *words, bool has_later, r
 
     clear(&summary, sizeof summary);
     summary.value[SHOWN] = get_ppm(words, 0);
-    for (int32_t item = CYCLE_SHARE; has_later && (item <= FULL); item++) {
+    for (int32_t item = CYCLE_SHARE; has_later && (item <= FULL); item++) { /* up to 3 */
         summary.value[item] = get_ppm(words, SEQUENCE_WORD + item);
     }
     summary.cycles = has_later ? (int32_t)get_word(words, SEQUENCE_WORD - 1) : 0;
@@ -275,7 +275,7 @@ static void copy_member(const uint8_t *from, uint8_t *to, size_t size)
     const uint32_t one = 1u;
     const bool is_little_endian = *(const uint8_t *)&one == 1u;
 
-    for (size_t place = 0u; place < size; place++) {
+    for (size_t place = 0u; place < size; place++) { /* up to 8 */
         to[place] = from[is_little_endian ? place : ((size - 1u) - place)];
     }
 }
@@ -299,13 +299,14 @@ static bool visit_state(const uint8_t *from, uint8_t *to, way_t way)
     for (uint32_t part_index = 0u; part_index < PART_COUNT; part_index++) {
         const part_t *const group = &parts[part_index];
 
-        for (int32_t copy = 0; copy < group->copies; copy++) {
+        for (int32_t copy = 0; copy < group->copies; copy++) { /* up to BMS_CELL_COUNT */
+            /* up to the members */
             for (int32_t index = group->first; index < group->end; index++) {
                 const member_t *const member = &members[index];
                 const kind_t *const kind = &kinds[member->kind];
                 size_t in_state = group->offset + ((size_t)copy * group->size) + member->offset;
 
-                for (size_t element = 0u; element < member->count; element++) {
+                for (size_t element = 0u; element < member->count; element++) { /* up to 255 */
                     if (way == CHECK_RECORD) {
                         sound = sound && is_in_range(kind, &from[in_record]);
                     } else if (way == TO_RECORD) {
@@ -357,7 +358,9 @@ static bool is_sound(const uint8_t *record)
 
     sound = sound && ((get_word(record, 1) - 1u) < RECORD_VERSION);
     sound = sound && (checksum(record, head) == get_word(record, head));
-    sound = sound && ((size & 3u) == 0u) && (size > (4u * ((uint32_t)head + 1u)));
+    if (((size & 3u) != 0u) || (size <= (4u * ((uint32_t)head + 1u)))) {
+        return false;
+    }
     if (sound && (size <= (uint32_t)BMS_RECORD_SIZE)) {
         const int32_t last = (int32_t)(size >> 2) - 1;
 
@@ -462,7 +465,7 @@ static void put_code(uint8_t *body, cursor_t *cursor, const code_t *code, value_
     cursor->dither = crc_step(cursor->dither + 0x9E3779B9u, 16);
     whole += (rest > (from_entry((uint16_t)cursor->dither) + VALUE(0.0001))) ? 1 : 0;
     whole = clip_count(whole, 0, count - 1);
-    for (uint32_t place = 0u; place < code->bits; place++) {
+    for (uint32_t place = 0u; place < code->bits; place++) { /* up to 18 */
         const int32_t bit = next_bit(cursor);
 
         body[bit >> 3] |= (uint8_t)((((uint32_t)whole >> place) & 1u) << (bit & 7));
@@ -473,7 +476,7 @@ static value_t get_code(const uint8_t *body, cursor_t *cursor, const code_t *cod
 {
     uint32_t word = 0u; /* the number, in the highest bits */
 
-    for (uint32_t place = 0u; place < code->bits; place++) {
+    for (uint32_t place = 0u; place < code->bits; place++) { /* up to 18 */
         const int32_t bit = next_bit(cursor);
 
         word = (word >> 1) | ((((uint32_t)body[bit >> 3] >> (bit & 7)) & 1u) << 27);
@@ -493,7 +496,7 @@ COLD void bms_save_short(const bms_state_t *state, uint8_t record[BMS_SHORT_RECO
     clear(record, BMS_SHORT_RECORD_SIZE);
     put_word(record, 0, SHORT_START(2u));
     cursor.dither = crc_step((uint32_t)state->sequence, 32);
-    for (int32_t index = BMS_CELL_COUNT - 1; index >= 0; index--) {
+    for (int32_t index = BMS_CELL_COUNT - 1; index >= 0; index--) { /* up to BMS_CELL_COUNT */
         remember(state, index, kept);
         cursor.bit = CELL_BITS(index);
         for (int32_t item = 0; item < KEPT_OF_A_CELL; item++) {

@@ -51,7 +51,7 @@ COLD void bms_init_soc(bms_state_t *state, const bms_input_t *first, const int32
         cell_t *const cell = &state->cell[index];
 
         read_cell(cell, first, &string, index);
-        cell->has_started = cell->has_started || is_given(soc_ppm, index);
+        cell->has_started = cell->has_started || (given_ppm(soc_ppm, index) >= 0);
     }
     start_cells(state, first, &string, soc_ppm);
 }

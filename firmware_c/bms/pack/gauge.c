@@ -136,7 +136,7 @@ static void learn_empty(gauge_t *gauge, const string_t *string, const extremes_t
     const value_t usual = ramp((gauge->load + gauge->load) - rate, per_usual_load_width);
     const value_t highest = over_table - part(height, LEFT_PER_HEIGHT);
     const value_t lowest = highest -
-                           lesser(times(part(height, height), left_per_squared_height), VALUE(2));
+                           times_within(part(height, height), left_per_squared_height, VALUE(2));
     const value_t shift = clip(clip(gauge->empty_shift, lowest, highest), -MAX_EMPTY_SHIFT,
                                MAX_EMPTY_SHIFT);
 
@@ -181,11 +181,11 @@ static void move_display(gauge_t *gauge, const window_t *window, const spell_t *
                          const extremes_t *cells, value_t knee, bool is_full)
 {
     const value_t target =
-        lesser(divide(window->held, greater(window->held + window->room, MIN_WINDOW)), ONE);
+        clip(divide(window->held, greater(window->held + window->room, MIN_WINDOW)), ZERO, ONE);
     const wide_t fastest = widen(spell->fastest);
 
     if (!gauge->is_shown) {
-        set_sum(&gauge->shown, widen(greater(target, ZERO)));
+        set_sum(&gauge->shown, widen(target));
     }
     const value_t shown = sum_value(&gauge->shown);
     const wide_t move = widen(display_move(shown, window, spell, knee)) +

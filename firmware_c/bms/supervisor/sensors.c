@@ -3,7 +3,7 @@
 
 /* The API's units end here. Each reading is checked against its range, which needs no estimate. */
 
-#define NO_TEMPERATURE INT32_MAX
+#define NO_TEMPERATURE (MAX_TEMPERATURE_MDEGC + 1)
 #define VOLTAGE_FAULTS \
     (BMS_STATUS_VOLTAGE_RANGE | BMS_STATUS_VOLTAGE_STUCK | BMS_STATUS_SWITCHED_OFF)
 #define CURRENT_FAULTS (BMS_STATUS_CURRENT_RANGE | BMS_STATUS_CURRENT_IMPLAUSIBLE)
@@ -40,7 +40,7 @@ static int32_t steps_in(int32_t elapsed_us)
     int32_t rest_us = elapsed_us - (BMS_STEP_US >> 1);
     int32_t steps = 0;
 
-    for (int32_t bit = 7; bit >= 0; bit--) { /* a long division, as a core may have none */
+    for (int32_t bit = 7; bit >= 0; bit--) { /* up to 8; a long division, as a core may have none */
         if ((rest_us >> bit) >= BMS_STEP_US) {
             rest_us -= (int32_t)((uint32_t)BMS_STEP_US << bit);
             steps += (int32_t)(1u << bit);
@@ -57,7 +57,7 @@ static COLD void read_elapsed(int32_t elapsed_us, string_t *string)
     string->load.hours = clip_wide(scaled(elapsed, long_step_hours), WIDE(0), WIDE(0.6));
     string->load.is_nominal = (late_us <= JITTER_US) && (late_us >= -JITTER_US);
     string->weight = clip_wide(scaled(elapsed, long_step_s), WIDE(0), MAX_SAMPLE_S);
-    string->minutes = scaled_value(elapsed, long_step_minutes);
+    string->minutes = greater(scaled_value(elapsed, long_step_minutes), ZERO);
     string->elapsed_us = elapsed_us;
     string->steps = string->load.is_nominal ? 1 : steps_in(elapsed_us);
 }
@@ -79,12 +79,14 @@ static void read_time(const bms_input_t *in, string_t *string)
 /* Whether a countdown of steps has run out. It keeps its phase, so that turns stay spread. */
 static HOT bool is_due(int32_t *countdown, int32_t period, int32_t steps)
 {
-    if (steps <= *countdown) {
-        *countdown -= steps;
+    const int32_t left = *countdown - steps;
+
+    if (left >= 0) {
+        *countdown = left;
         return false;
     }
     if (steps < period) {
-        *countdown += period - steps;
+        *countdown = clip_count(left + period, 0, period);
     }
     return true;
 }
@@ -119,12 +121,13 @@ static void read_current(const bms_input_t *in, string_t *string)
     }
 }
 
-static inline bool has_temperature(const bms_input_t *in, int32_t index)
+/* At least NO_TEMPERATURE, if the cell's thermistor cannot be used. */
+static inline int32_t own_temperature(const bms_input_t *in, int32_t index)
 {
     const int32_t mdegC = in->temperature_mdegC[index];
 
-    return (mdegC >= MIN_TEMPERATURE_MDEGC) && (mdegC <= MAX_TEMPERATURE_MDEGC) &&
-           (in->switched_off[index] == 0);
+    return ((mdegC >= MIN_TEMPERATURE_MDEGC) && (in->switched_off[index] == 0)) ? mdegC
+                                                                                : NO_TEMPERATURE;
 }
 
 static void find_coldest(const bms_input_t *in, string_t *string)
@@ -132,9 +135,9 @@ static void find_coldest(const bms_input_t *in, string_t *string)
     int32_t coldest_mdegC = NO_TEMPERATURE;
 
     for (int32_t index = 0; index < BMS_CELL_COUNT; index++) {
-        if (has_temperature(in, index) && (in->temperature_mdegC[index] < coldest_mdegC)) {
-            coldest_mdegC = in->temperature_mdegC[index];
-        }
+        const int32_t mdegC = own_temperature(in, index);
+
+        coldest_mdegC = (mdegC < coldest_mdegC) ? mdegC : coldest_mdegC;
     }
     string->coldest_mdegC = coldest_mdegC;
 }
@@ -143,11 +146,13 @@ static void find_coldest(const bms_input_t *in, string_t *string)
 static inline uint32_t read_temperature(cell_t *cell, const bms_input_t *in, const string_t *string,
                                         int32_t index)
 {
-    if (has_temperature(in, index)) {
-        cell->temperature_mdegC = in->temperature_mdegC[index];
+    const int32_t mdegC = own_temperature(in, index);
+
+    if (mdegC < NO_TEMPERATURE) {
+        cell->temperature_mdegC = mdegC;
         return 0u;
     }
-    if (string->coldest_mdegC != NO_TEMPERATURE) {
+    if (string->coldest_mdegC < NO_TEMPERATURE) {
         cell->temperature_mdegC = string->coldest_mdegC;
     }
     return BMS_STATUS_TEMPERATURE_MISSING;

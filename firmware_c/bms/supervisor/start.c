@@ -13,7 +13,7 @@ static COLD void clear(void *memory, size_t size)
 {
     volatile uint8_t *const bytes = (uint8_t *)memory; /* or the compiler would call memset */
 
-    for (size_t place = 0u; place < size; place++) {
+    for (size_t place = 0u; place < size; place++) { /* up to the state's size */
         bytes[place] = 0u;
     }
 }
@@ -77,9 +77,10 @@ static COLD bool has_changed_unseen(model_t *model, const sample_t *sample, valu
     return doubt == ONE;
 }
 
-static inline bool is_given(const int32_t *soc_ppm, int32_t index)
+/* Negative if there is none. */
+static inline int32_t given_ppm(const int32_t *soc_ppm, int32_t index)
 {
-    return (soc_ppm != NULL) && (soc_ppm[index] >= 0);
+    return (soc_ppm != NULL) ? soc_ppm[index] : -1;
 }
 
 /* A correction goes only as far as the OCV is straight, so turns would take long to mend a wrong
@@ -104,8 +105,8 @@ static value_t settled_soc(model_t *model, const load_t *load, sample_t *sample,
 static value_t first_soc(model_t *model, const cell_t *cell, const load_t *load,
                          sample_t *sample, const int32_t *soc_ppm, int32_t index)
 {
-    if (is_given(soc_ppm, index)) {
-        const value_t given = from_count(clip_count(soc_ppm[index], 0, 1000000), per_ppm);
+    if (given_ppm(soc_ppm, index) >= 0) {
+        const value_t given = from_count(clip_count(given_ppm(soc_ppm, index), 0, 1000000), per_ppm);
 
         return (sample->weight == STEP_S) ? settled_soc(model, load, sample, given) : given;
     }

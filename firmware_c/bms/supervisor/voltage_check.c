@@ -127,8 +127,9 @@ static void time_jump(cell_t *cell, filter_t *filter, const string_t *string)
 
 /* Adds to the cell's status, and takes the weight from a sample that must not be used. */
 static inline void check_voltage(const state_t *state, cell_t *cell, filter_t *filter,
-                                 const string_t *string, int32_t voltage_uV, sample_t *sample)
+                                 const string_t *string, int32_t read_uV, sample_t *sample)
 {
+    const int32_t voltage_uV = clip_count(read_uV, 0, VOLTAGE_RANGE_UV);
     voltage_check_t *const check = &cell->check;
     const bool is_new = voltage_uV != check->voltage_uV;
     const bool is_waking = filter->is_unchecked && (check->jump == ZERO);
