@@ -109,7 +109,7 @@ class LifeFilter:
     def begin_interval(self, temperature_c):
         """Until the next turn, the circuit is that of this SOC and temperature."""
         self.circuit = LifeCircuit(self.config, 0.0, temperature_c, self.kf.x[SOC])
-        self.soc_sigma = np.sqrt(self.kf.P[SOC, SOC] + self.by_sag**2)
+        self.soc_sigma = max(np.sqrt(self.kf.P[SOC, SOC]), self.by_sag)
         self.steps, self.voltages_v, self.overpotentials_v = [], [], []
 
     def add_step(self, measured_a, voltage_v, temperature_c):
@@ -214,8 +214,8 @@ class LifeFilter:
         circuit_alone = np.where(np.isin(self.names, ERRORS), 0, kf.x)
         share = 1 - self.kept(self.life.misfit_time_s)
         self.misfit_v += share * (voltage_v - h(circuit_alone)[0])
-        sag_v = max(-self.misfit_v - 0.15 * now.model_error_v(), 0)
-        self.by_sag = 0.6 * sag_v / max(slope_v, 0.2 * now.mean_ocv_v)
+        sag_v = max(-self.misfit_v - 0.1 * now.model_error_v(), 0)
+        self.by_sag = min(0.8 * sag_v / max(slope_v, 0.2 * now.mean_ocv_v), 0.02)
         # A backlash: the Jacobian's overpotential follows only what exceeds the current's noise.
         gap_v = overpotential_v - self.excitation_v
         play_v = self.circuit.sudden_ohm() * now.quiet_a
@@ -251,12 +251,13 @@ def run_life_filterpy(config, soc0, current_a, voltage_v, temperature_c):
     """SOC and its sigma after each step, for the default offsets and a SOC within 0 to 1."""
     turn_steps = max(TURN_S // config.dt_s, 1) if config.firmware.take_turns else 1
     first = max(int(1 / config.dt_s), 1) if turn_steps > 1 and config.dt_s < 1 else 0
-    readings, soc = (current_a[0], voltage_v[0], temperature_c[0]), soc0
+    readings = current_a[0], voltage_v[0], temperature_c[0]
+    life = LifeFilter(config, soc0, *readings)
     for _ in range(3 * (turn_steps > 1)):
-        trial = LifeFilter(config, soc, *readings)
-        trial.settle(*readings)
-        soc = trial.kf.x[SOC]
-    life = LifeFilter(config, np.clip(soc0, soc - 0.06, soc + 0.06), *readings)
+        life.settle(*readings)
+    if abs(life.kf.x[SOC] - soc0) < 0.06:
+        life = LifeFilter(config, soc0, *readings)
+    life.kf.x[BIAS] = 0.0  # settling leaves the string's offset alone
     found, waits = [], False
     for k, (measured_a, sample_v, sample_c) in enumerate(
         zip(current_a, voltage_v, temperature_c, strict=True)

@@ -28,7 +28,7 @@ DEFAULT_CELL = "panasonic-18650pf"
 MAX_CELLS = 1024
 _SHARED_TUNING = {"initial_soc_sigma", "innovation_limit_sigmas", "sleep_noise_per_sqrt_day"}
 # How often each slow part runs. At the default step, six cells' turns take every fourth step.
-_FILTER_TURN_S, _GAUGE_TURN_S, _POWER_ROUND_S, _MAX_TURN_STEPS = 4.8, 0.8, 1.2, 240
+_FILTER_TURN_S, _GAUGE_TURN_S, _POWER_ROUND_S, _MAX_TURN_STEPS = 4.8, 1.6, 1.2, 240
 
 
 class Config(Section):

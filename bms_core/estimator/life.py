@@ -27,7 +27,7 @@ _OFFSET_DRIFT_PER_SQRT_H = 0.02  # of the worst offset
 # errors, and over this much more, each adds so much sigma to the capacity per root of SOC drawn.
 LEAST_SAG, SAG_SPAN, DOUBT_PER_SAG = 0.7, 3.0, 0.17
 # SOC's sigma allows for a sag beyond this, by a share of the SOC that it would stand for.
-USUAL_SAG, SAG_SHARE = 0.15, 0.6
+USUAL_SAG, SAG_SHARE, MAX_SAG_SIGMA = 0.1, 0.8, 0.02
 UNSEEN_SLOPES = 3.0  # a load that is not known moves the RC voltages so much more than the OCV
 _MOST_BIAS_SIGMAS = 6.0  # or a bias learnt from a fault could hide a wrong SOC for weeks
 _LASTING_TIME_S = 30 * 86400.0
@@ -44,7 +44,7 @@ CHORD_FROM_SIGMA = 0.03  # only what sigma has above this counts
 # A load may have ended just before a start. Near the upper voltage limit it cannot have been
 # large, as a charge would have crossed the limit, and after a discharge the cell would be overfull.
 UNSEEN_LOAD_C, UNSEEN_PER_HEADROOM = 0.7, 0.25
-# A guess of SOC is corrected so often by the first sample, and stays if it is so near the result.
+# A guess of SOC is corrected so often by the first sample, and stays if that moves it less than this.
 SETTLING_PASSES, SETTLED_SOC = 3, 0.06
 
 

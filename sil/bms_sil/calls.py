@@ -15,7 +15,7 @@ from bms_sil.records import FINGERPRINT, FIXED_WORDS, SIZE, VERSION, LongRecord
 
 _CARRIED_PPM = 2
 # Of the short record's rounding: a step of its code, at the furthest end of its range.
-_SHORT_PPM = {"soc_ppm": 6, "soh_capacity_ppm": 120, "soh_resistance_ppm": 8000}
+_SHORT_PPM = {"soc_ppm": 6, "soh_capacity_ppm": 120, "soh_resistance_ppm": 1100}
 _SHORT_PPM |= {"display_soc_ppm": 20, "gauge": 500, "cycle_count": 0, "sequence number": 0}
 _RANDOM_STATES, _STEPS_FROM_EACH = 24, 3
 

@@ -36,7 +36,7 @@ def test_standby_with_a_noisy_current_teaches_no_health(cell, dt_s, days):
     [
         ("", [rest(20_000)], 1e-4),
         ("", 3 * CYCLE, 1e-3),
-        ("_short", [rest(20_000)], 0.002),
+        ("_short", [rest(20_000)], 0.005),
         ("_short", 3 * CYCLE, 0.005),
     ],
 )

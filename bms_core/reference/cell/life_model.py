@@ -319,11 +319,11 @@ def force_soc(data: Data, ekf: Ekf) -> None:
 def soc_sigma_of(data: Data, own: Memory, P: Floats) -> float:
     """It takes a fifth of a discharge to tell wear from the model's own error.
 
-    Meanwhile, sigma allows for a share of the SOC that a sag would stand for.
+    Meanwhile, sigma is at least a share of the SOC that a sag would stand for.
     """
     sag_v = max(-own.misfit_v - life.USUAL_SAG * own.model_error_v, 0.0)
     by_sag = life.SAG_SHARE * sag_v / max(own.slope_v, 1 / data.life.doubt_soc_per_v)
-    return min(math.sqrt(P[SOC, SOC] + by_sag**2), 1.0)
+    return min(max(math.sqrt(P[SOC, SOC]), min(by_sag, life.MAX_SAG_SIGMA)), 1.0)
 
 
 @part

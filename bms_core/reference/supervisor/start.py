@@ -13,7 +13,7 @@ from bms_core.reference.cell.circuit import (
     read_rested_soc,
 )
 from bms_core.reference.cell.data import SOC, Data
-from bms_core.reference.cell.life_model import LifeModel
+from bms_core.reference.cell.life_model import LifeModel, note_voltage, read_terms
 from bms_core.reference.cell.memory import Memory
 from bms_core.reference.cell.plain import PlainModel
 from bms_core.reference.filter.matrices import clip
@@ -47,22 +47,22 @@ def soc_from_voltage(data: Data, model: Model, own: Memory, load: Load, sample: 
     return soc
 
 
-def settled_soc(
-    data: Data, model: Model, own: Memory, load: Load, sample: Sample, guess: float
-) -> float:
+def settle(data: Data, model: LifeModel, own: Memory, load: Load, sample: Sample) -> None:
     """A correction goes only as far as the OCV is straight, so turns mend a wrong guess slowly.
 
-    Correct it a few times by the first sample, as a second's worth, each time afresh. A guess that
-    is near the result stays.
+    Correct it ahead of them by the first sample, each time as a second's worth. If that moves it
+    little, the guess was good, and the filter starts from it again.
     """
-    soc, second = guess, sample._replace(weight_s=1.0)
+    x, second = model.kf.x, sample._replace(weight_s=1.0)
+    guess = x[SOC]
     for _ in range(SETTLING_PASSES):
-        model.model_start(data, own, load, second, soc)
         model.model_sample(data, own, second)
         model.model_correct(data, own, load, second)
-        soc = clip(model.kf.x[SOC], 0.0, 1.0)
-        model.kf.x[:] = 0.0
-    return clip(guess, soc - SETTLED_SOC, soc + SETTLED_SOC)
+        read_terms(data, own, x[SOC], sample.temperature_c)
+        note_voltage(data, own, x, sample.temperature_c)
+    if abs(x[SOC] - guess) < SETTLED_SOC:
+        x[:] = 0.0
+        model.model_start(data, own, load, sample, guess)
 
 
 @part

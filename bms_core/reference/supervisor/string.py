@@ -4,6 +4,7 @@ import math
 
 from bms_core.reference.cell.circuit import Load, Sample
 from bms_core.reference.cell.data import SOC, Data
+from bms_core.reference.cell.life_model import LifeModel
 from bms_core.reference.filter.bank import select
 from bms_core.reference.filter.matrices import clip, fill
 from bms_core.reference.supervisor.current_check import check_current, choose_witness, weigh_current
@@ -21,7 +22,7 @@ from bms_core.reference.supervisor.sensors import (
     voltage_of,
     with_bleed,
 )
-from bms_core.reference.supervisor.start import Model, settled_soc, soc_from_voltage
+from bms_core.reference.supervisor.start import Model, settle, soc_from_voltage
 from bms_core.reference.supervisor.step import begin_step, finish_step, share_offset, watch_charge
 from bms_core.reference.supervisor.voltage_check import check_voltage, forget_jump, note_load_step
 from bms_core.support.compiled import kernel, part
@@ -57,11 +58,9 @@ def first_soc(
     data: Data, model: Model, state: State, cell: Cell, load: Load, sample: Sample, given: float
 ) -> float:
     """The SOC that is given for a cell; else its voltage's, if that can be read."""
-    own = state.memories[state.bank.selected[0]]
-    if given >= 0:
-        may_settle = data.settings.turn_steps > 1 and sample.weight_s == data.guards.dt_us / 1e6
-        return settled_soc(data, model, own, load, sample, given) if may_settle else given
-    return 0.5 if cell.status & FAULTY_VOLTAGE else soc_from_voltage(data, model, own, load, sample)
+    if given >= 0 or cell.status & FAULTY_VOLTAGE:
+        return given if given >= 0 else 0.5
+    return soc_from_voltage(data, model, state.memories[state.bank.selected[0]], load, sample)
 
 
 def read_first(data: Data, state: State, first: History, given_soc: Floats) -> None:
@@ -80,7 +79,10 @@ def start_cells(data: Data, model: Model, state: State, first: History, given_so
         sample = read_sample(data, cell, reading, string, True)
         cell.soc = first_soc(data, model, state, cell, load, sample, given_soc[index])
         model.model_start(data, own, load, sample, cell.soc)
-        cell.soc_sigma = own.soc_sigma
+        may_settle = given_soc[index] >= 0 and sample.weight_s == data.guards.dt_us / 1e6
+        if may_settle and isinstance(model, LifeModel) and data.settings.turn_steps > 1:
+            settle(data, model, own, load, sample)
+        cell.soc, cell.soc_sigma = clip(model.kf.x[SOC], 0.0, 1.0), own.soc_sigma
         note_filter(data, model, own, cell.temperature_c, first, 0, index)
 
 

@@ -431,19 +431,15 @@ static bool anchor_at_full(model_t *model)
     return kalman_correct(&model->kalman, &measurement);
 }
 
-/* It takes a fifth of a discharge to tell wear from the model's own error. Meanwhile, sigma allows
- * for a share of the SOC that a sag would stand for. */
+/* It takes a fifth of a discharge to tell wear from the model's own error. Meanwhile, sigma is at
+ * least a share of the SOC that a sag would stand for. */
 static value_t soc_sigma_of(const model_t *model)
 {
     const value_t sag = -model->misfit - part(model->error, USUAL_SAG);
-    wide_t variance = kalman_covariance(&model->kalman, SOC, SOC);
+    const wide_t slope = widen(greater(model->slope, TYPICAL_SLOPE));
+    const value_t by_sag = (sag > ZERO) ? quotient(product(sag, SAG_SHARE), slope) : ZERO;
 
-    if (sag > ZERO) {
-        const wide_t slope = widen(greater(model->slope, TYPICAL_SLOPE));
-
-        variance += square(lesser(quotient(product(sag, SAG_SHARE), slope), ONE));
-    }
-    return lesser(square_root(variance), ONE);
+    return lesser(greater(model_sigma(model, SOC), lesser(by_sag, MAX_SAG_SIGMA)), ONE);
 }
 
 /* By the samples of the interval. False if the covariance is broken. */

@@ -104,7 +104,7 @@ static const scale_t capacity_uAh = COUNTS(0.6914138794, 22);
 #define TURN_STEPS 24 /* from one run of a cell's filter to the next */
 #define FIRST_TURN 5 /* after a second of samples */
 #define TURN_SPACING 4 /* and from one cell's to the next cell's */
-#define GAUGE_STEPS 4
+#define GAUGE_STEPS 8
 static const scale_t per_long_step = SCALE(0.25, -26);
 static const scale_t long_step_s = SCALE(0.524288, 9);
 static const scale_t long_step_minutes = SCALE(0.5592405333, 3);
@@ -489,8 +489,9 @@ static const value_t start_sigma[STATES] = {
 #define LEAST_SAG VALUE(0.7) /* in model errors: wear is doubted from here */
 #define SAG_SPAN VALUE(3) /* and more, over this much more */
 #define DOUBT_PER_SAG VALUE(0.17)
-#define USUAL_SAG VALUE(0.15) /* a larger one widens SOC's sigma */
-#define SAG_SHARE VALUE(0.6) /* of the SOC that it would stand for */
+#define USUAL_SAG VALUE(0.1) /* a larger one widens SOC's sigma */
+#define SAG_SHARE VALUE(0.8) /* of the SOC that it would stand for */
+#define MAX_SAG_SIGMA VALUE(0.02)
 #define TYPICAL_SLOPE VALUE(0.08740451026)
 #define IMPEDANCE_WALK VALUE(0.009899494937)
 
@@ -525,7 +526,7 @@ static const scale_t per_chord_fade = SCALE(0.625, 5);
 #define UNSEEN_PER_HEADROOM VALUE(0.25)
 #define LEAST_UNSEEN_SHARE VALUE(0.32)
 #define SETTLING_PASSES 3
-#define SETTLED_SOC VALUE(0.06) /* a guess so near the voltage's SOC stays */
+#define SETTLED_SOC VALUE(0.06) /* a guess that they move less stays */
 #define FULL_SIGMA VALUE(0.003)
 static const scale_t full_sigma_per_voltage = SCALE(0.8853288364, 4);
 

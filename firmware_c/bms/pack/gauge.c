@@ -2,7 +2,7 @@
  * This is part of bms.c, which includes it. */
 
 /* The gauge: the charge left until cut-off at the recent load and temperature, and what follows.
- * It runs about once a second, over all the time since its last run.
+ * It runs every second or two, over all the time since its last run.
  *
  * Charges are shares of a new cell's capacity, and a rate of 1 is 16 C.
  */

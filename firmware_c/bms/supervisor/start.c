@@ -83,32 +83,31 @@ static inline int32_t given_ppm(const int32_t *soc_ppm, int32_t index)
     return (soc_ppm != NULL) ? soc_ppm[index] : -1;
 }
 
-/* A correction goes only as far as the OCV is straight, so turns would take long to mend a wrong
- * guess. Correct it a few times by the first sample, as a second's worth, each time afresh. A guess
- * that is near the result stays. */
-static value_t settled_soc(model_t *model, const load_t *load, sample_t *sample, value_t guess)
+/* A correction goes only as far as the OCV is straight, so turns mend a wrong guess slowly. Correct
+ * it ahead of them by the first sample, each time as a second's worth. If that moves it little, the
+ * guess was good, and the filter starts from it again. */
+static void settle(model_t *model, const load_t *load, sample_t *sample)
 {
-    value_t soc = guess;
+    const value_t guess = model_soc(model);
 
     sample->weight = WIDE(1);
     for (int32_t pass = 0; pass < SETTLING_PASSES; pass++) {
-        (void)model_start(model, load, sample, soc);
         model_sample(model, sample);
-        (void)model_correct(model, load, sample);
-        soc = model_soc(model);
-        clear(model, sizeof *model);
+        (void)model_correct(model, load, sample); /* the first turn would find any damage */
+        note_voltage(model, read_terms(model, &sample->lookup));
     }
-    return clip(guess, soc - SETTLED_SOC, soc + SETTLED_SOC);
+    if (magnitude(model_soc(model) - guess) < SETTLED_SOC) {
+        clear(model, sizeof *model);
+        (void)model_start(model, load, sample, guess);
+    }
 }
 
 /* The SOC that is given for a cell; else its voltage's, if that can be read. */
 static value_t first_soc(model_t *model, const cell_t *cell, const load_t *load,
-                         sample_t *sample, const int32_t *soc_ppm, int32_t index)
+                         const sample_t *sample, const int32_t *soc_ppm, int32_t index)
 {
     if (given_ppm(soc_ppm, index) >= 0) {
-        const value_t given = from_count(clip_count(given_ppm(soc_ppm, index), 0, 1000000), per_ppm);
-
-        return (sample->weight == STEP_S) ? settled_soc(model, load, sample, given) : given;
+        return from_count(clip_count(given_ppm(soc_ppm, index), 0, 1000000), per_ppm);
     }
     return ((cell->status & VOLTAGE_FAULTS) == 0u) ? soc_from_voltage(model, load, sample) : HALF;
 }
