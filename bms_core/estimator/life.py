@@ -44,7 +44,7 @@ CHORD_FROM_SIGMA = 0.03  # only what sigma has above this counts
 # A load may have ended just before a start. Near the upper voltage limit it cannot have been
 # large, as a charge would have crossed the limit, and after a discharge the cell would be overfull.
 UNSEEN_LOAD_C, UNSEEN_PER_HEADROOM = 0.7, 0.25
-# A guess of SOC is corrected so often by the first sample, and stays if that moves it less than this.
+# The first sample corrects a guess of SOC so often. A guess that moves less than this stays.
 SETTLING_PASSES, SETTLED_SOC = 3, 0.06
 
 

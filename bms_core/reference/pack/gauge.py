@@ -1,6 +1,6 @@
 """The gauge: the charge left until cut-off at the recent load and temperature, and what follows.
 
-It runs about once a second, over all the time since its last run. Charges are shares of a new
+It runs every second or two, over all the time since its last run. Charges are shares of a new
 cell's capacity, and rates are C-rates.
 """
 

@@ -39,11 +39,12 @@ def _alarms(subject: Subject, driver: Path, function: str) -> list[list[str]]:
     files = driver.name, f"code/{subject.source.name}"
     command = ["frama-c", *_OPTIONS, f"{defines} -Icode", "-main", function, *files]
     said = run_tool(command, driver.parent)
-    if "NON TERMINATING" in said or not re.search(r"alarms? generated", said):
-        raise BmsError(f"frama-c did not finish {function}:\n{said[-2000:]}")
+    alarms = _ALARM.findall(said)
+    if not alarms and ("Frama_C_show_each_end" not in said or " 0 alarms generated" not in said):
+        raise BmsError(f"frama-c did not reach the end of {function}:\n{said[-2000:]}")
     return [
         [function, *subject.line(str(driver.parent / file), int(line)), " ".join(what.split())]
-        for file, line, what in _ALARM.findall(said)
+        for file, line, what in alarms
     ]
 
 
