@@ -21,6 +21,7 @@ class Memory:
 
     # The plain filters'.
     Pyy: float
+    is_widened: bool  # SOC's sigma, since that was predicted, which spoils the step's sample
     noise: float  # R over one second
     steps: int
 

@@ -86,7 +86,7 @@ class PlainModel(NamedTuple):
         kf.predict(system)
         voltage_v, own.Pyy = kf.predict_measurement(system)
         own.predicted_v = clip(voltage_v, 0.0, data.guards.voltage_range_uv / 1e6)
-        own.slope_v = read_slope(data, kf.x[SOC], temperature_c)
+        own.slope_v, own.is_widened = read_slope(data, kf.x[SOC], temperature_c), False
         own.noise = system.measurement_noise(own.slope_v, kf.covariance(SOC, SOC))
         note_terms(own, system, kf.x)
 
@@ -100,7 +100,7 @@ class PlainModel(NamedTuple):
         # Every step looks at the variances. A factorisation costs more, and finds any other damage.
         sound = own.steps % STEPS_PER_FACTORISATION != 0 or kf.is_positive()
         own.steps += 1
-        if sound and settings.uses_voltage and sample.weight_s > 0:
+        if sound and settings.uses_voltage and sample.weight_s > 0 and not own.is_widened:
             R = min(own.noise / sample.weight_s, settings.max_noise)
             sound = correct(kf, sample.voltage_v - own.predicted_v, own.Pyy, R, limit, learns)
             if sound and settings.anchor_noise_v and kf.cap_variances():

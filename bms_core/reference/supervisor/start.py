@@ -102,4 +102,5 @@ def has_changed_unseen(
     doubt = clip(excess_v / (data.guards.wake_v + own.hysteresis_v), 0.0, 1.0)
     if doubt > 0:
         model.widen_soc((doubt * UNKNOWN_SOC_SIGMA) ** 2)
+        own.is_widened = True
     return doubt == 1
