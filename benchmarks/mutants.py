@@ -1,7 +1,8 @@
 """The share of single faults that SIL's stimulus catches: python benchmarks/mutants.py [COUNT]
 
 folder     The fault is in a generated folder, so the twin can tell.
-templates  The twin has it too, so only the reference and the API's contract can.
+templates  The twin has it too, so only the reference and the API's contract can. A template serves
+           every arithmetic, so it is tried in float64 as well, where the tolerance is 1e-9.
 """
 
 import os
@@ -37,6 +38,7 @@ class Mutant(NamedTuple):
     before: str  # a line of bms.c
     after: str
     number: int
+    alike_above: int  # lines with the same text
 
 
 def mutants(config):
@@ -48,7 +50,8 @@ def mutants(config):
         command = ["cc", "-E", "-fdirectives-only", "bms.c"]
         compiled = set(subprocess.check_output(command, cwd=folder, text=True).split("\n"))
     subject = ""
-    for number, line in enumerate(files["bms.c"].split("\n")):
+    lines = files["bms.c"].split("\n")
+    for number, line in enumerate(lines):
         subject = banner[1] if (banner := re.match(r"/\* =+ (\S+) =", line)) else subject
         code = line.partition("/*")[0]
         if line in compiled and line.startswith("    ") and subject != "interface/data.c":
@@ -57,13 +60,16 @@ def mutants(config):
                     for found in re.finditer(pattern, code):
                         text = new(found) if callable(new) else new
                         after = line[: found.start()] + text + line[found.end() :]
-                        yield Mutant(kind, line, after, number)
+                        yield Mutant(kind, line, after, number, lines[:number].count(line))
 
 
 def planted(text, mutant):
     lines = text.split("\n")
-    assert lines[mutant.number] == mutant.before
-    return "\n".join([*lines[: mutant.number], mutant.after, *lines[mutant.number + 1 :]])
+    for at in [at for at, line in enumerate(lines) if line == mutant.before][mutant.alike_above :][
+        :1
+    ]:
+        lines[at] = mutant.after
+    return "\n".join(lines)
 
 
 def is_caught(config, mutant, in_templates):
@@ -93,7 +99,12 @@ def judge(config, mutant, in_templates):
 
     def child():
         os.setpgid(0, 0)
-        os._exit({False: 0, True: 1, None: 2}[is_caught(config, mutant, in_templates)])
+        exact = config.replace(arith="float64")
+        is_shared = in_templates and mutant.before in Firmware(exact).sources()["bms.c"].split("\n")
+        found = (is_shared and is_caught(exact, mutant, True)) or is_caught(
+            config, mutant, in_templates
+        )
+        os._exit({False: 0, True: 1, None: 2}[found])
 
     process = get_context("fork").Process(target=child)
     process.start()
@@ -111,7 +122,8 @@ def main(count=100, *places):
     print(f"{len(chosen):,} mutants, of which {count} are tried")
     with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, XDG_CACHE_HOME=cache):
         library._FLAGS[1], harness._PATIENCE_S = "-O0", PATIENCE_S // 4
-        assert run_scenes(Firmware(config)).passed
+        for arith in ("fixed", "float64"):
+            assert run_scenes(Firmware(config.replace(arith=arith))).passed
         for place in places or ("folder", "templates"):
             caught = []
             for mutant in chosen:

@@ -10,6 +10,7 @@ from bms_codegen.api import Api, Call
 from bms_codegen.firmware import Firmware
 from bms_codegen.interchange import messages
 from bms_codegen.layout import Words
+from bms_core.estimator.status import ABSENT
 from bms_sil.compare import Mismatch, first_difference
 from bms_sil.records import FINGERPRINT, FIXED_WORDS, SIZE, VERSION, LongRecord
 
@@ -17,7 +18,7 @@ _CARRIED_PPM = 2
 # Of the short record's rounding: a step of its code, at the furthest end of its range.
 _SHORT_PPM = {"soc_ppm": 6, "soh_capacity_ppm": 120, "soh_resistance_ppm": 1100}
 _SHORT_PPM |= {"display_soc_ppm": 20, "gauge": 500, "cycle_count": 0, "sequence number": 0}
-_RANDOM_STATES, _STEPS_FROM_EACH = 24, 3
+_RANDOM_STATES, _STEPS_FROM_EACH, _STEPS_AFTER_RESTORE = 40, 3, 6
 
 
 class MismatchError(Exception):
@@ -80,24 +81,39 @@ class Contract:
         self._expect("CAN frame", self._api.can_frames(), [*rows, rows[0]])
 
     def records(self, inputs: Words, last: Words) -> None:
-        """It leaves the state changed. `inputs` are some to step with."""
+        """It leaves the state changed. `inputs` are the scene's last."""
         api, saved = self._api, self._api.save()
         record, short = self._read(saved), api.save(True)
         self._expect("checksum of the record", list(saved), list(bytes(record)))
         for name, words in record.carried().items():
-            if f"out.{name}" in self._layout and (words >= 0).all():
+            if f"out.{name}" in self._layout:
                 shown = self._layout.raw(last, f"out.{name}").ravel()
+                if name == "display_soc_ppm":  # -1 with no cell to show
+                    is_absent = self._layout.raw(last, "out.status") & int(ABSENT) != 0
+                    shown = np.where(is_absent.all() and words[0] < 0, -1, shown)
                 self._expect(f"{name} in the record", words, shown, _CARRIED_PPM)
         self._refusals(saved, short)
-        api.steps(inputs, with_state=True)
+        latest = inputs[-_STEPS_AFTER_RESTORE:]
+        api.steps(latest, with_state=True)
         self._order(short, api.save(True))
-        self._carrying(record, short, inputs)
+        self._carrying(record, short, latest)
+        self._any_states(saved, inputs)
+
+    def _any_states(self, saved: bytes, inputs: Words) -> None:
+        """They reach what no scene does: saturation, a broken covariance, every timer's end."""
+        api, paths = self._api, [member.path for member in self._layout.inputs.members]
         for number in range(_RANDOM_STATES):
             record = self._read(saved)
             record.randomise(self._random, (0.02, 0.1, 0.3, 1.0)[number % 4])
             self._expect("result of restoring any state", api.restore(bytes(record)), True)
-            api.steps(inputs[:_STEPS_FROM_EACH], with_state=True)
-            self._expect("result of restore_short", api.restore(api.save(True), True), True)
+            api.save()
+            short, words = api.save(True), self._random.choice(inputs, _STEPS_FROM_EACH)
+            if "sleep_s" in paths:
+                before = self._layout.inputs.members[: paths.index("sleep_s")]
+                words[0, sum(member.words for member in before)] = (0, 1, 0, 900, 0)[number % 5]
+            api.steps(words, with_state=True)
+            self._expect("result of restore_short", api.restore(short, True), True)
+            api.steps(words[:1], with_state=True)
 
     def _read(self, saved: bytes) -> LongRecord:
         return LongRecord(saved, self._layout, self._config.cells)

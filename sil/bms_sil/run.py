@@ -32,7 +32,7 @@ from bms_sil.harness import CrashError, Harness
 from bms_sil.stimulus import Scene, scenes
 from bms_sil.target import Target, load_target
 
-_STEPS_AFTER_RESTORE, _STAGE = 6, "Comparing each step"
+_STAGE = "Comparing each step"
 Progress = Callable[[str, float], None]
 
 
@@ -179,7 +179,7 @@ class _Run:
                 if calls_all and self._config.firmware.can_id is not None:
                     self._contract.frames(trace[-1:])
                 if calls_all and self._config.firmware.saved_state:
-                    self._contract.records(words[-_STEPS_AFTER_RESTORE:], trace[-1:])
+                    self._contract.records(words, trace[-1:])
             if self_test:
                 self._contract.self_test()
         except MismatchError as error:

@@ -135,7 +135,10 @@ class _Stage:
         top_v = self._model.guards.near_full_uv / 2e6 + self._model.guards.full_uv / 2e6
         charge = {"kind": "cccv", "c_rate": self._peak_c / 4, "max_voltage_v": top_v}
         load = [charge | {"duration_s": 5000}, _rest(600)]
-        return self._scene("a charger that stops early", self._run(0.7, 20_000, load), 0.7)
+        signals = self._run(0.7, 20_000, load)
+        # As a charger's own sensor reads it, which holds one value while the current tapers.
+        signals["voltage_v"] = np.minimum(signals["voltage_v"], 0.998 * top_v)
+        return self._scene("a charger that stops early", signals, 0.7)
 
     def standby(self) -> Scene:
         load = [_steady(self._peak_c / 4, 3600), _rest(9 * 3600)]
@@ -147,11 +150,20 @@ class _Stage:
 
     def sleeps(self) -> Scene:
         """The cell wakes as it was, a little changed, and much changed."""
-        socs, parts = (0.9, 0.9, 0.86, 0.82, 0.78, 0.3, 0.26, 0.05, 1.0), []
+        socs, parts = (0.9, 0.9, 0.86, 0.82, 0.78, 0.3, 0.26, 0.05, 0.09, 1.0), []
         for number, soc in enumerate(socs):
             parts.append(self._run(soc, 60, [_rest(50), _steady(self._peak_c / 20, 10)]))
             parts[-1]["sleep_s"][0] = 6.0**number * (number > 0)
         return self._scene("sleeps", _joined(*parts))
+
+    def drifting_sleeps(self) -> Scene:
+        """The voltage wakes ever further off, so that some sleeps raise a doubt and no more."""
+        signals, top_v = self._run(0.2, 240, [_rest(240)]), self._cell.limits.max_voltage_v
+        for number in range(1, 16):
+            rows = _during(signals, number / 16, 1.0)
+            signals["sleep_s"][rows.start] = number
+            signals["voltage_v"][rows] += (-1) ** number * 0.0016 * number * top_v
+        return self._scene("sleeps that leave a doubt", signals)
 
     def voltage_faults(self) -> Scene:
         signals, top_v = self._switched(0.7, 900), self._cell.limits.max_voltage_v
@@ -164,6 +176,7 @@ class _Stage:
         first[stuck] = first[stuck.start]
         loose = _during(signals, 0.35, 0.38)
         last[loose][::2] -= 0.1 * top_v
+        signals["sleep_s"][loose.stop] = 1
         signals["voltage_v"][_during(signals, 0.68, 0.69)] = 1.3 * top_v
         signals["replaced"][_during(signals, 0.7, 0.7), 0] = 1
         first[_during(signals, 0.75, 1.0)] -= 0.06 * top_v
@@ -179,12 +192,18 @@ class _Stage:
         rippled *= 1 + 0.5 * self._random.uniform(-1, 1, len(rippled))
         return self._scene("faults of the current", signals)
 
+    def dead_when_full(self) -> Scene:
+        signals = self._switched(1.0, 400)
+        signals["current_a"][_during(signals, 0.4, 1.0)] = self._cell.capacity_ah * self._peak_c / 2
+        return self._scene("a current sensor that sticks near full", signals)
+
     def absent_parts(self) -> Scene:
-        signals = self._drive(0.5, 150)
+        signals = self._drive(0.5, 150, soc0=np.linspace(0.45, 0.5, self._config.cells).tolist())
         signals["temperature_c"][_during(signals, 0.1, 0.2), 0] = _FAILED
         signals["temperature_c"][_during(signals, 0.3, 0.5)] = 130.0
         signals["switched_off"][_during(signals, 0.6, 0.7), -1] = 1
         signals["switched_off"][_during(signals, 0.8, 0.82)] = 1
+        signals["switched_off"][_during(signals, 0.95, 1.0)] = 1
         return self._scene("dead thermistors, and channels that are off", signals)
 
     def any_input(self) -> Scene:
@@ -206,7 +225,8 @@ def self_test_scene(model: DiscreteModel) -> Scene:
 def scenes(model: DiscreteModel) -> Iterator[Scene]:
     stage = _Stage(model)
     in_service = stage.drive, stage.late_steps, stage.cycle, stage.low_charger, stage.standby
-    in_trouble = stage.voltage_faults, stage.current_faults, stage.absent_parts, stage.any_input
-    for scene in (*in_service, stage.cold, stage.sleeps, *in_trouble):
+    in_trouble = [stage.voltage_faults, stage.current_faults, stage.dead_when_full]
+    in_trouble += [stage.absent_parts, stage.any_input]
+    for scene in (*in_service, stage.cold, stage.sleeps, stage.drifting_sleeps, *in_trouble):
         yield scene()
     yield self_test_scene(model)
