@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from bms_cli.api_drive import prepare_steps
 from bms_cli.console import note
 from bms_cli.estimator_flags import EstimatorFlags
 from bms_cli.log_flags import LogFlags
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.estimator.config import Config
+from bms_core.logs.api_log import ApiLog, read_counts
+from bms_core.logs.formats.opening import open_table
 from bms_core.logs.log import Log
 from bms_core.logs.plausible import check_against
 from bms_core.logs.resample import resample
@@ -27,7 +30,10 @@ def prepare(
     if method not in ("mean", "hold"):
         raise BmsError(f"--resample: expected mean or hold, got {method!r}")
     estimator.load()  # report a mistake in the flags before reading a long log
-    log = reading.read(path)
+    table = open_table(path, reading.options())
+    if counts := read_counts(table, reading.options()):
+        return prepare_steps(table.source, counts, estimator)
+    log = reading.read(path, table)
     config = estimator.load(log.cells)
     check_against(log, config.cell)
     if log.temperature_c is None and config.cell.impedance.temperature_c:
@@ -60,5 +66,7 @@ def samples(log: Log, rows: slice = slice(None)) -> tuple[Floats, Floats, Floats
 
 
 def sleeps(log: Log, rows: slice = slice(None)) -> dict[str, Any]:
-    """The estimator's optional input, for a log that has any."""
+    """The estimator's optional inputs, for a log that has any."""
+    if isinstance(log, ApiLog):
+        return {name: values[rows] for name, values in log.optional.items()}
     return {} if log.sleep_s is None else {"sleep_s": log.sleep_s[rows]}

@@ -15,6 +15,7 @@ from bms_core.estimator.outputs import outputs
 from bms_core.estimator.status import MEANINGS, Status
 from bms_core.evaluation.mismatch import Mismatch
 from bms_core.evaluation.soc_errors import SocErrors
+from bms_core.logs.api_log import counted_a
 from bms_core.logs.log import Log
 from bms_core.logs.write import write_columns
 from bms_core.support.envelope import Envelope
@@ -43,7 +44,7 @@ class Digest:
         self.final_soc, self.final_sigma = found.soc[-1], found.soc_sigma[-1]
         flagged = found.status[found.status != 0]
         self.flagged += Counter({flag: int(np.count_nonzero(flagged & flag)) for flag in Status})
-        self._mismatch.add(self.log.current_a[rows], self.log.voltage_v[rows], found)
+        self._mismatch.add(counted_a(self.log, rows), self.log.voltage_v[rows], found)
         curves = {}
         if self.log.true_soc is not None:
             curves["error"] = self.errors.add(found.soc, found.soc_sigma, self.log.true_soc[rows])
@@ -87,8 +88,9 @@ def estimate_to_csv(
     config, steps = estimator.config, len(log.time_s)
     digest = Digest(log, config, for_report)
     size = max(_CELL_STEPS_PER_BLOCK // config.cells, 1)
-    # The allowed current answers a requested current, which a log does not have.
-    signals = [signal for signal in outputs(config) if signal.name != "allowed_current_a"]
+    # The allowed current answers a requested current, which few logs have.
+    is_asked = "request_a" in sleeps(log)
+    signals = [signal for signal in outputs(config) if is_asked or signal.stem != "allowed_current"]
 
     def blocks() -> Iterator[dict[str, NDArray[Any]]]:
         for start in range(0, steps, size):

@@ -11,6 +11,7 @@ from bms_core.support.errors import BmsError
 if TYPE_CHECKING:
     from bms_core.logs.log import Log
     from bms_core.logs.options import ReadOptions
+    from bms_core.logs.table import Table
 
 _flag = flags_in_panel("Reading the log")
 
@@ -83,12 +84,12 @@ class LogFlags:
                 raise BmsError(f"--{key.replace('_', '-')}{cause}") from None
         return ReadOptions(**given)
 
-    def read(self, path: Path) -> "Log":
+    def read(self, path: Path, table: "Table | None" = None) -> "Log":
         """Read a log, and tell the user of the choices and repairs that could matter."""
         from bms_core.logs.notes import NoteKind
         from bms_core.logs.read import read_log
 
-        log = read_log(path, self.options())
+        log = read_log(table or path, self.options())
         for line in log.notes:
             if line.kind.is_warning or line.kind in (NoteKind.PART, NoteKind.SIGN):
                 note(f"{Path(path).name}: {line}")

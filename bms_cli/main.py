@@ -18,7 +18,7 @@ from bms_core.support.errors import BmsError
 COMMANDS: dict[str, tuple[str, ...]] = {
     # In the order of `bms --help`.
     "From logs to firmware": ("demo", "fit", "estimate", "generate", "sil", "verify"),
-    "Check and improve": ("evaluate", "tune", "cost", "observe"),
+    "Check and improve": ("evaluate", "tune", "cost", "observe", "record"),
     "Logs and simulation": ("convert", "health", "simulate", "scenarios"),
     "Cell files": ("scale", "schema", "import_pybamm", "export_pybamm"),
 }

@@ -63,12 +63,14 @@ def estimate_sections(digest: Digest) -> list[ReportSection]:
     return [ReportSection("State of charge", paragraphs, digest.table(), figures)]
 
 
-def write_estimate_report(path: Path, config: Config, by: str, digest: Digest, log: Path) -> None:
+def write_estimate_report(
+    path: Path, config: Config, by: str, digest: Digest, log: Path, record: Path | None = None
+) -> None:
     low, high = (f"{100 * soc:.1f}" for soc in (digest.final_soc.min(), digest.final_soc.max()))
     verdict = f"SOC ends at {low}{f' to {high}' * (low != high)} %,"
     verdict += f" ±{300 * digest.final_sigma.max():.1f} at 3 sigma"
     verdict += ", with warnings." if digest.flagged else ". No step raised a flag."
-    sections = [*estimate_sections(digest), evidence(config, [log])]
+    sections = [*estimate_sections(digest), evidence(config, filter(None, [log, record]))]
     write_page(
         path, f"{log.name}, by the {config.filter} {by}", verdict, sections, not digest.flagged
     )

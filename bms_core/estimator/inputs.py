@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.estimator.config import Config
-from bms_core.estimator.guards import MAX_INPUT, MAX_SLEEP_S
+from bms_core.estimator.guards import MAX_SLEEP_S
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats
 
 _MISSING = -(2.0**31)  # which is INT32_MIN to the C, in any unit
+_MAX_ELAPSED_S = (2**31 - 1) / 1e6
 
 # Each input's name in C, and C's count for one of Python's unit.
 C_INPUTS = {
@@ -101,7 +102,7 @@ def checked_inputs(
         current,
         by_cell("voltage_v", _finite("voltage_v", voltage_v, missing)),
         by_cell("temperature_c", _finite("temperature_c", temperature_c, missing)),
-        by_step("elapsed_s", option("elapsed_s", elapsed_s, *timing).clip(0, MAX_INPUT)),
+        by_step("elapsed_s", option("elapsed_s", elapsed_s, *timing).clip(0, _MAX_ELAPSED_S)),
         by_step("sleep_s", option("sleep_s", sleep_s, *timing).clip(0, MAX_SLEEP_S).round()),
         by_cell("bleeding", option("bleeding", bleeding, "pack.bleed_ohm", config.pack.bleed_ohm)),
         by_step("request_a", option("request_a", request_a, "power.limits", config.power.limits)),

@@ -42,6 +42,8 @@ def read_log(path: StrPath | Any, options: ReadOptions | None = None) -> Log:
     was mended or is in doubt. A clean plain log has none.
     """
     options = options or ReadOptions()
+    if isinstance(path, Table):  # already open, as a pipe can be only once
+        return _read(one_battery(path, options.where), options)
     is_file = isinstance(path, str | os.PathLike)
     try:
         table = open_table(Path(path), options) if is_file else table_of_frame(path, options)

@@ -21,6 +21,7 @@ class Call(IntEnum):
     IS_NEWER = auto()
     CAN_FRAMES = auto()
     SELF_TEST = auto()
+    RUN_ON = auto()
 
 
 class Api(ABC):
@@ -62,6 +63,10 @@ class Api(ABC):
 
     def restore(self, record: bytes, is_short: bool = False) -> bool:
         return bool(self._call(Call.RESTORE, is_short, self._words_of(record, is_short), 1)[0])
+
+    def run_on(self) -> None:
+        """Forget that the state was restored, so that it is as it was when it was saved."""
+        self._call(Call.RUN_ON, 0, [], 0)
 
     def short_is_newer(self, record: bytes, other: bytes) -> bool:
         both = [self._words_of(record, True), self._words_of(other, True)]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from bms_core.logs.api_headings import names_inputs
 from bms_core.logs.columns import NEEDED, given_columns, map_columns, missing_roles
 from bms_core.logs.headings import Role, is_unit, meaning_of
 from bms_core.logs.options import ReadOptions
@@ -35,7 +36,7 @@ def find_header(source: str, rows: Rows, options: ReadOptions) -> Header | None:
         if not _could_be_headings(rows[index]):
             continue
         missing = missing_roles(rows[index], options)
-        if not missing:
+        if not missing or names_inputs(rows[index]):
             return with_units(rows, index)
         if missing == [Role.TIME] and index and len(rows[index - 1]) == len(rows[index]):
             # Of several rows of headings, the top one may name the time.
