@@ -63,4 +63,5 @@ typedef bms_state_t state_t;
 #include "bms/pack/summary.c"
 #include "bms/pack/gauge.c"
 #include "bms/interface/step.c"
+#include "bms/interface/bytes.c"
 #include "bms/interface/records.c"

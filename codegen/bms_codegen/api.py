@@ -22,6 +22,7 @@ class Call(IntEnum):
     CAN_FRAMES = auto()
     SELF_TEST = auto()
     RUN_ON = auto()
+    SEAL = auto()  # the count says which entry of the default calibration is changed
 
 
 class Api(ABC):
@@ -78,6 +79,10 @@ class Api(ABC):
         A row holds whether the frame exists, its identifier, its length and two words of data.
         """
         return self._call(Call.CAN_FRAMES, 0, [], 5 * (self._frames + 2)).reshape(-1, 5)
+
+    def seal(self, entry: int) -> Words:
+        """Whether the default passes the check, a changed copy, and that sealed; its checksum."""
+        return self._call(Call.SEAL, entry, [], 4)
 
     def self_test(self) -> int:
         return int(self._call(Call.SELF_TEST, 0, [], 1)[0])

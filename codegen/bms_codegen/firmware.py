@@ -36,6 +36,7 @@ class Firmware:
         words = _HEAD_WORDS + _CELL_WORDS * config.cells + (self.layout.state_bytes + 3) // 4 + 1
         self.record_size = 4 * words * config.firmware.saved_state
         self.short_record_size = 32 + 16 * config.cells
+        self.calibration_entries = sum(len(each.literals) for each in self._context["calibration"])
         types = re.findall(r"\bbms_(\w+_t);", self.render("interface/state.h"))
         self._context |= {"layout": self.layout, "record_size": self.record_size}
         self._context |= {"private_types": types, "fingerprint": self._fingerprint()}

@@ -4,6 +4,8 @@ import math
 import textwrap
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from bms_core.estimator.storage import MAX_VALUE, MAX_WIDE, Bases
 
 _EXPONENTS, _COUNT_EXPONENTS = (-26, 30), (-5, 37)
@@ -55,7 +57,8 @@ class Literals:
         """Of a calibration: a whole count in fixed point, and else the number itself."""
         if self._arith == "fixed":
             return int32(round(number))
-        return repr(float(number)) + "f" * (self._arith == "float32")
+        # A float32's own digits, which no compiler can round another way than the checksum has.
+        return f"{np.float32(number)!s}f" if self._arith == "float32" else repr(float(number))
 
     @staticmethod
     def listed(numbers: Iterable[float], literal: Callable[[float], str]) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bms_codegen import calibration
+from bms_codegen.calibration_seal import seal
 from bms_codegen.interchange import messages
 from bms_codegen.literals import Literals
 from bms_codegen.tables import GAIN_UNIT, Tables, fading_times_s
@@ -96,6 +97,8 @@ def subjects(model: DiscreteModel) -> list[str]:
         "pack/gauge": firmware.display_soc,
         "pack/power": config.power.limits,
         "interface/step": True,
+        "interface/bytes": firmware.saved_state or firmware.calibration,
+        "interface/calibration": firmware.calibration,
         "interface/records": firmware.saved_state,
         "interface/can": firmware.can_id is not None,
     }
@@ -134,6 +137,7 @@ def numbers(model: DiscreteModel) -> dict[str, Any]:
         "gauge": gauge,
         "discrete": discrete,
         "calibration": members,
+        "seal": seal(config, members),
         "arrays": tables.arrays,
         "grids": tables.grids,
         "tables": tables.tables,

@@ -71,6 +71,11 @@ class Contract:
     def self_test(self) -> None:
         self._expect("result of the self-test", self._api.self_test(), 0)
 
+    def seal(self, entries: int) -> None:
+        """A change of the first entry, of the last, and of the version after it."""
+        for entry in (0, entries - 1, entries):
+            self._expect("result of calibration_check", self._api.seal(entry)[:3], [1, 0, 1])
+
     def frames(self, last: Words) -> None:
         """`last` is the trace of the last step."""
         rows = [[0] * 5]

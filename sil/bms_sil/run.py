@@ -165,6 +165,7 @@ class _Run:
         self._config, self._layout, self._result = firmware.config, firmware.layout, result
         self._api, self._with_reference = api, with_reference
         self._comparison, self._contract = Comparison(firmware), Contract(firmware, api)
+        self._calibration_entries = firmware.calibration_entries
 
     def over(
         self, played: list[Scene], calls_all: bool, self_test: bool, progress: Progress
@@ -180,6 +181,8 @@ class _Run:
                     self._contract.frames(trace[-1:])
                 if calls_all and self._config.firmware.saved_state:
                     self._contract.records(words, trace[-1:])
+            if calls_all and self._calibration_entries:
+                self._contract.seal(self._calibration_entries)
             if self_test:
                 self._contract.self_test()
         except MismatchError as error:

@@ -18,7 +18,7 @@ from records import packing, state_of, state_words, with_state
 
 STORED = ROOT / "tests/firmware/stored"
 STEPS = 900
-# A unit whose first cell jumps as it saves, at step 300, and from then on logs its inputs and outputs.
+# A unit that saves at step 300, as its first cell jumps, and then logs its inputs and outputs.
 UNIT = r"""
     static bms_state_t state; static bms_input_t in; static bms_output_t out;
     static uint8_t record[BMS_RECORD_SIZE]; const int32_t wrong_ppm[] = {200000, 200000};

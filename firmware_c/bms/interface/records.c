@@ -41,17 +41,6 @@ static APART void put_word(uint8_t *record, int32_t index, uint32_t word)
     }
 }
 
-/* Of the CRC-32 of zlib and Ethernet. */
-static APART uint32_t crc_step(uint32_t before, int32_t bits)
-{
-    uint32_t crc = before;
-
-    for (int32_t bit = 0; bit < bits; bit++) { /* up to 32 */
-        crc = (crc >> 1) ^ (((crc & 1u) != 0u) ? 0xEDB88320u : 0u);
-    }
-    return crc;
-}
-
 /* Over the record's first words. */
 static uint32_t checksum(const uint8_t *record, int32_t words)
 {
@@ -268,17 +257,6 @@ static void take_carried(state_t *state, const uint8_t *words, bool has_later, r
 /* ---- The long record ---- */
 
 typedef enum { TO_RECORD, CHECK_RECORD, FROM_RECORD } way_t;
-
-/* Between a member and its bytes in the record, of which the lowest comes first. */
-static void copy_member(const uint8_t *from, uint8_t *to, size_t size)
-{
-    const uint32_t one = 1u;
-    const bool is_little_endian = *(const uint8_t *)&one == 1u;
-
-    for (size_t place = 0u; place < size; place++) { /* up to 8 */
-        to[place] = from[is_little_endian ? place : ((size - 1u) - place)];
-    }
-}
 
 /* A checksum does not show that the step can take a value, so each member has a range too. */
 static bool is_in_range(const kind_t *kind, const uint8_t *bytes)
