@@ -28,6 +28,9 @@ def generate(
     split: Annotated[
         bool, Option("--split", help="Write a file for each subject, which the C file includes.")
     ] = False,
+    board: Annotated[
+        bool, Option("--board", help="Also write the harness for bms sil --port.")
+    ] = False,
     force: Annotated[
         bool, Option("--force", help="Replace DIR's config, though no flag asks for the change.")
     ] = False,
@@ -45,7 +48,7 @@ def generate(
     if conflict:
         note(f"warning: {conflict}")
     update = bms_codegen.stale_files if check else bms_codegen.generate
-    changed = update(config, output, split=split)
+    changed = update(config, output, split=split, board=board)
     for warning in observe(config).warnings:
         note(f"warning: {warning}")
     if as_json:

@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Exit
+from typer import Argument, Exit, Option
 
 from bms_cli.console import note, progress, say, say_json
 from bms_cli.estimator_flags import EstimatorFlags, ResampleFlag, Soc0Flag, numbers, sources_in
@@ -28,6 +28,10 @@ def sil(
     soc0: Soc0Flag = None,
     resample: ResampleFlag = "mean",
     code: CodeFlag = None,
+    port: Annotated[
+        str | None, Option("--port", metavar="PORT", help="Test the board on this serial port.")
+    ] = None,
+    baud: Annotated[int, Option(metavar="N", min=1, help="The port's speed.")] = 115_200,
     junit: JunitFlag = None,
     report: ReportFlag = None,
     as_json: JsonFlag = False,
@@ -36,13 +40,16 @@ def sil(
     from bms_cli.drive import prepare, samples, sleeps
     from bms_codegen.firmware import Firmware
     from bms_sil import run_sil
+    from bms_sil.board import Port
     from bms_sil.junit import sil_cases, write_junit
     from bms_sil.run import run_scenes
 
     estimator = estimator.of_folder(code)
     inputs = [log, reading.dbc, *estimator.files(), *machine.files(), *sources_in(code)]
     check_outputs([junit, report], inputs)
-    start, target = numbers("--soc0", soc0), machine.load("host")
+    if port and machine != TargetFlags():
+        raise BmsError("--port: the board runs what you built, so drop --target, --cc and --cflags")
+    start, target = numbers("--soc0", soc0), Port(port, baud) if port else machine.load("host")
     if log:
         config, stepped = prepare(log, reading, estimator, resample)
         if code and config.cells != (cells := estimator.load().cells):
@@ -69,6 +76,8 @@ def sil(
         note(f"warning: the C saturated a value in {result.saturated_steps:,} steps")
     if log and result.faulty_steps:
         note(f"warning: the C flagged a sensor fault in {result.faulty_steps:,} steps")
+    if result.board and result.board.resets and result.passed:
+        note(f"warning: resets of the board: {result.board.resets}; its steps were taken again")
     if as_json:
         figures = asdict(replace(result, soc_difference=None))  # type: ignore[arg-type]
         del figures["soc_difference"]
@@ -88,4 +97,9 @@ def say_result(result: "SilResult", what: str) -> None:
     say(f"PASS on {result.target} ({what}): {result.steps:,} steps")
     say(f"  twin       the same bits in all {result.words_per_step:,} words of state and output")
     say(f"  reference  SOC within {soc:.1e}, its sigma within {sigma:.1e}")
+    if (board := result.board) and board.mean_cycles is not None:
+        worst = f"{board.worst_cycles:,} in step {board.worst_step:,}"
+        say(f"  cycles     {board.mean_cycles:,.0f} a step on average, and at most {worst}")
+    if board:
+        say(f"  line       requests repeated: {board.repeated_requests}; resets: {board.resets}")
     say(f"  tools      {result.tools}")

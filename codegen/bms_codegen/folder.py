@@ -3,6 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
+from bms_codegen.board import board_files
 from bms_codegen.firmware import MARK, Firmware
 from bms_codegen.self_test import self_test
 from bms_codegen.templating import inert
@@ -12,10 +13,11 @@ from bms_core.support.errors import BmsError
 from bms_core.support.files import StrPath, check_folder, decode, read_bytes, write_together
 
 _MAX_FILE_MB = 100
-_SUFFIXES = ".h", ".c", "_self_test.c", ".cmake", ".a2l", ".dbc", "_config.toml"
+_SUFFIXES = [".h", ".c", "_self_test.c", ".cmake", ".a2l", ".dbc", "_config.toml"]
+_SUFFIXES += ["_board.h", "_board.c"]
 
 
-def _files(config: Config, split: bool) -> dict[str, str]:
+def _files(config: Config, split: bool, board: bool) -> dict[str, str]:
     """Each file's path within the folder, and its text."""
     firmware, prefix = Firmware(config), config.prefix
     heading = f"{MARK} --config {prefix}_config.toml -o ." + " --split" * split
@@ -23,6 +25,8 @@ def _files(config: Config, split: bool) -> dict[str, str]:
     if config.firmware.self_test:
         told = {"self_test": self_test(firmware), "heading": firmware.heading + " --split" * split}
         files["bms_self_test.c"] = firmware.render("interface/bms_self_test.c", **told)
+    if board:
+        files |= board_files(firmware, firmware.heading + " --split" * split + " --board")
     files = firmware.named(files)
     wanted = {"cmake": True, "a2l": config.firmware.calibration}
     wanted["dbc"] = config.firmware.can_id is not None
@@ -45,10 +49,10 @@ def _is_ours(text: str) -> bool:
     return MARK in "".join(text.splitlines()[:40])
 
 
-def _changes(config: Config, folder: Path, split: bool) -> dict[Path, str | None]:
+def _changes(config: Config, folder: Path, split: bool, board: bool) -> dict[Path, str | None]:
     """The new text of each file that is out of date; None for one that is no longer made."""
     check_folder(folder)
-    files = {folder / name: text for name, text in _files(config, split).items()}
+    files = {folder / name: text for name, text in _files(config, split, board).items()}
     earlier = [folder / (config.prefix + suffix) for suffix in _SUFFIXES]
     earlier += sorted((folder / config.prefix).glob("*/*.c"))
     changes = {}
@@ -73,17 +77,22 @@ def write_estimator(firmware: Firmware, folder: Path) -> None:
     write_together({folder / name: text for name, text in files.items()})
 
 
-def stale_files(config: Config, folder: StrPath, *, split: bool = False) -> list[Path]:
+def stale_files(
+    config: Config, folder: StrPath, *, split: bool = False, board: bool = False
+) -> list[Path]:
     """The files that `generate` would change. Nothing is written."""
-    return list(_changes(config, Path(folder), split))
+    return list(_changes(config, Path(folder), split, board))
 
 
-def generate(config: Config, folder: StrPath, *, split: bool = False) -> list[Path]:
+def generate(
+    config: Config, folder: StrPath, *, split: bool = False, board: bool = False
+) -> list[Path]:
     """Bring a folder up to date, and return what changed. No other file is ever replaced.
 
-    `split` gives each subject a file of its own, which the main C file includes.
+    `split` gives each subject a file of its own, which the main C file includes. `board` adds
+    the harness for `bms sil --port`.
     """
-    changes = _changes(config, Path(folder), split)
+    changes = _changes(config, Path(folder), split, board)
     for path in changes:
         if (old := _text(path)) and not _is_ours(old):
             raise BmsError(

@@ -5,7 +5,7 @@ import re
 import shlex
 import tempfile
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -26,6 +26,7 @@ from bms_core.reference.estimator import Estimator
 from bms_core.support.envelope import Envelope
 from bms_core.support.errors import BmsError
 from bms_core.support.files import StrPath
+from bms_sil.board import Board, BoardFigures, Port
 from bms_sil.calls import Both, Contract, MismatchError
 from bms_sil.compare import Comparison, Mismatch, Pair, measure
 from bms_sil.harness import CrashError, Harness
@@ -59,6 +60,7 @@ class SilResult:
     reference_mismatch: Mismatch | None = None
     crash: str | None = None
     tools: str = ""  # which compiler and emulator were used, for people
+    board: BoardFigures | None = None
 
     @property
     def failure(self) -> str | None:
@@ -78,7 +80,7 @@ def run_sil(
     temperature_c: ArrayLike = ROOM_TEMPERATURE_C,
     *,
     soc0: ArrayLike | None = None,
-    target: Target | StrPath = "host",
+    target: Target | Port | StrPath = "host",
     code: StrPath | None = None,
     progress: Progress = lambda stage, done: None,
     **optional: ArrayLike,
@@ -92,7 +94,7 @@ def run_sil(
 def run_scenes(
     firmware: Firmware,
     given: list[Scene] | None = None,
-    target: Target | StrPath = "host",
+    target: Target | Port | StrPath = "host",
     code: StrPath | None = None,
     progress: Progress = lambda stage, done: None,
     folder: Path | None = None,
@@ -103,7 +105,7 @@ def run_scenes(
     What is built stays in `folder`, if one is given.
     """
     config, calls_all = firmware.config, given is None
-    target = target if isinstance(target, Target) else load_target(target)
+    target = target if isinstance(target, Target | Port) else load_target(target)
     compiler = " ".join(target.compile_command(config.arith))
     with tempfile.TemporaryDirectory(prefix="bms-", ignore_cleanup_errors=True) as name:
         progress("Building the C", 0.0)
@@ -115,7 +117,11 @@ def run_scenes(
         self_test = calls_all and Path(code, f"{config.prefix}_self_test.c").is_file()
         hashes = source_hashes(Path(code), config.prefix, self_test)
         with ThreadPoolExecutor(2) as pool:  # each waits for a compiler
-            harness = pool.submit(Harness, firmware, target, Path(code), folder, self_test)
+            harness: Future[Board] | Future[Harness] = (
+                pool.submit(Board, firmware, target)
+                if isinstance(target, Port)
+                else pool.submit(Harness, firmware, target, Path(code), folder, self_test)
+            )
             twin = pool.submit(Machine, firmware)
             played = list(scenes(firmware.model)) if given is None else given
         steps = sum(len(scene.inputs.current_a) for scene in played)
@@ -127,6 +133,7 @@ def run_scenes(
         with harness.result().running() as session:
             run = _Run(firmware, Both(firmware, session, twin.result()), result, with_reference)
             run.over(played, calls_all, self_test, progress)
+            result.board = session.figures() if isinstance(session, Board) else None
     return result
 
 
