@@ -47,10 +47,11 @@ def record(
         say_json(head | {"sequence": found.sequence, "whole_state": twin.is_whole} | contents)
         return
     say(f"{file}: a sound {found.kind} record, version {found.version}, of {found.size:,} bytes")
+    what = f"{twin.config.cell.name} by the {twin.config.filter}"
     if twin.is_whole:
-        say(f"It holds the whole state, of {twin.config.cell.name} by the {twin.config.filter}.")
+        say(f"It holds the whole state, of {what}.")
     elif found.is_short:
-        say(f"It does not name its config, and is read as for {twin.config.cell.name}.")
+        say(f"It does not name its config, and is read as for {what}.")
     else:
         say(f"It {OTHER_CONFIG}.")
     pack = {"steps_since_the_start": found.sequence} | contents["pack"]

@@ -98,7 +98,7 @@ def _values(table: Table, positions: list[int], options: ReadOptions) -> dict[in
     pieces: dict[int, list[Floats]] = {at: [] for at in positions}
     rows = 0
     for block in table.blocks(positions):
-        block = block[_hold_a_step(block, table, positions)]
+        block = _steps_in(block, table, positions)
         check_size(table.source, rows := rows + block.height, len(positions))
         if FLAW in block.columns and (flawed := block.drop_nulls(FLAW)).height:
             raise table.error(flawed[PLACE][0], flawed[FLAW][0])
@@ -122,9 +122,12 @@ def _values(table: Table, positions: list[int], options: ReadOptions) -> dict[in
     return {at: np.concatenate(each) for at, each in pieces.items()}
 
 
-def _hold_a_step(block: pl.DataFrame, table: Table, positions: list[int]) -> list[int]:
+def _steps_in(block: pl.DataFrame, table: Table, positions: list[int]) -> pl.DataFrame:
     """Its rows but for the empty ones, comments, and headings that come again."""
-    texts = [as_text(block[str(at)]) for at in positions]
-    is_empty = np.all([text.is_null().to_numpy() for text in texts], axis=0)
-    is_words = texts[0].str.starts_with("#") | (texts[0] == table.headings[positions[0]])
-    return np.flatnonzero(~is_empty & ~is_words.fill_null(False).to_numpy()).tolist()
+    first, *others = (
+        pl.col(str(at)).cast(pl.String).str.strip_chars().fill_null("") for at in positions
+    )
+    is_blank = ((first == "") | first.str.starts_with("#")) & pl.all_horizontal(
+        c == "" for c in others
+    )
+    return block.filter(~is_blank & (first != table.headings[positions[0]]))

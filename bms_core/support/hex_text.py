@@ -5,9 +5,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 _COMMENT = re.compile(r"/\*.{0,200}?\*/|//.*|^\s*#.*")
-# Before a colon, or before narrower groups of digits.
+# Before a colon, or before groups of digits. It counts as one only if the next line's follows it.
 _ADDRESS = re.compile(
-    r"\s*(?:0x)?([0-9a-f]{4,16})(?:(?:\s*<[^>]*>)?\s*[:=]\s|\s+(?=[0-9a-f]{2,4}\s)|\s*$)", re.I
+    r"\s*(?:0x)?([0-9a-f]{4,16})(?:(?:\s*<[^>]*>)?\s*[:=]\s|\s+(?=[0-9a-f]{2,8}\s)|\s*$)", re.I
 )
 _LABEL = re.compile(r".*(?:[={\]]|:\s|[g-z]:)", re.I)
 _GROUP = re.compile(r"(?:0?x)?([0-9a-f]+)(?:u|ul|h)?", re.I)

@@ -91,7 +91,7 @@ class Replay(Twin):
             "predicted_voltage_v", layout.value(trace, "cell.predicted") * model.bases.voltage_v
         )
         if "cell.check.voltage_uV" in layout:
-            by_cell("last_voltage_v", layout.raw(trace, "cell.check.voltage_uV") / 1e6)
+            by_cell("last_usable_voltage_v", layout.raw(trace, "cell.check.voltage_uV") / 1e6)
         by_cell("temperature_c", layout.raw(trace, "cell.temperature_mdegC") / 1e3)
         for cell, status in zip(cells, layout.raw(trace, "cell.status").ravel(), strict=True):
             cell["status"] = [flag.name for flag in Status if flag & int(status)]

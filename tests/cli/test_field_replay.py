@@ -113,7 +113,9 @@ def test_the_spelling_of_a_heading_changes_nothing(head, bms):
     clean = estimated(bms, [HEAD, *ROWS])
     times = [line.split(",")[0] for line in clean.splitlines()[1:5]]
     assert (times, len(clean.splitlines())) == (["0.0", "0.3", "0.5", "0.8"], 1 + len(ROWS))
-    assert estimated(bms, [head, *ROWS[:4], "", *ROWS[4:]]) == clean
+    assert (
+        estimated(bms, [head, *ROWS[:4], "", "# again", head.splitlines()[-1], *ROWS[4:]]) == clean
+    )
 
 
 @pytest.mark.parametrize(
@@ -122,6 +124,7 @@ def test_the_spelling_of_a_heading_changes_nothing(head, bms):
         ([HEAD, *ROWS, "1,3.7,3,4,5,0"], "line 11: voltage_uV_1 is '3.7', and not an int32"),
         ([HEAD, *ROWS, "4294967295,2,3,4,5,0"], "line 11: current_uA is '4294967295', and not"),
         ([HEAD, *ROWS, "1,,3,4,5,0"], "a failed reading is -2147483648"),
+        ([HEAD, *ROWS, "#VALUE!,2,3,4,5,0"], "line 11: current_uA is '#VALUE!'"),
         ([HEAD, *ROWS, "1,37"], "line 11: only 2 cells"),
         ([HEAD.replace("uV_2", "uV_3"), *ROWS], "voltage_uV from 0 or from 1, with none left out"),
         ([HEAD.replace("uV_2", "uV[1]"), *ROWS], "more than one column is for 'voltage_uV[1]'"),
