@@ -182,7 +182,7 @@ def test_a_record_is_printed_as_the_outputs_were(kind, within, bms, driven):
         assert lines[-1].startswith("cell 2: VOLTAGE_RANGE: the voltage was beyond its range")
 
 
-@pytest.mark.parametrize("name", ["record-1", "record-2", "short-1"])
+@pytest.mark.parametrize("name", ["record-1", "record-2", "short-1", "short-2"])
 def test_the_records_of_earlier_releases_are_printed(name, bms):
     found = shown(bms, (STORED / f"{name}.hex").read_text())
     assert (found["format_version"], found["whole_state"]) == (int(name[-1]), False)
