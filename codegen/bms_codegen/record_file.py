@@ -16,7 +16,7 @@ from bms_core.support.hex_text import read_hex
 # As templates/interface/records.c.j2 lays them out.
 _START = re.compile(rb"BMSR(?=[^\0]\0\0\0)|\xb5(?=[\x01-\x09]..)", re.S)
 _NEWEST_VERSION = 2
-_FIXED_WORDS, _CELL_WORDS, _LATER_WORDS = 5, 4, 5
+FIXED_WORDS, CELL_WORDS, LATER_WORDS = 5, 4, 5
 _MAX_FILE_MB, _MOST_STARTS, _MOST_BYTES, _SLOT_HEADER_BYTES = 4, 2000, 1 << 19, 64
 
 
@@ -54,12 +54,12 @@ class Record:
 
     @property
     def _first_carried(self) -> int:
-        return 1 if self.is_short else _FIXED_WORDS
+        return 1 if self.is_short else FIXED_WORDS
 
     @property
     def _head_words(self) -> int:
-        later = _LATER_WORDS * self.has_later_words
-        return self._first_carried + 1 + _CELL_WORDS * self.cells + later
+        later = LATER_WORDS * self.has_later_words
+        return self._first_carried + 1 + CELL_WORDS * self.cells + later
 
     @property
     def sequence(self) -> int | None:
@@ -78,7 +78,7 @@ class Record:
 
     def has_layout_of(self, other: "Record") -> bool:
         """Whether the firmware that wrote one long record takes the other's whole state."""
-        return not self.is_short and self.data[: 4 * _FIXED_WORDS] == other.data[: 4 * _FIXED_WORDS]
+        return not self.is_short and self.data[: 4 * FIXED_WORDS] == other.data[: 4 * FIXED_WORDS]
 
     def flaw(self) -> str | None:
         if self.version > _NEWEST_VERSION:

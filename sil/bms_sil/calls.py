@@ -10,9 +10,10 @@ from bms_codegen.api import Api, Call
 from bms_codegen.firmware import Firmware
 from bms_codegen.interchange import messages
 from bms_codegen.layout import Words
+from bms_codegen.record_file import FIXED_WORDS
 from bms_core.estimator.status import ABSENT
 from bms_sil.compare import Mismatch, first_difference
-from bms_sil.records import FINGERPRINT, FIXED_WORDS, SIZE, VERSION, LongRecord
+from bms_sil.records import FINGERPRINT, SIZE, VERSION, LongRecord
 
 _CARRIED_PPM = 2
 # Of the short record's rounding: a step of its code, at the furthest end of its range.
@@ -22,8 +23,8 @@ _RANDOM_STATES, _STEPS_FROM_EACH, _STEPS_AFTER_RESTORE = 40, 3, 6
 
 
 class MismatchError(Exception):
-    def __init__(self, mismatch: Mismatch) -> None:
-        self.mismatch = mismatch
+    def __init__(self, mismatch: Mismatch, trace: Words | None = None) -> None:
+        self.mismatch, self.trace = mismatch, trace
 
 
 class Both(Api):
@@ -41,7 +42,7 @@ class Both(Api):
         if not np.array_equal(found, expected):
             if call is Call.TRACED_STEPS:
                 rows = found.reshape(count, -1), expected.reshape(count, -1)
-                raise MismatchError(first_difference(self.layout, *rows, self.steps_taken))
+                raise MismatchError(first_difference(self.layout, *rows, self.steps_taken), rows[0])
             at = int((found != expected).argmax())
             signal, values = f"{call.name.lower()}, word {at}", (int(found[at]), int(expected[at]))
             raise MismatchError(Mismatch(self.steps_taken - 1, None, signal, "twin", *values))

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_codegen.layout import Layout, Member
+from bms_codegen.record_file import CELL_WORDS, FIXED_WORDS, LATER_WORDS
 
-FIXED_WORDS, CELL_WORDS, LATER_WORDS = 5, 4, 5  # of the long record's head
-VERSION, SIZE, FINGERPRINT = 1, 3, 4  # their places in it
+VERSION, SIZE, FINGERPRINT = 1, 3, 4  # their places in the long record's head
 
 
 def _with_crc(body: bytes, mask: bytes = b"\0") -> bytes:

@@ -214,7 +214,10 @@ class _Run:
                     api.start(words[0], seed_words(scene.soc0))
                 asked = pool.submit(api.steps, words, with_state=True)
                 expected = reference._trace(piece.rounded()) if reference else None
-                trace = asked.result()
+                # A trace that is not the twin's is still set beside the reference, for the report.
+                error = asked.exception()
+                differs = error.trace if isinstance(error, MismatchError) else None
+                trace = asked.result() if differs is None else differs
                 in_c = self._layout.decode(trace)
                 with np.errstate(all="ignore"):  # faulty C can hold anything
                     for pair in self._comparison.pairs(trace, in_c, *expected) if expected else ():
@@ -222,6 +225,8 @@ class _Run:
                 result.saturated_steps += int((in_c["status"] & Status.SATURATED).any(axis=1).sum())
                 result.faulty_steps += int((in_c["status"] & SENSOR_FAULTS).any(axis=1).sum())
                 result.steps += len(words)
+                if error:
+                    raise error
                 if result.reference_mismatch:
                     break
                 if self._config.firmware.saved_state and not scene.name:

@@ -154,7 +154,7 @@ static APART void fade_with_time(model_t *model, wide_t hours, const lookup_t *l
     fade(kalman, VOLTAGE_BIAS, bias, VOLTAGE_BIAS_SIGMA);
     fade(kalman, RESISTANCE, resistance, resistance_sigma(model));
     fade(kalman, POLARISATION, polarisation, polarisation_sigma(model));
-    model->misfit = limited(product(model->misfit, ONE - misfit));
+    model->misfit = part(model->misfit, ONE - misfit);
 }
 
 static value_t explained_misfit(const model_t *model)
@@ -344,7 +344,7 @@ static void note_misfit(model_t *model, value_t innovation, value_t worn_overpot
     const value_t misfit = limited(widen(innovation) + widen(model->voltage_error) -
                                    product(estimate(model, RESISTANCE), worn_overpotential));
 
-    model->misfit = limited(widen(model->misfit) + product(share, misfit));
+    model->misfit = clip(model->misfit + part(misfit, share), -MAX_TERM, MAX_TERM);
 }
 
 /* SOC that has moved in the interval, well above the current's noise. */

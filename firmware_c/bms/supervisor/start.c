@@ -65,7 +65,7 @@ static value_t unexplained_voltage(const model_t *model, const sample_t *sample,
 /* After a sleep or a restore, the cell may have been charged or swapped. True if it has. A smaller
  * doubt, within the hysteresis, widens SOC's sigma. */
 static COLD bool has_changed_unseen(model_t *model, const sample_t *sample, value_t predicted,
-                               value_t earlier_overpotential)
+                                    value_t earlier_overpotential)
 {
     const value_t excess = unexplained_voltage(model, sample, predicted, earlier_overpotential) -
                            WAKE_VOLTAGE;

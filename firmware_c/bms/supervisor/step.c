@@ -116,7 +116,7 @@ static inline value_t begin_step(state_t *state, filter_t *filter, const string_
 }
 
 /* Whether the filter must start again, now that it has a voltage to be checked against. */
-static inline bool wakes_changed(filter_t *filter, const string_t *string, const step_t *step)
+static inline bool wakes_changed(filter_t *filter, const string_t *string, step_t *step)
 {
     if (filter->is_unchecked && (step->sample.weight > WIDE(0)) && string->is_known) {
         const value_t predicted = clip(step->prediction.voltage, ZERO, VOLTAGE_RANGE);
