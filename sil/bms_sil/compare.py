@@ -184,14 +184,15 @@ class Comparison:
         if signal.name.endswith("_sigma"):
             return Pair(name, per_cell, in_c, expected, self._sigma * expected + count)
         if signal.name == "cycle_count":
-            return Pair(name, per_cell, in_c.astype(float), expected.astype(float), 1.0)
+            most = float(self._model.config.arith != "float64")
+            return Pair(name, per_cell, in_c.astype(float), expected.astype(float), most)
         if signal.name.startswith("time_to"):
             # The mean current may cross the least that gives a time a step sooner or later.
             turns = (in_c < 0) != (expected < 0)
             turns[1:] &= ~(turns[1:] & turns[:-1])
             least_c = max(self._model.guards.stopped_ua / 1e6 / cell.capacity_ah, LEAST_MEAN_C)
             tolerance = 2 + 0.01 * np.abs(expected) + 10 * soc * 3600 / least_c
-            tolerance[(in_c < 0) != (expected < 0)] = 0.5
+            tolerance[(in_c < 0) | (expected < 0)] = 0.5
             in_c = np.where(turns, expected, in_c)
             return Pair(name, per_cell, in_c.astype(float), expected.astype(float), tolerance)
         cells, top_a = self._model.config.cells, max(limits.max_discharge_a, limits.max_charge_a)

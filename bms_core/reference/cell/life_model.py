@@ -436,6 +436,23 @@ class LifeModel(NamedTuple):
         note_overpotential(data, own, x)
         return sound
 
+    def model_settle(self, data: Data, own: Memory, load: Load, sample: Sample) -> None:
+        """A correction goes only as far as the OCV is straight, so turns mend a guess slowly.
+
+        Correct it ahead of them by the first sample, each time as a second's worth. If that moves it
+        little, the guess was good, and the filter starts from it again.
+        """
+        x, second = self.kf.x, sample._replace(weight_s=1.0)
+        guess = x[SOC]
+        for _ in range(life.SETTLING_PASSES):
+            self.model_sample(data, own, second)
+            self.model_correct(data, own, load, second)
+            read_terms(data, own, x[SOC], sample.temperature_c)
+            note_voltage(data, own, x, sample.temperature_c)
+        if abs(x[SOC] - guess) < life.SETTLED_SOC:
+            x[:] = 0.0
+            self.model_start(data, own, load, sample, guess)
+
     def model_outlook(self, data: Data, own: Memory, outlook: Outlook) -> None:
         x = self.kf.x
         outlook.soc_per_drawn, outlook.hysteresis = 1 + x[CAPACITY], entry(x, data.at.hysteresis)

@@ -3,7 +3,7 @@
 import math
 
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
-from bms_core.estimator.life import SETTLED_SOC, SETTLING_PASSES, UNKNOWN_SOC_SIGMA
+from bms_core.estimator.life import UNKNOWN_SOC_SIGMA
 from bms_core.reference.cell.circuit import (
     Load,
     Sample,
@@ -13,7 +13,7 @@ from bms_core.reference.cell.circuit import (
     read_rested_soc,
 )
 from bms_core.reference.cell.data import SOC, Data
-from bms_core.reference.cell.life_model import LifeModel, note_voltage, read_terms
+from bms_core.reference.cell.life_model import LifeModel
 from bms_core.reference.cell.memory import Memory
 from bms_core.reference.cell.plain import PlainModel
 from bms_core.reference.filter.matrices import clip
@@ -45,24 +45,6 @@ def soc_from_voltage(data: Data, model: Model, own: Memory, load: Load, sample: 
         residual_v = sample.voltage_v - model.model_start(data, own, load, sample, soc)
         soc = read_rested_soc(data, read_ocv(data, soc, ROOM_TEMPERATURE_C) + residual_v)
     return soc
-
-
-def settle(data: Data, model: LifeModel, own: Memory, load: Load, sample: Sample) -> None:
-    """A correction goes only as far as the OCV is straight, so turns mend a wrong guess slowly.
-
-    Correct it ahead of them by the first sample, each time as a second's worth. If that moves it
-    little, the guess was good, and the filter starts from it again.
-    """
-    x, second = model.kf.x, sample._replace(weight_s=1.0)
-    guess = x[SOC]
-    for _ in range(SETTLING_PASSES):
-        model.model_sample(data, own, second)
-        model.model_correct(data, own, load, second)
-        read_terms(data, own, x[SOC], sample.temperature_c)
-        note_voltage(data, own, x, sample.temperature_c)
-    if abs(x[SOC] - guess) < SETTLED_SOC:
-        x[:] = 0.0
-        model.model_start(data, own, load, sample, guess)
 
 
 @part

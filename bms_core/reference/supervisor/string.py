@@ -22,7 +22,7 @@ from bms_core.reference.supervisor.sensors import (
     voltage_of,
     with_bleed,
 )
-from bms_core.reference.supervisor.start import Model, settle, soc_from_voltage
+from bms_core.reference.supervisor.start import Model, soc_from_voltage
 from bms_core.reference.supervisor.step import begin_step, finish_step, share_offset, watch_charge
 from bms_core.reference.supervisor.voltage_check import check_voltage, forget_jump, note_load_step
 from bms_core.support.compiled import kernel, part
@@ -81,7 +81,7 @@ def start_cells(data: Data, model: Model, state: State, first: History, given_so
         model.model_start(data, own, load, sample, cell.soc)
         may_settle = given_soc[index] >= 0 and sample.weight_s == data.guards.dt_us / 1e6
         if may_settle and isinstance(model, LifeModel) and data.settings.turn_steps > 1:
-            settle(data, model, own, load, sample)
+            model.model_settle(data, own, load, sample)
         cell.soc, cell.soc_sigma = clip(model.kf.x[SOC], 0.0, 1.0), own.soc_sigma
         note_filter(data, model, own, cell.temperature_c, first, 0, index)
 

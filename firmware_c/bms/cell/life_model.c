@@ -523,6 +523,27 @@ static COLD value_t model_start(model_t *model, const load_t *load, const sample
     return voltage_under(model, model->overpotential);
 }
 
+/* A correction goes only as far as the OCV is straight, so turns mend a wrong guess slowly. Correct
+ * it ahead of them by the first sample, each time as a second's worth. If that moves it little, the
+ * guess was good, and the filter starts from it again. */
+static void model_settle(model_t *model, const load_t *load, sample_t *sample)
+{
+    const value_t guess = model_soc(model);
+
+    sample->weight = WIDE(1);
+    for (int32_t pass = 0; pass < SETTLING_PASSES; pass++) {
+        model_sample(model, sample);
+        (void)model_correct(model, load, sample); /* the first turn would find any damage */
+        note_voltage(model, read_terms(model, &sample->lookup));
+    }
+    if (magnitude(model_soc(model) - guess) < SETTLED_SOC) {
+        for (int32_t state = 0; state < STATES; state++) {
+            kalman_set(&model->kalman, state, ZERO);
+        }
+        (void)model_start(model, load, sample, guess);
+    }
+}
+
 /* ---- Records ---- */
 
 /* The voltage has been measured already, so any error of SOC is matched by the model's lasting

@@ -83,25 +83,6 @@ static inline int32_t given_ppm(const int32_t *soc_ppm, int32_t index)
     return (soc_ppm != NULL) ? soc_ppm[index] : -1;
 }
 
-/* A correction goes only as far as the OCV is straight, so turns mend a wrong guess slowly. Correct
- * it ahead of them by the first sample, each time as a second's worth. If that moves it little, the
- * guess was good, and the filter starts from it again. */
-static void settle(model_t *model, const load_t *load, sample_t *sample)
-{
-    const value_t guess = model_soc(model);
-
-    sample->weight = WIDE(1);
-    for (int32_t pass = 0; pass < SETTLING_PASSES; pass++) {
-        model_sample(model, sample);
-        (void)model_correct(model, load, sample); /* the first turn would find any damage */
-        note_voltage(model, read_terms(model, &sample->lookup));
-    }
-    if (magnitude(model_soc(model) - guess) < SETTLED_SOC) {
-        clear(model, sizeof *model);
-        (void)model_start(model, load, sample, guess);
-    }
-}
-
 /* The SOC that is given for a cell; else its voltage's, if that can be read. */
 static value_t first_soc(model_t *model, const cell_t *cell, const load_t *load,
                          const sample_t *sample, const int32_t *soc_ppm, int32_t index)

@@ -18,7 +18,7 @@ static void start_cells(state_t *state, const bms_input_t *first, const string_t
 
         (void)model_start(model, load, &sample, soc);
         if ((given_ppm(soc_ppm, index) >= 0) && (sample.weight == STEP_S)) {
-            settle(model, load, &sample);
+            model_settle(model, load, &sample);
         }
         note_health(&state->filter[index], &sample.lookup);
         cell->soc = model_soc(model);
