@@ -6,7 +6,7 @@ import pytest
 from bms_codegen import Twin
 from bms_core import Status, load_config
 from cells import config_for, drive, rich_cell
-from field import CELLS, constant, estimate, in_service, rest, silent_error
+from field import CELLS, NCA, constant, estimate, in_service, rest, silent_error
 
 LOAD = [rest(300), {"kind": "dst", "c_rate": 2.0, "until_soc": 0.4}, constant(-0.5, duration_s=900)]
 
@@ -63,3 +63,26 @@ def test_a_dead_current_sensor_is_found_whatever_the_cells_size(capacity_ah):
     found = Twin(config).run(log.current_a * ~is_dead, log.voltage_v)
     assert np.mean(found.status[is_dead] & Status.CURRENT_IMPLAUSIBLE != 0) > 0.9
     assert silent_error(found, log.true_soc) < 0.02
+
+
+def test_after_a_gap_in_the_current_the_bounds_allow_for_the_unseen_load():
+    load = [rest(60), constant(0.6, duration_s=4000)]
+    log = in_service(NCA, load, 1.0, ambient_c=10)
+    current_a = np.where(abs(log.time_s - 1700) < 300, np.nan, log.current_a)
+    assert silent_error(estimate(NCA, log, kind=Twin, current_a=current_a), log.true_soc) == 0
+
+
+@pytest.mark.parametrize("first_s", range(1500, 1504))
+def test_the_first_samples_of_a_stuck_current_teach_no_resistance(first_s):
+    log = in_service(NCA, [rest(60), constant(0.5, duration_s=1800)], 1.0, noise_v=0.003)
+    current_a = np.where(log.time_s >= first_s, 14.0, log.current_a)
+    health = estimate(NCA, log, kind=Twin, current_a=current_a)["soh_resistance"]
+    assert health[-1] == pytest.approx(health[1400], rel=0.02)
+
+
+def test_without_the_checks_a_missing_voltage_is_left_out():
+    config = load_config(cells=1, dt_s=1.0, firmware={"sensor_faults": False})
+    voltage_v = np.r_[np.full(100, 3.8), np.full(600, -2147.0)]
+    found = Twin(config).run(np.zeros(700), voltage_v)
+    assert found.soc[-1] == pytest.approx(found.soc[99], abs=1e-3)
+    assert found.status[-1] == Status.VOLTAGE_RANGE

@@ -1,5 +1,7 @@
 """The default filter in service, on measured logs that no fit has seen."""
 
+from dataclasses import replace
+
 import measured_life
 import numpy as np
 import pytest
@@ -72,6 +74,18 @@ def test_the_capacity_is_within_three_per_cent_after_a_day(runs, group):
         (day,) = drives_of([trial], config.cell, 2.0)
         out = Estimator(config).run(day.current_a, day.voltage_v, day.temperature_c)
         assert out["capacity_ah"][-1, 0] == pytest.approx(trial.capacity_ah or 2.9, rel=0.03)
+
+
+@pytest.mark.parametrize(("scale", "most"), [(1.065, 0.01), (1.25, 0.016)])
+@pytest.mark.parametrize("sensors", CLASSES)
+def test_a_worn_cell_with_no_record_stays_within_its_bounds(runs, sensors, scale, most):
+    """A cell file with too large a capacity stands in for the wear."""
+    cell = load_cell(NCA)
+    new = cell.replace(capacity_ah=scale * cell.capacity_ah)
+    trials = [replace(trial, capacity_ah=cell.capacity_ah) for trial in runs["new"][1][:3]]
+    found = in_service(new, trials, CLASSES[sensors])
+    assert found.rmse <= most
+    assert found.outside_3_sigma <= 0.05
 
 
 def test_the_step_hardly_matters(runs):

@@ -56,3 +56,11 @@ def test_a_clock_that_runs_slow_counts_the_real_charge():
     found, exact = run(NCA, log, True, elapsed_s=0.21, **blind), run(NCA, log, True, 0.21, **blind)
     assert found.soc == pytest.approx(exact.soc, abs=5e-4)
     assert np.ptp(found.soc) > 0.1
+
+
+def test_a_wrong_guess_is_mended_at_the_start_and_a_right_one_stays():
+    config = load_config(cells=2)
+    voltage_v = config.cell.ocv.grid().at("voltage_v", 0.8, 25)
+    first = Estimator(config, [0.4, 0.77]).step(0.0, [voltage_v, voltage_v])
+    assert first.soc[0] == pytest.approx(0.8, abs=0.05)
+    assert (first.soc[1], first.soc_sigma[1]) == (0.77, 0.3)

@@ -113,6 +113,7 @@ CONFIGS = {
     "LiFePO4": lambda: load_config(cell="a123-26650", cells=2, **EVERYTHING_FOR_LIFE),
     "float64": lambda: load_config(cells=2, arith="float64", **EVERYTHING_FOR_LIFE),
     "float32, large": lambda: load_config(cells=12, arith="float32", pack={"bar_delta": True}),
+    "plain": lambda: load_config(cells=2, filter="ekf"),
     "dual": lambda: config_for(rich_cell(), 1, filter="dual-sr-spkf", **EVERYTHING),
 }
 

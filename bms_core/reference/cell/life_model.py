@@ -439,8 +439,8 @@ class LifeModel(NamedTuple):
     def model_settle(self, data: Data, own: Memory, load: Load, sample: Sample) -> None:
         """A correction goes only as far as the OCV is straight, so turns mend a guess slowly.
 
-        Correct it ahead of them by the first sample, each time as a second's worth. If that moves it
-        little, the guess was good, and the filter starts from it again.
+        Correct it ahead of them by the first sample, each time as a second's worth. If that moves
+        it little, the guess was good, and the filter starts from it again.
         """
         x, second = self.kf.x, sample._replace(weight_s=1.0)
         guess = x[SOC]
