@@ -104,6 +104,7 @@ static void forget_decays(circuit_t *circuit)
 {
     for (int32_t pair = 0; pair < RC_PAIRS; pair++) {
         circuit->rate[pair] = -ONE;
+        circuit->decay[pair] = ZERO;
     }
 }
 

@@ -216,9 +216,7 @@ static inline const load_t *with_bleed(const string_t *string, value_t bleed, lo
 {
     const load_t *const load = &string->load;
 
-    if (bleed == ZERO) {
-        return load;
-    }
-    circuit_load(room, narrow(widen(load->current) + widen(bleed)), load->hours, load->is_nominal);
-    return room;
+    (void)bleed;
+    (void)room;
+    return load;
 }

@@ -47,7 +47,8 @@ class Subject:
     def line(self, file: str, number: int) -> tuple[str, str]:
         """A place that a tool has named, as the user knows it, and the C there."""
         path = (self.code / file).resolve()
-        text = path.read_text("utf-8", "replace").split("\n")[number - 1]
+        lines = path.read_text("utf-8", "replace").split("\n") if path.is_file() else []
+        text = "".join(lines[number - 1 : number])  # a tool may name a file of its own
         name = path.relative_to(self.code).as_posix() if self.code in path.parents else path.name
         return f"{name}:{number}", text.strip()
 
