@@ -95,6 +95,24 @@ def test_structs_are_listed_and_chosen(tmp_path):
         read(content, struct="Data.script3")
 
 
+def test_of_several_structs_the_main_discharge_is_read_whatever_else_it_holds():
+    def script(amperes, first_v, last_v, rows=4, prefix=""):
+        columns = np.arange(rows), np.full(rows, amperes), np.linspace(first_v, last_v, rows)
+        return {prefix + name: column for name, column in zip(SIGNALS, columns, strict=True)}
+
+    drive = script(-2, 4.1, 3.4, 7, "raw") | script(-2, 4.1, 3.4)
+    tests = {"charge": script(3, 3.0, 4.1), "rest": script(-0.1, 3.4, 2.5), "drive": drive}
+    log = read(mat(Data=tests), sign="charge-positive")
+    assert log.current_a.tolist() == [2] * 4
+    assert any("read Data.drive alone, as the discharge that" in note for note in log.notes)
+    raw = {
+        "time_column": "rawtime",
+        "current_column": "rawcurrent",
+        "voltage_columns": "rawvoltage",
+    }
+    assert len(read(mat(Data=tests), sign="charge-positive", **raw).time_s) == 7
+
+
 def test_a_matrix_holds_a_voltage_per_cell():
     voltage_v = np.add.outer(SIGNALS["voltage"], [0, 0.1])
     assert read(mat(**SIGNALS | {"voltage": voltage_v})).voltage_v.tolist() == voltage_v.tolist()

@@ -13,7 +13,7 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy.io import loadmat
 
-from bms_core.logs.columns import missing_roles
+from bms_core.logs.columns import map_columns, missing_roles
 from bms_core.logs.formats.extras import damage_explained
 from bms_core.logs.formats.header import MAX_COLUMNS
 from bms_core.logs.formats.matlab_hdf5 import load_hdf5
@@ -26,6 +26,7 @@ from bms_core.support.errors import BmsError
 TOP_LEVEL = "."
 _HEADER_BYTES = 128
 _COMPRESSED = 15
+_MOST_LENGTHS = 8
 
 _Fields = dict[str, NDArray[Any]]
 
@@ -47,37 +48,38 @@ def _check_size(source: str, data: bytes) -> None:
     check_packing(source, len(data), total)
 
 
-def _load(source: str, data: bytes) -> dict[str, _Fields]:
+def _load(source: str, data: bytes, options: ReadOptions) -> dict[str, _Fields]:
     with damage_explained(source, ".mat"):
         if data.startswith(b"MATLAB 7.3"):
-            return dict(_structs(load_hdf5(source, data), ""))
+            return dict(_structs(load_hdf5(source, data), "", options))
         _check_size(source, data)
         file: Any = io.BytesIO(data)  # the stubs of loadmat admit only paths
         with warnings.catch_warnings(action="ignore"):
-            return dict(_structs(loadmat(file, simplify_cells=True), ""))
+            return dict(_structs(loadmat(file, simplify_cells=True), "", options))
 
 
-def _structs(node: object, path: str) -> Iterator[tuple[str, _Fields]]:
+def _structs(node: object, path: str, options: ReadOptions) -> Iterator[tuple[str, _Fields]]:
     if isinstance(node, dict):
-        if fields := _vectors(node):
-            yield path or TOP_LEVEL, fields
+        # A struct may hold the same test twice, as logged and resampled.
+        if tables := list(_vectors(node)):
+            yield path or TOP_LEVEL, max(tables, key=lambda fields: _is_log(fields, options))
         for name, child in node.items():
-            yield from _structs(child, f"{path}.{name}" if path else name)
+            yield from _structs(child, f"{path}.{name}" if path else name, options)
     elif isinstance(node, list):
         for number, child in enumerate(node, 1):
-            yield from _structs(child, f"{path}({number})")
+            yield from _structs(child, f"{path}({number})", options)
 
 
-def _vectors(node: dict[str, Any]) -> _Fields:
-    """The fields of the commonest length, with a matrix as one numbered field per column."""
+def _vectors(node: dict[str, Any]) -> Iterator[_Fields]:
+    """The fields of each length, commonest first. A matrix is one numbered field per column."""
     arrays = {
         name: value
         for name, value in node.items()
         if isinstance(value, np.ndarray) and value.size and value.dtype.kind in "fiuOU"
     }
     lengths = Counter(max(value.shape) for value in arrays.values() if value.ndim in (1, 2))
-    fields: _Fields = {}
-    for rows, _ in lengths.most_common(1):
+    for rows, _ in lengths.most_common(_MOST_LENGTHS):
+        fields: _Fields = {}
         for name, value in arrays.items():
             if value.shape == (rows,):
                 fields[name] = value
@@ -85,18 +87,32 @@ def _vectors(node: dict[str, Any]) -> _Fields:
                 stem, mark, unit = name.partition("_") if name.count("_") == 1 else (name, "", "")
                 for number, column in enumerate(value.T if len(value) == rows else value, 1):
                     fields[f"{stem}_{number}{mark}{unit}"] = column
-    return fields
+        if fields:
+            yield fields
 
 
-def _logs(structs: dict[str, _Fields], options: ReadOptions) -> list[str]:
-    names = options.columns
-    return [
-        path for path, fields in structs.items() if not missing_roles(names or [*fields], options)
-    ]
+def _is_log(fields: _Fields, options: ReadOptions) -> bool:
+    return not missing_roles(options.columns or [*fields], options)
+
+
+def _work(source: str, fields: _Fields, options: ReadOptions) -> tuple[bool, float]:
+    """Whether a log discharges the cell, and the charge that it moves either way."""
+    values = list(fields.values())
+    try:
+        found = map_columns(source, options.renamed([*fields]), options)
+        time, current, voltage = (
+            values[column.position] for column in (found.time, found.current, found.voltages[0])
+        )
+        voltage = voltage[np.isfinite(voltage)]
+        steps = 1.0 if time.dtype.kind in "OU" else np.diff(time.astype(float))
+        return bool(voltage[-1] < voltage[0]), float(np.nansum(np.abs(current[1:] * steps)))
+    except (BmsError, IndexError, TypeError):  # reading it would say what is wrong
+        return False, 0.0
 
 
 def matlab_parts(source: str, data: bytes) -> list[str]:
-    return _logs(_load(source, data), ReadOptions())
+    structs = _load(source, data, options := ReadOptions())
+    return [path for path, fields in structs.items() if _is_log(fields, options)]
 
 
 def _series(values: NDArray[Any]) -> pl.Series:
@@ -108,13 +124,16 @@ def _series(values: NDArray[Any]) -> pl.Series:
 
 
 def matlab_table(source: str, data: bytes, options: ReadOptions) -> Table:
-    structs = _load(source, data)
+    structs = _load(source, data, options)
     if not structs:
         raise BmsError(
             f"{source}: it holds no vectors; save a table or timetable as a struct or as CSV"
         )
-    logs = _logs(structs, options)
-    path = options.struct or (logs[0] if logs else max(structs, key=lambda p: len(structs[p])))
+    logs = [path for path, fields in structs.items() if _is_log(fields, options)]
+    fullest = max(structs, key=lambda path: len(structs[path]))
+    path = options.struct or max(
+        logs, key=lambda path: _work(source, structs[path], options), default=fullest
+    )
     choices = ", ".join((logs or [*structs])[:12]) + ", ..." * (len(logs or structs) > 12)
     if path not in structs:
         raise BmsError(f"{source}: no log in a struct {path!r}; it has {choices}")
@@ -125,6 +144,8 @@ def matlab_table(source: str, data: bytes, options: ReadOptions) -> Table:
 
     notes: tuple[Note, ...] = ()
     if len(logs) > 1 and not options.struct:
-        notes = (NoteKind.PART.note(f"read {path} alone; --struct chooses among {choices}"),)
+        what = "discharge" if _work(source, structs[path], options)[0] else "log"
+        text = f"read {path} alone, as the {what} that moves the most charge"
+        notes = (NoteKind.PART.note(f"{text}; --struct chooses among {choices}"),)
     kind = "MATLAB variables" if path == TOP_LEVEL else f"MATLAB struct {path}"
     return Table(source, kind, options.renamed([*structs[path]]), blocks, notes=notes)
