@@ -14,6 +14,8 @@ _TIMES_THE_USUAL = 5
 _NEIGHBOURS = 5
 _SAME_CURRENT = 0.02
 _SAME_CHARGE = 0.2
+_LEAST_LOAD = 0.1  # of the log's largest current; a smaller one may be standby, or an offset
+_LEAST_DRIFT_PER_H = 3e-4  # of the voltage after the first hour of a load, even on a plateau
 
 
 def find_gaps(time_s: Floats) -> Ints:
@@ -55,8 +57,10 @@ def find_sleeps(log: Log) -> Ints:
         nearest_a = counted_a.clip(np.minimum(before_a, until_a), np.maximum(before_a, until_a))
         return np.compress(np.abs(counted_a - nearest_a) >= _SAME_CHARGE * np.abs(nearest_a), rows)
     steady = np.abs(after_a - before_a) < _SAME_CURRENT * np.abs(before_a)
-    rise_v = np.median(log.voltage_v[rows + 1] - log.voltage_v[rows], axis=1)
-    return rows[~(steady & (rise_v * before_a <= 0))]
+    steady &= np.abs(before_a) >= _LEAST_LOAD * max(log.current_a.max(), -log.current_a.min())
+    before_v, after_v = (np.median(log.voltage_v[at], axis=1) for at in (rows, rows + 1))
+    least_v = _LEAST_DRIFT_PER_H * before_v * (np.diff(log.time_s)[rows] / 3600 - 1).clip(0)
+    return rows[~(steady & (np.sign(before_a) * (before_v - after_v) >= least_v))]
 
 
 def gap_notes(log: Log) -> tuple[Note, ...]:

@@ -149,6 +149,7 @@ def parked(before_a, after_a, rise_v, **keys):
     [
         (parked(1.0, 0.2, 0.02), True),
         (parked(1.0, 1.0, 0.02), True),
+        (parked(1.0, 1.0, -0.0005), True),  # standby, read by a sensor with an offset
         (parked(1.0, 1.0, -0.3), False),  # a steady discharge that is logged on change
         (parked(1.0, 0.2, 0.02, gaps="hold"), False),
         (parked(1.0, 1.0, -0.3, gaps="sleep"), True),
@@ -161,6 +162,12 @@ def test_a_long_gap_is_sleep_unless_the_load_went_on(log, sleeps):
     awake = resample(log, 1.0, skip_sleep=True)
     assert len(awake.time_s) == (20 if sleeps else 7220)
     assert awake.sleep_s.tolist() == [0] * 10 + [7200] + [0] * 9 if sleeps else not awake.sleep_s
+
+
+def test_an_offset_is_no_load_though_the_voltage_relaxes_overnight():
+    log = parked(1.5, 1.5, -0.15)
+    log.current_a[:5] = -80
+    assert resample(log, 1.0).current_a[3600] == 0
 
 
 def test_a_taper_that_is_logged_on_change_is_no_sleep():
