@@ -4,6 +4,7 @@ import atexit
 import gc
 import importlib
 import logging
+import signal
 import sys
 from typing import Annotated
 
@@ -74,6 +75,9 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # run as a program: collecting what imports allocate only wastes time
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        for number in signal.Signals:  # unwind as Ctrl-C does, which removes temporary files
+            if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) is signal.SIG_DFL:
+                signal.signal(number, lambda received, _: sys.exit(128 + received))
     stdout.carries_data = False
     try:
         app(arguments, prog_name="bms")

@@ -76,3 +76,14 @@ def test_a_forgotten_cell_does_not_swap_the_folders(flags, bms, tmp_path):
     assert (done.code, "is for the cell 'a123-26650'" in done.err) == (2, True)
     assert "without --check" not in bms(*command, "--check").out
     assert bms(*command, "--cell", "panasonic-18650pf").code == 0
+
+
+def test_a_terminated_command_leaves_no_temporary_file():
+    script = """
+import os, signal, sys
+from bms_cli.main import main
+sys.addaudithook(lambda event, _: event == "os.rename" and os.kill(os.getpid(), signal.SIGTERM))
+main()"""
+    command = sys.executable, "-B", "-c", script, "convert", "log.csv", "-o", "out.csv"
+    assert subprocess.run(command).returncode == 143
+    assert [path.name for path in Path().iterdir()] == ["log.csv"]
