@@ -8,10 +8,10 @@ jobs:
   check:
     runs-on: ubuntu-latest
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v5
         with:
           submodules: true
-      - uses: actions/setup-python@v5
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
       - name: Install
@@ -27,7 +27,7 @@ jobs:
           -Wall -Wextra -Werror -c firmware/bms.c -o bms.o
       - name: It does what the Python does
         run: bms sil logs/drive.csv --code firmware --target ppc --junit sil.xml --report sil.html
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         if: always()
         with:
           name: sil
