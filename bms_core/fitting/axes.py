@@ -7,6 +7,7 @@ import numpy as np
 from bms_core.fitting.circuit import TableLayout
 from bms_core.fitting.evidence import Evidence
 from bms_core.fitting.selection import StepSelection
+from bms_core.fitting.typical import chemistry_of
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats
 
@@ -27,8 +28,10 @@ def choose_layout(
     seen_c = np.concatenate([selection.temperature_c for selection in selections])
     low_c, high_c = np.quantile(seen_c, [0.002, 0.998])
     temperature_c = _temperature_axis(low_c, high_c)
-    if hysteresis is None:  # without a charge, nothing shows where the other branch lies
-        hysteresis = curve.is_flat and evidence.charged
+    chemistry = chemistry_of(curve.voltage_v) if curve.is_flat else None
+    chemistry = chemistry if chemistry and chemistry.plateau else None
+    if hysteresis is None:  # without a charge, only its chemistry says where the other branch lies
+        hysteresis = bool(chemistry) or (evidence.charged and (curve.is_flat or evidence.partial))
     return TableLayout(
         ocv_soc=_ocv_axis(curve),
         offset_soc=np.linspace(0, 1, 6)
@@ -40,6 +43,7 @@ def choose_layout(
         rc_pairs=rc_pairs,
         hysteresis=hysteresis,
         plateau=curve.is_flat,
+        chemistry=chemistry,
         evidence=evidence,
     )
 

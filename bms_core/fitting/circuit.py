@@ -12,6 +12,7 @@ import numpy as np
 
 from bms_core.cell.tables import hat_weights
 from bms_core.fitting.evidence import Evidence
+from bms_core.fitting.typical import Chemistry
 from bms_core.logs.true_soc import Placed
 from bms_core.support.compiled import allocating_kernel
 from bms_core.support.numeric import Floats, Ints
@@ -41,6 +42,7 @@ class TableLayout:
     rc_pairs: int
     hysteresis: bool
     plateau: bool  # the OCV is flat over most of the SOC
+    chemistry: Chemistry | None  # of a plateau, if it lies where a known one does
     evidence: Evidence
 
     @property
@@ -70,6 +72,11 @@ class TableLayout:
     @property
     def size(self) -> int:
         return int(max(span.stop for span in self.spans.values()))
+
+    def ocv_rows(self, soc: Floats) -> Floats:
+        """The OCV at each SOC is its row times the table of rises."""
+        rises = ((soc[:, None] - self.ocv_soc[:-1]) / np.diff(self.ocv_soc)).clip(0, 1)
+        return np.asarray(np.c_[np.ones(len(soc)), rises])
 
     def table(self, values: Floats, name: str) -> Floats:
         return values[self.spans[name]].reshape(self.shapes[name])
@@ -111,8 +118,7 @@ def design(placed: Placed, rows: Ints, layout: TableLayout, dynamics: Dynamics) 
         decay = np.exp(-record.dt_s / tau_s)
         lagged = _lagged_hats(-record.current_a, *place, layout.shapes[name], decay, rows)
         blocks[name] = _without_empty(lagged)
-    rises = ((soc[:, None] - layout.ocv_soc[:-1]) / np.diff(layout.ocv_soc)).clip(0, 1)
-    blocks["ocv"] = _without_empty(np.c_[np.ones(len(rows)), rises])
+    blocks["ocv"] = _without_empty(layout.ocv_rows(soc))
     blocks["offset"] = _without_empty(hats(layout.offset_soc))
     return DesignMatrix(
         np.hstack([matrix for matrix, _ in blocks.values()]),

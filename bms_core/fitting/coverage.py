@@ -16,6 +16,9 @@ def coverage_warnings(selections: Sequence[StepSelection], layout: TableLayout) 
     yield from _about_logs(selections)
     loaded = [selection for selection in selections if selection.placed.record.kind != "slow"]
     evidence = layout.evidence
+    low, high = np.clip(evidence.soc_range, 0, 1)
+    if high - low < 1 - _MARGIN_SOC:
+        yield f"the logs cover SOC {low:.0%} to {high:.0%}; beyond that the bounds are wide"
     if not evidence.slow:
         yield "no slow test: the OCV comes from the other logs alone; add one with --ocv"
     if layout.plateau and not (layout.hysteresis or evidence.charged):
@@ -25,7 +28,7 @@ def coverage_warnings(selections: Sequence[StepSelection], layout: TableLayout) 
         return
     if not evidence.stepped:
         yield "only steady loads: the resistances lean on typical values, so the bounds are wide"
-    elif not evidence.driven:
+    elif not evidence.drives:
         yield "no drive cycle: the error table may understate the error under a varying load"
     if all(selection.current_a.min() >= 0 for selection in loaded):
         yield "no log charges the cell at a working rate: charge is taken to mirror discharge"
@@ -54,7 +57,7 @@ def _about_logs(selections: Sequence[StepSelection]) -> Iterator[str]:
         if record.unbridged_gaps.size and record.kind != "slow":
             yield (
                 f"{record.name}: has gaps and no charge counter;"
-                " the SOC after each gap is checked against the voltage alone"
+                " the SOC after each gap rests partly on the voltage"
             )
         if placed.soc.min() < -0.05 or placed.soc.max() > 1.05:
             yield (

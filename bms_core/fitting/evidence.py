@@ -18,13 +18,15 @@ _LEAST_STEPPED_TENTHS = 3
 class Evidence:
     loaded: bool  # some log has a working load
     stepped: bool  # the load steps at many SOCs, which tells the resistances from the OCV
-    driven: bool  # it varies as in service
+    drives: int  # logs in which it varies as in service
     slow: bool
+    partial: bool  # no log runs from full to empty
     charged: bool
     span_c: float
+    soc_range: tuple[float, float]
 
     @classmethod
-    def of(cls, logs: Sequence[Placed]) -> "Evidence":
+    def of(cls, logs: Sequence[Placed], partial: bool) -> "Evidence":
         kinds = {log.record.kind for log in logs}
         tenths: set[int] = set()
         for log in logs:
@@ -35,10 +37,12 @@ class Evidence:
         return cls(
             loaded=kinds != {"slow"},
             stepped="drive" in kinds or len(tenths) >= _LEAST_STEPPED_TENTHS,
-            driven="drive" in kinds,
+            drives=sum(log.record.kind == "drive" for log in logs),
             slow="slow" in kinds,
+            partial=partial,
             charged=any(map(_charges, logs)),
             span_c=float(np.ptp(np.concatenate([log.record.temperature_c for log in logs]))),
+            soc_range=(min(log.soc.min() for log in logs), max(log.soc.max() for log in logs)),
         )
 
     def next_test(self, plateau: bool) -> str | None:
@@ -46,7 +50,7 @@ class Evidence:
         wanted = {
             "a drive cycle or a pulse test, for the resistances": not self.stepped,
             "a slow charge and discharge (C/20), for the hysteresis": plateau and not self.charged,
-            "a drive cycle from full to empty, for the error in service": not self.driven,
+            "a drive cycle from full to empty, for the error in service": not self.drives,
             "a slow discharge (C/20), for the OCV and the capacity": not self.slow,
             "a drive cycle at the coldest temperature of service": self.span_c < LEAST_SPAN_C,
         }

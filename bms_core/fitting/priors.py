@@ -13,10 +13,12 @@ from scipy.ndimage import gaussian_filter1d
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.fitting import typical
 from bms_core.fitting.circuit import TableLayout
+from bms_core.fitting.selection import NormalEquations
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats, Mask
 
 _ACTIVATION_K = 3500.0  # activation energy over the gas constant
+_WARM_ACTIVATION_K = 1500.0  # what is left above room temperature is mostly in the metal
 _KELVIN = 273.15
 _VOLT_SCALE = 0.02
 _MIN_SLOPE_V = 0.02
@@ -35,6 +37,7 @@ _PLATEAU_SOC = (0.3, 0.6)
 _PLATEAU_RESISTANCE_WEIGHT = 3.0
 _PLATEAU_STIFFNESS = 4.0
 _UNTESTED_STIFFNESS = 10.0
+_LEVEL_SOC, _LEVEL_SIGMA_V = np.linspace(0.2, 0.95, 16), 0.003
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,13 @@ class Prior:
     gram: Floats
     centre: Floats
     logarithmic: Mask
+    typical: tuple[NormalEquations, ...]  # made-up measurements, of what is alike in all such cells
 
 
 def arrhenius(temperature_c: Floats) -> Floats:
     """Resistance relative to room temperature, for a typical lithium-ion cell."""
     inverse_k = 1 / (temperature_c + _KELVIN) - 1 / (ROOM_TEMPERATURE_C + _KELVIN)
-    return np.asarray(np.exp(_ACTIVATION_K * inverse_k))
+    return np.asarray(np.exp(np.maximum(_ACTIVATION_K * inverse_k, _WARM_ACTIVATION_K * inverse_k)))
 
 
 def make_prior(layout: TableLayout, curve: RestCurve, room_ohm: float) -> Prior:
@@ -115,7 +119,23 @@ def make_prior(layout: TableLayout, curve: RestCurve, room_ohm: float) -> Prior:
     if layout.hysteresis:
         penalise("hysteresis", _roughness(layout, "hysteresis", _HYSTERESIS))
         centre[spans["hysteresis"]] = np.log(_TYPICAL_HYSTERESIS * curve.voltage_v.mean())
-    return Prior(gram, centre, logarithmic)
+    if layout.hysteresis and layout.chemistry and not layout.evidence.charged:
+        span = spans["hysteresis"]
+        centre[span] = np.log(layout.chemistry.half_gap * np.median(curve.voltage_v))
+        gram[span, span] += _UNLOADED_WEIGHT**2 * np.eye(len(typical_ohm))
+    return Prior(gram, centre, logarithmic, _typical_plateau(layout))
+
+
+def _typical_plateau(layout: TableLayout) -> tuple[NormalEquations, ...]:
+    """Steady loads show only the OCV less the drop. The plateau's voltage is the material's own."""
+    if not layout.chemistry or layout.evidence.slow or layout.evidence.stepped:
+        return ()
+    typical_v = layout.chemistry.curve.at(_LEVEL_SOC)
+    typical_v *= 1 if layout.hysteresis else 1 - layout.chemistry.half_gap
+    scale = 1 / (_LEVEL_SIGMA_V * np.sqrt(len(_LEVEL_SOC)))
+    rows, typical_v = scale * layout.ocv_rows(_LEVEL_SOC), scale * typical_v
+    columns = np.arange(layout.size)[layout.spans["ocv"]]
+    return (NormalEquations(rows.T @ rows, rows.T @ typical_v, typical_v @ typical_v, columns),)
 
 
 def _typical_share(layout: TableLayout, name: str) -> float:
@@ -124,10 +144,8 @@ def _typical_share(layout: TableLayout, name: str) -> float:
 
 
 def _rough_rises_v(layout: TableLayout, curve: RestCurve) -> Floats:
-    """The rough curve's first voltage and its rises. Beyond its ends it follows its trend."""
-    soc, trend_v = layout.ocv_soc, np.ptp(curve.voltage_v) / np.ptp(curve.soc)
-    rough_v = np.interp(soc, curve.soc, curve.voltage_v)
-    rough_v += trend_v * (soc - soc.clip(curve.soc[0], curve.soc[-1]))
+    """The rough curve's first voltage and its rises."""
+    soc, rough_v = layout.ocv_soc, curve.at(layout.ocv_soc)
     slope_v = np.maximum(np.diff(rough_v) / np.diff(soc), _MIN_SLOPE_V)
     if not layout.plateau:  # the rough curve zigzags where its logs disagree
         slope_v = gaussian_filter1d(slope_v, _ROUGH_BLUR_POINTS)

@@ -68,6 +68,10 @@ class StepSelection:
     def design(self, layout: TableLayout, dynamics: Dynamics) -> DesignMatrix:
         return design(self.placed, self.rows, layout, dynamics)
 
+    def residual_v(self, layout: TableLayout, dynamics: Dynamics, values: Floats) -> Floats:
+        model = self.design(layout, dynamics)
+        return self.voltage_v - model.matrix @ values[model.columns]
+
     def normal_equations(self, model: DesignMatrix) -> NormalEquations:
         weight = self.share / self.noise_v**2
         augmented = np.c_[model.matrix, self.voltage_v]

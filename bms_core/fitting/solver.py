@@ -27,7 +27,7 @@ def solve(
     """Newton's method. The voltage is linear in the values, so the logs are summed only once."""
     size, logarithmic = len(prior.centre), prior.logarithmic
     gram, moment, constant = np.zeros((size, size)), np.zeros(size), 0.0
-    for normal in normals:
+    for normal in (*prior.typical, *normals):
         gram[np.ix_(normal.columns, normal.columns)] += normal.gram
         moment[normal.columns] += normal.moment
         constant += normal.sum_of_squares

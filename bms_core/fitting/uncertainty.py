@@ -9,10 +9,15 @@ from bms_core.fitting import typical
 from bms_core.fitting.circuit import TableLayout
 from bms_core.fitting.priors import arrhenius
 from bms_core.fitting.selection import StepSelection
+from bms_core.fitting.tables import Tables
 from bms_core.logs.true_soc import RestCurve
 from bms_core.support.numeric import Floats
 
 _FLOOR_V = 0.004
+_REACH_SOC, _CHARGE_REACH_SOC = 0.01, 0.04
+_KNOWN_SHARE = 0.3  # of those, on a plateau that the chemistry gives
+_UNDRIVEN_GAIN = 1.5  # if no log varies its load as service does
+_UNCOVERED_ERROR, _UNCOVERED_SOC = 0.04, 0.15  # of the OCV, from so far beyond the logs' SOCs
 _KNEE_RISE = 0.012  # of the voltage, over 2 % of SOC
 # The SOC over which errors are averaged. Between the knees they follow the load and not the SOC.
 _WIDTH_AT_SOC = (0.15, 0.4, 0.75, 1.0), (0.035, 0.15, 0.15, 0.035)
@@ -25,7 +30,16 @@ _UNSEEN_WEIGHT = 1e-4
 _UNSTEPPED_ERROR, _UNSTEPPED_DROP = 0.005, 0.25  # of the OCV, and of the drop at 1 C
 
 
-def error_table(
+def model_error_v(tables: Tables, errors_v: Sequence[Floats]) -> Floats:
+    """The error table, from each log's error and from what the logs cannot show."""
+    layout, placement = tables.layout, tables.placement
+    seen_v = _seen_error_v(layout, placement.curve, tables.selections, errors_v)
+    seen_v *= 1 if layout.evidence.drives else _UNDRIVEN_GAIN
+    drop_v = placement.room_ohm * placement.capacity_ah
+    return np.hypot(seen_v, _unseen_error_v(layout, placement.curve, drop_v))
+
+
+def _seen_error_v(
     layout: TableLayout,
     curve: RestCurve,
     selections: Sequence[StepSelection],
@@ -38,8 +52,11 @@ def error_table(
     for selection, residual_v in zip(selections, residuals_v, strict=True):
         # At a knee an SOC error of 1 % is a huge residual, which must not inflate the error of
         # the plateau beside it.
-        below_v = np.interp(selection.soc - 0.01, curve.soc, curve.voltage_v)
-        above_v = np.interp(selection.soc + 0.01, curve.soc, curve.voltage_v)
+        # A charge meets the upper knee of a plateau sooner than the curve does.
+        early = layout.plateau and not layout.evidence.stepped
+        reach = np.where(early & (selection.current_a < 0), _CHARGE_REACH_SOC, _REACH_SOC)
+        below_v = np.interp(selection.soc - reach, curve.soc, curve.voltage_v)
+        above_v = np.interp(selection.soc + reach, curve.soc, curve.voltage_v)
         steepness = (above_v / below_v - 1) / _KNEE_RISE
         share = selection.share / (1 + steepness**4)
         by_soc = _gaussian(selection.soc, layout.soc, soc_width) * share[:, None]
@@ -67,14 +84,18 @@ def error_table(
     return np.asarray(_FLOOR_V + np.maximum(np.sqrt(variance), shift_v))
 
 
-def unseen_error_v(layout: TableLayout, curve: RestCurve, drop_v: float) -> Floats:
-    """What no residual can show, by temperature. `drop_v` is the drop at 1 C after 1 s."""
+def _unseen_error_v(layout: TableLayout, curve: RestCurve, drop_v: float) -> Floats:
+    """What no residual can show. `drop_v` is the drop at 1 C after 1 s."""
     evidence, level_v = layout.evidence, float(np.median(curve.voltage_v))
-    variance = np.zeros((len(layout.temperature_c), 1))
+    beyond = np.abs(layout.soc - layout.soc.clip(*evidence.soc_range)) / _UNCOVERED_SOC
+    variance = np.zeros((len(layout.temperature_c), len(layout.soc)))
+    variance += (_UNCOVERED_ERROR * level_v * beyond.clip(max=1)) ** 2
     if not evidence.stepped:
-        variance += (_UNSTEPPED_ERROR * level_v) ** 2
-        variance += (_UNSTEPPED_DROP * drop_v * arrhenius(layout.temperature_c)[:, None]) ** 2
-    if layout.plateau and not (layout.hysteresis and evidence.stepped):
+        unseen = np.hypot(
+            _UNSTEPPED_ERROR * level_v, _UNSTEPPED_DROP * drop_v * arrhenius(layout.temperature_c)
+        )
+        variance += (unseen[:, None] * (_KNOWN_SHARE if layout.chemistry else 1)) ** 2
+    if layout.plateau and not (layout.hysteresis and (evidence.stepped or layout.chemistry)):
         variance += (typical.HALF_GAP * level_v) ** 2
     return np.sqrt(variance)
 

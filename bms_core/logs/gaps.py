@@ -60,7 +60,7 @@ def find_sleeps(log: Log) -> Ints:
     steady &= np.abs(before_a) >= _LEAST_LOAD * max(log.current_a.max(), -log.current_a.min())
     before_v, after_v = (np.median(log.voltage_v[at], axis=1) for at in (rows, rows + 1))
     least_v = _LEAST_DRIFT_PER_H * before_v * (np.diff(log.time_s)[rows] / 3600 - 1).clip(0)
-    return rows[~(steady & (np.sign(before_a) * (before_v - after_v) >= least_v))]
+    return np.compress(~(steady & (np.sign(before_a) * (before_v - after_v) >= least_v)), rows)
 
 
 def gap_notes(log: Log) -> tuple[Note, ...]:

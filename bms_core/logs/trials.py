@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -20,7 +21,9 @@ Kind = Literal["slow", "pulse", "drive"]
 _MIN_STEPS = 30
 _MAX_STEPS = 20_000_000
 _LONG_INTERVAL_S = 2.0
+_LONGEST_SLEEP_S = 3600.0  # by then a cell has relaxed, so the rest of a sleep gets no steps
 _SLOW_HOURS = 8.0
+_TURN_SHARE, _LEAST_TURNS_PER_H = 0.03, 30
 _RESTING_SHARE, _OPENING_REST_S = 0.02, 20
 
 
@@ -48,11 +51,13 @@ class Record:
 
     trial: Trial
     dt_s: float
+    time_s: Floats  # on the log's clock
     current_a: Floats
     voltage_v: Floats
     temperature_c: Floats
     drawn_ah: Floats  # at the end of each step
     measured: Mask  # steps that hold a sample; the rest are filled in
+    asleep: Mask
     gaps: int
     unbridged_gaps: Ints  # the first step after each gap that no counter bridges
 
@@ -64,22 +69,32 @@ class Record:
     def swing_ah(self) -> float:
         return float(np.ptp(self.drawn_ah))
 
-    @property
+    @cached_property
     def kind(self) -> Kind:
         size_a = np.abs(self.current_a)
         if self.trial.ocv or size_a.max() * _SLOW_HOURS < self.swing_ah:
             return "slow"
-        changes = np.abs(np.diff(self.current_a)) > 0.003 * size_a.max()
+        change_a = np.diff(self.current_a)
+        changes = np.abs(change_a) > 0.003 * size_a.max()
+        # A vehicle's rows may be too sparse for that, but its load keeps turning from row to row.
+        large, turns = np.flatnonzero(np.abs(change_a) > _TURN_SHARE * size_a.max()), 0 * change_a
+        turns[large[1:]] = (change_a[large[1:]] * change_a[large[:-1]] < 0) & (
+            np.diff(np.cumsum(self.measured)[large]) <= 2
+        )
         # By its busiest hour, as a drive may be joined to a charge and a night's rest.
         hour = min(max(round(3600 / self.dt_s), 1), len(changes))
-        busiest = uniform_filter1d(changes.astype(float), hour, mode="constant").max()
-        return "drive" if busiest > 0.05 * self.dt_s else "pulse"
+        changing, turning = uniform_filter1d([changes, turns], hour, mode="constant").max(axis=1)
+        varies = changing > 0.05 * self.dt_s or turning * hour > _LEAST_TURNS_PER_H
+        return "drive" if varies else "pulse"
 
 
 def record(trial: Trial, dt_s: float = 1.0) -> Record:
     """Resample a test to whole steps, and follow its charge counter across gaps."""
     log = trial.log
-    time_s = log.time_s - log.time_s[0]
+    sleeps = find_sleeps(log) if log.drawn_ah is None else np.zeros(0, np.int64)
+    cut_s = np.zeros(len(log.time_s))
+    cut_s[sleeps + 1] = (np.diff(log.time_s)[sleeps] - _LONGEST_SLEEP_S).clip(0) // dt_s * dt_s
+    time_s = log.time_s - log.time_s[0] - np.cumsum(cut_s)
     steps = int(time_s[-1] / dt_s)
     if not _MIN_STEPS <= steps <= _MAX_STEPS:
         raise BmsError(
@@ -88,8 +103,8 @@ def record(trial: Trial, dt_s: float = 1.0) -> Record:
         )
     interval_s = np.diff(time_s)
     held_rows, gap = _held_rows(interval_s), np.zeros(len(interval_s), bool)
-    gap[find_breaks(time_s)] = True
-    held = _held_log(log, held_rows, gap)
+    gap[find_breaks(log.time_s)] = True
+    held = _held_log(replace(log, time_s=time_s), held_rows, gap, sleeps)
     # One row more, for the counter at the end of the last step.
     even = on_steps(held, dt_s, steps + 1, mean=True)
 
@@ -112,14 +127,21 @@ def record(trial: Trial, dt_s: float = 1.0) -> Record:
     if even.temperature_c is not None:
         temperature_c = even.temperature_c[:-1, 0]
     resumed = (time_s[1:][unbridged] / dt_s + 1e-6).astype(np.int64)
+    skipped_s, asleep = np.zeros(steps + 1), np.zeros(steps + 1, bool)
+    for row in sleeps:
+        first, wake = (time_s[row : row + 2] / dt_s + 1e-6).astype(np.int64).clip(max=steps)
+        asleep[first + 1 : wake] = True
+        skipped_s[wake] += cut_s[row + 1]
     return Record(
         trial=trial,
         dt_s=dt_s,
+        time_s=log.time_s[0] + dt_s * np.arange(steps) + np.cumsum(skipped_s[:-1]),
         current_a=current_a,
         voltage_v=even.voltage_v[:-1, 0],
         temperature_c=temperature_c,
         drawn_ah=drawn_ah,
         measured=measured[:-1],
+        asleep=asleep[:-1],
         gaps=int(gap.sum()),
         unbridged_gaps=resumed[resumed < steps - _MIN_STEPS],
     )
@@ -148,20 +170,19 @@ def _held_rows(interval_s: Floats) -> Ints:
     return np.arange(len(interval_s)) + (interval_s > _LONG_INTERVAL_S)
 
 
-def _held_log(log: Log, held_rows: Ints, gap: Mask) -> Log:
-    """The mean cell from time 0, where each row has the values that hold until the next row."""
+def _held_log(log: Log, held_rows: Ints, gap: Mask, sleeps: Ints) -> Log:
+    """The mean cell, where each row has the values that hold until the next row."""
     rows = np.append(held_rows, -1)
     current_a = log.current_a[rows]
     if log.drawn_ah is None:
         current_a[:-1][gap] = log.current_a[:-1][gap]
-        current_a[find_sleeps(log)] = 0
+        current_a[sleeps] = 0
 
     def mean_cell(values: Floats) -> Floats:
         return np.asarray(values.mean(axis=1, keepdims=True)[rows])
 
     temperature_c = None if log.temperature_c is None else mean_cell(log.temperature_c)
-    time_s = log.time_s - log.time_s[0]
-    return Log(time_s, current_a, mean_cell(log.voltage_v), temperature_c, log.drawn_ah)
+    return Log(log.time_s, current_a, mean_cell(log.voltage_v), temperature_c, log.drawn_ah)
 
 
 def _unlogged_loads(held: Log, gap: Mask, dt_s: float) -> Iterator[tuple[slice, float, Floats]]:

@@ -12,7 +12,7 @@ import polars as pl
 import pytest
 
 from bms_core import BmsError, Config, Log, evaluate, fit, load_cell, read_log, tune, write_log
-from bms_core.fitting import cell_fit
+from bms_core.fitting import placing
 from bms_core.logs.trials import Trial, record
 from bms_core.logs.true_soc import RestCurve, charge_ends
 
@@ -117,7 +117,7 @@ def test_steady_loads_fit_in_any_combination(pouch):
 
 def test_an_impossible_cell_is_never_written(monkeypatch):
     log = known.run_cell(known.steps((0, 10), (1, 3400)))
-    monkeypatch.setattr(cell_fit, "resistance_ohm", lambda record: 0.3)
+    monkeypatch.setattr(placing, "resistance_ohm", lambda record: 0.3)
     with pytest.raises(BmsError, match="but the logs lie between"):
         fit(log)
 
@@ -132,11 +132,14 @@ def test_logs_of_two_different_cells_are_refused():
         )
 
 
-def test_a_flat_cell_gets_no_hysteresis_unless_a_log_charges_it():
-    found = fit(known.run_cell(known.drive_a(1), half_gap_v=0.02), rc_pairs=1)
+def test_with_no_charge_a_flat_cell_gets_hysteresis_only_from_its_chemistry():
+    log = known.run_cell(known.drive_a(1), half_gap_v=0.02)
+    found = fit(replace(log, voltage_v=log.voltage_v - 0.9), rc_pairs=1)
     assert found.cell.hysteresis is None
-    assert found.cell.model_error.grid().at("voltage_v", 0.5, 25) > 0.019
+    assert found.cell.model_error.grid().at("voltage_v", 0.5, 25) > 0.019 * 2.4 / 3.3
     assert "hysteresis" in found.next_test
+    cell = fit(log, rc_pairs=1, capacity_ah=5.0).cell
+    assert cell.hysteresis.grid().at("voltage_v", 0.5, 25) == pytest.approx(0.02, abs=0.001)
 
 
 def test_a_recharge_that_counts_too_much_does_not_hide_the_full_point():
@@ -212,6 +215,21 @@ def test_estimate_says_when_the_cell_does_not_explain_the_log(bms):
         bms("scale", "panasonic-18650pf", "--capacity-ah", capacity_ah, "-o", "cell.toml")
         done = bms("estimate", "log.csv", "--cell", "cell.toml", "--dt", 1, "-o", "out.csv")
         assert ("does not explain this log" in done.err) == warned
+
+
+@pytest.mark.parametrize(
+    ("log", "capacity_ah", "warned"),
+    [
+        ("plett-p14/fit/P14_DYN_50_P25.mat", 14.4, True),
+        ("calce-cs2/CS2_37_10_05_10.xlsx", 1.05, True),
+        ("panasonic-18650pf/fit-worn/*Cycle_2*", 2.9, False),
+        ("panasonic-18650pf/fit/*n20degC_Cycle_1*", 2.9, False),
+    ],
+)
+def test_estimate_tells_a_similar_cell_from_a_worn_or_cold_one(log, capacity_ah, warned, data, bms):
+    bms("scale", "panasonic-18650pf", "--capacity-ah", capacity_ah, "-o", "cell.toml")
+    done = bms("estimate", *data.glob(log), "--cell", "cell.toml", "--dt", 2, "-o", "out.csv")
+    assert (done.code, "its circuit misses the voltage" in done.err) == (0, warned)
 
 
 def test_the_public_functions_take_paths_logs_and_frames(tmp_path):
