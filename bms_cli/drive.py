@@ -12,6 +12,7 @@ from bms_cli.estimator_flags import EstimatorFlags
 from bms_cli.log_flags import LogFlags
 from bms_core.cell.tables import ROOM_TEMPERATURE_C
 from bms_core.estimator.config import Config
+from bms_core.evaluation.sparse_rows import allowing_for_sparse_rows
 from bms_core.logs.api_log import ApiLog, read_counts
 from bms_core.logs.formats.opening import open_table
 from bms_core.logs.log import Log
@@ -24,9 +25,12 @@ _MOST_CAPACITIES = 1.25
 
 
 def prepare(
-    path: Path, reading: LogFlags, estimator: EstimatorFlags, method: str
+    path: Path, reading: LogFlags, estimator: EstimatorFlags, method: str, adapt: bool = False
 ) -> tuple[Config, Log]:
-    """The config for this log, and the log at the config's step."""
+    """The config for this log, and the log at the config's step.
+
+    With `adapt`, the config allows for what the log lacks, and so may not be the firmware's.
+    """
     if method not in ("mean", "hold"):
         raise BmsError(f"--resample: expected mean or hold, got {method!r}")
     estimator.load()  # report a mistake in the flags before reading a long log
@@ -36,6 +40,10 @@ def prepare(
     log = reading.read(path, table)
     config = estimator.load(log.cells)
     check_against(log, config.cell)
+    if adapt:
+        config, said = allowing_for_sparse_rows(config, log)
+        if said:
+            note(f"{path}: {said}")
     if log.temperature_c is None and config.cell.impedance.temperature_c:
         note(
             f"{path}: no temperature, so {ROOM_TEMPERATURE_C:g} °C is assumed;"

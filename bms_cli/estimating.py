@@ -15,7 +15,6 @@ from bms_core.estimator.outputs import outputs
 from bms_core.estimator.status import MEANINGS, Status
 from bms_core.evaluation.mismatch import Mismatch
 from bms_core.evaluation.soc_errors import SocErrors
-from bms_core.logs.api_log import counted_a
 from bms_core.logs.log import Log
 from bms_core.logs.write import write_columns
 from bms_core.support.envelope import Envelope
@@ -44,7 +43,7 @@ class Digest:
         self.final_soc, self.final_sigma = found.soc[-1], found.soc_sigma[-1]
         flagged = found.status[found.status != 0]
         self.flagged += Counter({flag: int(np.count_nonzero(flagged & flag)) for flag in Status})
-        self._mismatch.add(counted_a(self.log, rows), self.log.voltage_v[rows], found)
+        self._mismatch.add(self.log.at_rows(rows), found)
         curves = {}
         if self.log.true_soc is not None:
             curves["error"] = self.errors.add(found.soc, found.soc_sigma, self.log.true_soc[rows])

@@ -44,7 +44,7 @@ def estimate(
     estimator = estimator.of_folder(code)
     check_outputs([output, report], [log, reading.dbc, record, *estimator.files()])
     start = numbers("--soc0", soc0)
-    config, stepped = prepare(log, reading, estimator, resample)
+    config, stepped = prepare(log, reading, estimator, resample, adapt=not (record or code))
     by = f"twin ({config.arith})" if record or "arith" in config.model_fields_set else "reference"
     if record:
         from bms_cli.records import replay

@@ -101,11 +101,12 @@ def _table(
             f"{100 * row.figures.mean_error:+.2f}",
             f"{1e4 * row.figures.error_variance:.2f}",
             f"{1000 * row.figures.voltage_rmse_v:.1f}",
-            f"{row.figures.converge_s:.0f}" if math.isfinite(row.figures.converge_s) else "never",
+            "never" if math.isinf(row.figures.converge_s) else f"{row.figures.converge_s:.0f}",
             f"{100 * row.figures.outside_3_sigma:.1f}",
             f"{100 * row.figures.mean_3_sigma:.2f}",
             f"{100 * row.figures.counter_rmse:.2f}",
         )
         for row in rows
     ]
-    return (head, "filter", *_HEADS), lines
+    shown = [[*line[:2], *("-" if "nan" in text else text for text in line[2:])] for line in lines]
+    return (head, "filter", *_HEADS), shown

@@ -11,14 +11,14 @@ import numpy as np
 from bms_core.estimator.config import Config
 from bms_core.evaluation.disturbances import DISTURBED, Disturbance, Drive, drives_of
 from bms_core.evaluation.metrics import EstimatorFactory, Figures, FilterRun, run
-from bms_core.evaluation.soc_errors import error_counts
+from bms_core.evaluation.soc_errors import ERROR_BINS, error_counts
 from bms_core.logs.trials import Trial
 from bms_core.reference.estimator import Estimator
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Ints
 from bms_core.support.progress import Progress, silent
 
-_MOST_OUTSIDE = 0.2
+_MOST_FAILURE = 0.2
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,9 @@ class Evaluation:
         counts = [
             error_counts(each.soc_error[each.drive.settled], each.soc_sigma[each.drive.settled])
             for each in self.runs
+            if each.drive.has_truth
         ]
-        return np.asarray(np.sum(counts, axis=0))
+        return np.asarray(sum(counts, np.zeros(len(ERROR_BINS) - 1, np.int64)))
 
     def _rows(self, group: Callable[[FilterRun], str]) -> list[GroupFigures]:
         groups: dict[tuple[str, str], list[FilterRun]] = {}
@@ -88,10 +89,18 @@ def evaluate(
             runs.append(finished)
             progress("Running the filters", len(runs) / len(cases))
     warnings = [f"{drive.name}: {caveat}" for drive in drives for caveat in drive.caveats]
-    outside = min(row.figures.outside_3_sigma for row in Evaluation(tuple(runs), ()).overall)
-    if outside > _MOST_OUTSIDE:
+    if not all(drive.has_truth for drive in drives):
+        warnings.append("where there is no true SOC, only the voltage is scored")
+    best = min((row.figures for row in Evaluation(tuple(runs), ()).overall), key=_failure)
+    if _failure(best) > _MOST_FAILURE:
         warnings.append(
-            f"the truth is outside 3 sigma {outside:.0%} of the time;"
+            f"the RMSE is {best.rmse:.0%}, and the truth is outside 3 sigma"
+            f" {best.outside_3_sigma:.0%} of the time;"
             f" is '{config.cell.name}' the cell of these logs? (--cell)"
         )
     return Evaluation(tuple(runs), tuple(warnings))
+
+
+def _failure(figures: Figures) -> float:
+    """With a wrong cell, either the bounds fail or they open so wide that they say nothing."""
+    return max(figures.outside_3_sigma, figures.rmse)

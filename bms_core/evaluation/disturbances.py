@@ -11,19 +11,21 @@ from bms_core.cell.schema import Cell
 from bms_core.estimator.config import Config
 from bms_core.logs.log import Log
 from bms_core.logs.trials import Kind, Trial, record
-from bms_core.logs.true_soc import BY_VOLTAGE, RestCurve, charge_ends, place
+from bms_core.logs.true_soc import BY_VOLTAGE, Placed, RestCurve, charge_ends, place
 from bms_core.support.documents import suggestion
 from bms_core.support.errors import BmsError
 from bms_core.support.numeric import Floats
 
 _LEAD_STEPS = 10
 _SOAK_INTERVAL_S = 5.0
+_RESTING_C, _RESTED_ERROR = 0.05, 0.004  # a C-rate, and a share of the voltage
+_MOST_DOUBT = 0.025  # of an SOC that is to count as true
 SETTLE_S = 600.0  # left out of every figure but the time to converge
 
 
 @dataclass(frozen=True, eq=False)
 class Drive:
-    """One cell's samples at the estimator's step."""
+    """One cell's samples at the estimator's step, without its sleeps."""
 
     name: str
     caveats: tuple[str, ...]
@@ -32,7 +34,7 @@ class Drive:
     current_a: Floats
     voltage_v: Floats
     temperature_c: Floats
-    true_soc: Floats
+    true_soc: Floats  # NaN if the log cannot give it
     kind: Kind = "drive"
     soak_steps: int = 0  # of a sparsely logged opening rest
     full_steps: tuple[int, ...] = ()  # at which a charge ends with the cell full
@@ -47,6 +49,10 @@ class Drive:
             soak_steps=max(self.soak_steps - start, 0),
             full_steps=tuple(step - start for step in map(int, self.full_steps) if step in kept),
         )
+
+    @property
+    def has_truth(self) -> bool:
+        return not np.isnan(self.true_soc).all()
 
     @property
     def settled(self) -> slice:
@@ -101,7 +107,7 @@ class Disturbance:
             voltage_v=drive.voltage_v + self.offset_v,
             temperature_c=drive.temperature_c + self.warmer_c,
         )
-        if self.in_service or self.soc0 is not None:
+        if self.in_service or self.soc0 is not None or not drive.has_truth:
             return shown, self.soc0
         return shown, float(np.clip(shown.true_soc[0], 0, 1))
 
@@ -157,38 +163,58 @@ def disturbance_named(name: str, config: Config) -> Disturbance:
 
 def drives_of(trials: Sequence[Trial], cell: Cell, dt_s: float) -> list[Drive]:
     """The truth is the log's own `true_soc` if it has one, else its count of charge."""
-    drives = []
-    for trial in (single for whole in trials for single in _cell_by_cell(whole)):
-        steps, log = record(trial, dt_s), trial.log
-        time_s = log.time_s[0] + dt_s * np.arange(len(steps.current_a))
-        caveats = ["has gaps, in which the filter is shown a stale voltage"] * bool(steps.gaps)
-        full_steps: tuple[int, ...] = ()
-        if trial.capacity_ah == "fit":
-            raise BmsError(
-                f'{log.source}: capacity_ah = "fit" gives no true SOC to score against;'
-                " write the capacity that bms fit reports for this log"
+    return [_drive(one, cell, dt_s) for whole in trials for one in _cell_by_cell(whole)]
+
+
+def _drive(trial: Trial, cell: Cell, dt_s: float) -> Drive:
+    steps, log, curve, doubt = record(trial, dt_s), trial.log, RestCurve.of(cell), None
+    stale = steps.gaps > int(np.sum(steps.asleep[1:] > steps.asleep[:-1]))
+    caveats = ["has gaps, in which the filter is shown a stale voltage"] * stale
+    if trial.capacity_ah == "fit":
+        raise BmsError(
+            f'{log.source}: capacity_ah = "fit" gives no true SOC to score against;'
+            " write the capacity that bms fit reports for this log"
+        )
+    if log.true_soc is None:
+        placed = place(steps, cell.capacity_ah, curve)
+        steps, soc, full_steps = placed.record, placed.soc, placed.full_steps
+        if doubt := _doubt(placed, curve):
+            caveats.append(f"gives no true SOC: {doubt}")
+        elif placed.how == BY_VOLTAGE:
+            caveats.append(
+                f"is never full, so its true SOC is counted from its first voltage,"
+                f" {soc[0]:.1%}; give soc0 in a log list if you know better"
             )
-        if log.true_soc is None:
-            placed = place(steps, cell.capacity_ah, RestCurve.of(cell))
-            steps, soc, full_steps = placed.record, placed.soc, tuple(placed.full_steps.tolist())
-            caveats += placed.remarks
-            if placed.how == BY_VOLTAGE:
-                caveats.append(
-                    f"is never full, so its true SOC is counted from its first voltage,"
-                    f" {soc[0]:.1%}; give soc0 in a log list if you know better"
-                )
-        else:
-            soc = np.interp(time_s, log.time_s, log.true_soc[:, 0])
-            full_steps = tuple(charge_ends(steps, cell.capacity_ah, RestCurve.of(cell))[:, 1] - 1)
-        if soc.min() < -0.1 or soc.max() > 1.1:
-            raise BmsError(
-                f"{log.source}: its SOC runs from {soc.min():.0%} to {soc.max():.0%} of"
-                f" {cell.capacity_ah:g} Ah; check the cell and the sign of the current"
-            )
-        columns = time_s, steps.current_a, steps.voltage_v, steps.temperature_c, soc
-        marks = steps.kind, int(np.searchsorted(time_s, _soak_end_s(log))), full_steps
-        drives.append(Drive(log.source, tuple(caveats), cell.capacity_ah, *columns, *marks))
-    return drives
+        caveats += () if doubt else placed.remarks
+    else:
+        soc = np.interp(steps.time_s, log.time_s, log.true_soc[:, 0])
+        full_steps = charge_ends(steps, cell.capacity_ah, curve)[:, 1] - 1
+    if np.ptp(soc) > 1.2 if doubt else soc.min() < -0.1 or soc.max() > 1.1:
+        raise BmsError(
+            f"{log.source}: its SOC runs from {soc.min():.0%} to {soc.max():.0%} of"
+            f" {cell.capacity_ah:g} Ah; check the cell and the sign of the current"
+        )
+    awake = np.flatnonzero(~steps.asleep)
+    truth = np.full(len(soc), np.nan) if doubt else soc
+    signals = steps.time_s, steps.current_a, steps.voltage_v, steps.temperature_c, truth
+    time_s, current_a, voltage_v, temperature_c, truth = (each[awake] for each in signals)
+    columns = time_s, current_a, voltage_v, temperature_c, truth
+    soak_steps = int(np.searchsorted(time_s, _soak_end_s(log)))
+    marks = steps.kind, soak_steps, tuple(np.searchsorted(awake, full_steps).tolist())
+    return Drive(log.source, tuple(caveats), cell.capacity_ah, *columns, *marks)
+
+
+def _doubt(placed: Placed, curve: RestCurve) -> str | None:
+    """Why its SOC rests too much on the voltage, and so on the cell that is being scored."""
+    steps = placed.record
+    counted = np.cumsum(steps.current_a) * steps.dt_s / 3600 / placed.capacity_ah
+    if steps.unbridged_gaps.size and np.ptp(placed.soc + counted) > _MOST_DOUBT:
+        return "its count of charge does not hold across its gaps"
+    low, high = (curve.soc_at(steps.voltage_v[0] * (1 + way * _RESTED_ERROR)) for way in (-1, 1))
+    rests = abs(steps.current_a[0]) < _RESTING_C * placed.capacity_ah
+    if placed.how == BY_VOLTAGE and not (rests and high - low < 2 * _MOST_DOUBT):
+        return "it is never full, nor opens at rest where the OCV is steep; give soc0 in a log list"
+    return None
 
 
 def _soak_end_s(log: Log) -> float:

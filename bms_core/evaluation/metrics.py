@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,7 @@ _CONVERGED_FOR_S = 300.0
 
 @dataclass(frozen=True)
 class Figures:
-    """Errors are estimate less truth, as fractions of full charge."""
+    """Errors are estimate less truth, as fractions of full charge; NaN without a true SOC."""
 
     rmse: float
     max_error: float
@@ -36,7 +36,10 @@ class Figures:
     def over(cls, runs: Sequence["FilterRun"]) -> "Figures":
         """Means over the runs, except the largest `max_error` and the median `converge_s`."""
         by_run = [asdict(run.figures) for run in runs]
-        values = {name: [figures[name] for figures in by_run] for name in by_run[0]}
+        values = {
+            name: [each[name] for each in by_run if not math.isnan(each[name])] or [math.nan]
+            for name in by_run[0]
+        }
         combined = {name: float(np.mean(each)) for name, each in values.items()}
         combined["max_error"] = max(values["max_error"])
         combined["converge_s"] = float(np.median(values["converge_s"]))
@@ -64,6 +67,9 @@ class FilterRun:
         drive, settled = self.drive, self.drive.settled
         error, bound = self.soc_error[settled], 3 * self.soc_sigma[settled]
         error_v = (self.predicted_voltage_v - drive.voltage_v)[settled]
+        if not drive.has_truth:
+            unknown = dict.fromkeys((field.name for field in fields(Figures)), math.nan)
+            return Figures(**unknown | {"voltage_rmse_v": rms(error_v)})
         return Figures(
             rmse=rms(error),
             max_error=float(np.abs(error).max()),
@@ -93,7 +99,11 @@ def run(
     shown, soc0 = disturbance.apply(drive)
     config = disturbance.misinformed(config)
     config = config.model_copy(update={"firmware": config.firmware.replace(display_soc=False)})
-    out = estimator(config, soc0).run(shown.current_a, shown.voltage_v, shown.temperature_c)
+    sleep_s = np.diff(shown.time_s, prepend=shown.time_s[0]) - config.dt_s
+    sleep_s *= sleep_s > config.dt_s / 2
+    sleeps = {"sleep_s": sleep_s} if sleep_s.any() and config.firmware.timing else {}
+    signals = shown.current_a, shown.voltage_v, shown.temperature_c
+    out = estimator(config, soc0).run(*signals, **sleeps)
     traces = out.soc[:, 0], out.soc_sigma[:, 0], out.predicted_voltage_v[:, 0]
     counted = counted_soc(config, shown.current_a, shown.true_soc[0], shown.full_steps)
     return FilterRun(config.filter, disturbance.name, shown, *traces, counted)

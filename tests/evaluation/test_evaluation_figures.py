@@ -129,8 +129,20 @@ def test_a_simulated_pack_is_scored_cell_by_cell(config):
     assert [row.figures.mean_error for row in result.by_log] == pytest.approx([0, 0.1], abs=1e-3)
 
 
-def test_a_truth_read_off_the_voltage_is_flagged(config):
+def test_a_truth_read_off_a_rested_voltage_is_flagged(config):
     unknown = replace(LOG, true_soc=None)
-    (warning,) = evaluate(config, [Trial(unknown)], disturbances=[CLEAN]).warnings
+    rested = replace(unknown, current_a=2.9 * (TIME_S > 5))
+    (warning,) = evaluate(config, [Trial(rested)], ["cc"], [CLEAN]).warnings
     assert "never full" in warning
     assert not evaluate(config, [Trial(unknown, soc0=0.9)], disturbances=[CLEAN]).warnings
+
+
+def test_a_log_with_no_truth_counts_only_for_the_voltage(config):
+    trials = [Trial(LOG), Trial(replace(LOG, true_soc=None, source="loaded"))]
+    found = evaluate(config, trials, disturbances=[CLEAN])
+    assert "loaded: gives no true SOC" in found.warnings[0]
+    known, unknown, both = (row.figures for row in found.by_log + found.overall)
+    assert np.isnan(astuple(unknown)).sum() == 8
+    assert unknown.voltage_rmse_v > 0
+    assert both.voltage_rmse_v == pytest.approx((known.voltage_rmse_v + unknown.voltage_rmse_v) / 2)
+    assert (both.rmse, both.outside_3_sigma) == (known.rmse, known.outside_3_sigma)

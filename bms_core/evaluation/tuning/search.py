@@ -107,6 +107,8 @@ def tune(
     for trial, held_out in zip(trials, held_out_cells or [None] * len(trials), strict=True):
         model = held_out or config.cell
         for drive in drives_of([trial], cell, config.dt_s):
+            if not drive.has_truth:
+                raise BmsError(f"{drive.name}: cannot be tuned on, as it {drive.caveats[-1]}")
             counter = base.model_copy(update={"cell": model})
             groups = _runs_on(counter, drive, random, lifelong)
             cases += [_Case(model, *group, trial.weight) for group in groups]
