@@ -1,5 +1,6 @@
 """Loading and saving cell files, and the cells that are built in."""
 
+import os
 from pathlib import Path
 
 from bms_core.cell.schema import Cell
@@ -19,6 +20,9 @@ def builtin_cells() -> list[str]:
 
 def cell_path(name_or_path: StrPath, folder: Path = Path()) -> Path:
     """The file behind a built-in cell's name, or a path taken relative to `folder`."""
+    given: object = name_or_path  # a caller's type is not checked
+    if not isinstance(given, str | os.PathLike):
+        raise BmsError(f"cell: expected a name, a path or a Cell, got {type(given).__name__}")
     if name_or_path in builtin_cells():
         return _BUILTIN / f"{name_or_path}.toml"
     return folder / name_or_path

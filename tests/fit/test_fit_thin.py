@@ -247,6 +247,8 @@ def test_the_public_functions_take_paths_logs_and_frames(tmp_path):
     ] == ["ekf"]
     with pytest.raises(BmsError, match="did you mean capacity_ah"):
         fit(log, capacity=5)
+    with pytest.raises(BmsError, match="expected a name, a path or a Cell"):
+        load_cell(5)
 
 
 def test_usual_slips_with_a_datasheet_are_named(bms):
