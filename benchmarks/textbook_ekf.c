@@ -87,6 +87,16 @@ void bms_init_soc(bms_state_t *state, const bms_input_t *first, const int32_t *s
     }
 }
 
+void bms_init(bms_state_t *state, const bms_input_t *first)
+{
+    int32_t soc_ppm[BMS_CELL_COUNT];
+
+    for (int cell = 0; cell < BMS_CELL_COUNT; cell++) {
+        soc_ppm[cell] = 500000;
+    }
+    bms_init_soc(state, first, soc_ppm);
+}
+
 void bms_step(bms_state_t *state, const bms_input_t *in, bms_output_t *out)
 {
     const float current_a = 1e-6f * (float)in->current_uA;

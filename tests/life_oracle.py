@@ -214,8 +214,8 @@ class LifeFilter:
         circuit_alone = np.where(np.isin(self.names, ERRORS), 0, kf.x)
         share = 1 - self.kept(self.life.misfit_time_s)
         self.misfit_v += share * (voltage_v - h(circuit_alone)[0])
-        sag_v = max(-self.misfit_v - 0.1 * now.model_error_v(), 0)
-        self.by_sag = min(0.8 * sag_v / max(slope_v, 0.2 * now.mean_ocv_v), 0.02)
+        sag_v = max(-self.misfit_v - 0.15 * now.model_error_v(), 0)
+        self.by_sag = min(0.9 * sag_v / max(slope_v, 0.2 * now.mean_ocv_v), 0.02)
         # A backlash: the Jacobian's overpotential follows only what exceeds the current's noise.
         gap_v = overpotential_v - self.excitation_v
         play_v = self.circuit.sudden_ohm() * now.quiet_a

@@ -27,7 +27,7 @@ _OFFSET_DRIFT_PER_SQRT_H = 0.02  # of the worst offset
 # errors, and over this much more, each adds so much sigma to the capacity per root of SOC drawn.
 LEAST_SAG, SAG_SPAN, DOUBT_PER_SAG = 0.7, 3.0, 0.17
 # SOC's sigma allows for a sag beyond this, by a share of the SOC that it would stand for.
-USUAL_SAG, SAG_SHARE, MAX_SAG_SIGMA = 0.1, 0.8, 0.02
+USUAL_SAG, SAG_SHARE, MAX_SAG_SIGMA = 0.15, 0.9, 0.02
 UNSEEN_SLOPES = 3.0  # a load that is not known moves the RC voltages so much more than the OCV
 _MOST_BIAS_SIGMAS = 6.0  # or a bias learnt from a fault could hide a wrong SOC for weeks
 _LASTING_TIME_S = 30 * 86400.0

@@ -174,7 +174,12 @@ class Contract:
         for kind, (saved, is_short) in kinds.items():
             self._api.scramble()
             self._expect(f"result of restoring {kind}", self._api.restore(saved, is_short), True)
-            found = self._read(self._api.save()).carried()
+            restored = self._read(self._api.save())
+            if saved is short and self._config.filter_spec.shares_offset:
+                # Of the offset and the health. The record keeps their roots, in steps of up to this.
+                roots = (np.sqrt(each.sigmas(4)[1:].clip(0, 0.2)) for each in (restored, record))
+                self._expect(f"root of a sigma from {kind}", next(roots), next(roots), 0.035)
+            found = restored.carried()
             for name, words in record.carried().items():
                 if name.endswith("_ppm") or kind != "a record of version 1":
                     most = _SHORT_PPM[name] if saved is short else 2 * _CARRIED_PPM

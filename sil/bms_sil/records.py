@@ -57,6 +57,12 @@ class LongRecord:
                 yield member, self.state[at : at + size].reshape(-1, member.size)
                 at += size
 
+    def sigmas(self, states: int) -> NDArray[np.float64]:
+        """Of the first filter's first states, per unit."""
+        member, view = next(each for each in self.members() if each[0].path == "model.kalman.P")
+        packed, rows = view.ravel().view(member.dtype) * member.unit, np.arange(states)
+        return np.asarray(np.sqrt(packed[rows * (rows + 3) // 2]))
+
     def randomise(self, random: np.random.Generator, share: float) -> None:
         """So many members take any value in their range, often an end or a small one."""
         for member, view in self.members():

@@ -489,8 +489,8 @@ static const value_t start_sigma[STATES] = {
 #define LEAST_SAG VALUE(0.7) /* in model errors: wear is doubted from here */
 #define SAG_SPAN VALUE(3) /* and more, over this much more */
 #define DOUBT_PER_SAG VALUE(0.17)
-#define USUAL_SAG VALUE(0.1) /* a larger one widens SOC's sigma */
-#define SAG_SHARE VALUE(0.8) /* of the SOC that it would stand for */
+#define USUAL_SAG VALUE(0.15) /* a larger one widens SOC's sigma */
+#define SAG_SHARE VALUE(0.9) /* of the SOC that it would stand for */
 #define MAX_SAG_SIGMA VALUE(0.02)
 #define TYPICAL_SLOPE VALUE(0.08740451026)
 #define IMPEDANCE_WALK VALUE(0.009899494937)
