@@ -176,7 +176,7 @@ class Contract:
             self._expect(f"result of restoring {kind}", self._api.restore(saved, is_short), True)
             restored = self._read(self._api.save())
             if saved is short and self._config.filter_spec.shares_offset:
-                # Of the offset and the health. The record keeps their roots, in steps of up to this.
+                # Of the offset and the health. Their roots are kept, in steps of up to 0.035.
                 roots = (np.sqrt(each.sigmas(4)[1:].clip(0, 0.2)) for each in (restored, record))
                 self._expect(f"root of a sigma from {kind}", next(roots), next(roots), 0.035)
             found = restored.carried()
