@@ -18,8 +18,17 @@ from bms_core.evaluation.soc_errors import SocErrors
 from bms_core.logs.log import Log
 from bms_core.logs.write import write_columns
 from bms_core.support.envelope import Envelope
+from bms_core.support.numeric import Floats
 
 PLOTTED_CELLS = 12
+# Outputs that the report plots, where the config has them.
+_PLOTTED = (
+    "display_soc",
+    "soh_capacity",
+    "soh_resistance",
+    "discharge_limit_a",
+    "charge_limit_a",
+)
 _CELL_STEPS_PER_BLOCK = 240_000
 _HEADS = {
     "soc": "final SOC %",
@@ -34,6 +43,7 @@ class Digest:
 
     def __init__(self, log: Log, config: Config, for_report: bool) -> None:
         self.log, self.cells, self._for_report = log, config.cells, for_report
+        self.horizons_s = config.power.horizons_s
         self._mismatch = Mismatch(config)
         self.flagged: Counter[Status] = Counter()
         self.curves: dict[str, Envelope] = {}
@@ -54,9 +64,14 @@ class Digest:
                 "lower": found.soc - 3 * found.soc_sigma,
                 "upper": found.soc + 3 * found.soc_sigma,
             }
+            curves |= {name: found[name] for name in _PLOTTED if name in found}
             for name, values in curves.items():
-                empty = Envelope(len(self.log.time_s), min(self.cells, PLOTTED_CELLS))
-                self.curves.setdefault(name, empty).add(values[:, :PLOTTED_CELLS])
+                self._keep(name, values.reshape(len(values), -1)[:, :PLOTTED_CELLS])
+            counts = [np.count_nonzero(found.status & flag, axis=1) for flag in Status]
+            self._keep("flagged_cells", np.stack(counts, axis=1).astype(float))
+
+    def _keep(self, name: str, values: Floats) -> None:
+        self.curves.setdefault(name, Envelope(len(self.log.time_s), values.shape[1])).add(values)
 
     def per_cell(self) -> list[dict[str, float]]:
         figures = {"soc": self.final_soc, "soc_sigma": self.final_sigma}

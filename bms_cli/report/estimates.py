@@ -6,13 +6,19 @@ from bms_cli.estimating import PLOTTED_CELLS, Digest
 from bms_cli.report.charts import band, error_histogram, figure, peaks
 from bms_cli.report.page import ReportSection, evidence, write_page
 from bms_core.estimator.config import Config
+from bms_core.estimator.status import Status
 from bms_core.evaluation.soc_errors import ERROR_BINS
 from bms_core.support.envelope import Envelope
 
 
+def _step_minutes(digest: Digest) -> float:
+    time_s = digest.log.time_s
+    return float(time_s[-1] - time_s[0]) / max(len(time_s) - 1, 1) / 60
+
+
 def estimate_sections(digest: Digest) -> list[ReportSection]:
     log, curves, cells = digest.log, digest.curves, range(min(digest.cells, PLOTTED_CELLS))
-    minutes = float(log.time_s[-1] - log.time_s[0]) / max(len(log.time_s) - 1, 1) / 60
+    minutes = _step_minutes(digest)
 
     def each_cell(curve: str, scale: float) -> list[dict[str, object]]:
         return [peaks(f"cell {cell + 1}", curves[curve], cell, minutes, scale) for cell in cells]
@@ -63,6 +69,38 @@ def estimate_sections(digest: Digest) -> list[ReportSection]:
     return [ReportSection("State of charge", paragraphs, digest.table(), figures)]
 
 
+def _product_sections(digest: Digest) -> list[ReportSection]:
+    """The outputs that are on, of those that a product shows or acts on."""
+    curves, minutes = digest.curves, _step_minutes(digest)
+    cells = [f"cell {cell + 1}" for cell in range(min(digest.cells, PLOTTED_CELLS))]
+    horizons = [f"for {horizon_s:g} s" for horizon_s in digest.horizons_s]
+    plots = [
+        ("display_soc", "Displayed SOC", "%", 100, ["display"]),
+        ("soh_capacity", "Health: capacity now, over capacity when new", "%", 100, cells),
+        ("soh_resistance", "Health: resistance when new, over resistance now", "%", 100, cells),
+        ("discharge_limit_a", "Discharge limit", "A", 1, horizons),
+        ("charge_limit_a", "Charge limit", "A", 1, horizons),
+    ]
+    figures = [
+        figure(
+            title,
+            "minutes",
+            unit,
+            [peaks(name, curves[output], at, minutes, scale) for at, name in enumerate(names)],
+        )
+        for output, title, unit, scale, names in plots
+        if output in curves
+    ]
+    flags = [
+        peaks(str(flag.name), curves["flagged_cells"], at, minutes)
+        for at, flag in enumerate(Status)
+        if digest.flagged[flag]
+    ]
+    if flags:
+        figures.append(figure("Flags", "minutes", "cells flagged", flags, showlegend=True))
+    return [ReportSection("What the product sees", figures=figures)] if figures else []
+
+
 def write_estimate_report(
     path: Path, config: Config, by: str, digest: Digest, log: Path, record: Path | None = None
 ) -> None:
@@ -70,7 +108,8 @@ def write_estimate_report(
     verdict = f"SOC ends at {low}{f' to {high}' * (low != high)} %,"
     verdict += f" ±{300 * digest.final_sigma.max():.1f} at 3 sigma"
     verdict += ", with warnings." if digest.flagged else ". No step raised a flag."
-    sections = [*estimate_sections(digest), evidence(config, filter(None, [log, record]))]
+    sections = [*estimate_sections(digest), *_product_sections(digest)]
+    sections.append(evidence(config, filter(None, [log, record])))
     write_page(
         path, f"{log.name}, by the {config.filter} {by}", verdict, sections, not digest.flagged
     )

@@ -6,6 +6,7 @@ from bms_core.estimator.config import Config
 from bms_core.estimator.outputs import Signal, outputs
 
 _DBC_EXTENDED = 1 << 31
+_DBC_NAME_LENGTH = 32  # the most that Vector's tools take
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,7 @@ class Message:
     """One output. It has a frame for each cell or horizon, which the index multiplexes."""
 
     signal: Signal
+    name: str
     identifier: int
     dbc_identifier: int
     names: list[str]  # of the signal in each frame, as in a CSV file
@@ -21,10 +23,23 @@ class Message:
     def indexed(self) -> bool:
         return self.signal.each != "pack"
 
+    @property
+    def dbc_name(self) -> str:
+        """A long name is cut, and the end of the identifier keeps it apart from others."""
+        if len(self.name) <= _DBC_NAME_LENGTH:
+            return self.name
+        return f"{self.name[: _DBC_NAME_LENGTH - 4]}_{self.identifier & 0xFFF:03X}"
+
 
 def messages(config: Config) -> list[Message]:
     first, flag = config.firmware.can_id or 0, _DBC_EXTENDED * config.firmware.has_29_bit_ids
     return [
-        Message(signal, at, at | flag, [name.replace(".", "_") for name in signal.columns(config)])
+        Message(
+            signal,
+            f"{config.prefix.upper()}_{signal.stem}",
+            at,
+            at | flag,
+            [name.replace(".", "_") for name in signal.columns(config)],
+        )
         for at, signal in enumerate(outputs(config), first)
     ]

@@ -70,6 +70,33 @@ def test_each_report_leads_with_its_verdict_and_keeps_text_as_text(
     assert re.search("[0-9a-f]{64}", ours)
 
 
+def test_the_estimates_report_plots_what_is_on_as_the_csv_has_it(bench, bms):
+    def plots(*flags):
+        command = "estimate", NAME, "--cell", "cell.toml", "-o", "out.csv", "--report", "r.html"
+        assert bms(*command, *flags).code == 0
+        found = figures(bench / "r.html")
+        return {plot["layout"]["title"]["text"].split(", ")[0]: plot["data"] for plot in found}
+
+    assert not {"Flags", "Charge limit"} & set(plots())
+    log = drive(config_for(), [{"kind": "dst", "c_rate": 3.0, "until_soc": 0.9}], 1.0)
+    log.voltage_v[120:180] = 0.0
+    write_log(log, bench / NAME)
+    limits = "format_version = 1\n[power]\nlimits = true\nhorizons_s = [2.0, 30.0]\n"
+    (bench / "limits.toml").write_text(limits)
+    found = plots("--config", "limits.toml", "--dt", "1")
+    table = np.genfromtxt(bench / "out.csv", delimiter=",", names=True)
+    for title, trace, column, scale in [
+        ("Displayed SOC", 0, "display_soc", 100),
+        ("Health: capacity now", 0, "soh_capacity_1", 100),
+        ("Health: resistance when new", 0, "soh_resistance_1", 100),
+        ("Discharge limit", 1, "discharge_limit_a_30s", 1),
+        ("Charge limit", 0, "charge_limit_a_2s", 1),
+    ]:
+        assert found[title][trace]["y"] == pytest.approx(scale * table[column], abs=1e-3)
+    flag = next(trace for trace in found["Flags"] if trace["name"] == "VOLTAGE_RANGE")
+    assert np.flatnonzero(flag["y"]).tolist() == list(range(120, 180))
+
+
 def test_a_browser_draws_a_failed_run_with_its_mismatch_marked(bench, bms, need):
     need("chromium")
     generate(config_for(), bench / "fw")

@@ -257,3 +257,17 @@ def test_cantools_decodes_the_frames_that_the_c_packs(can_id, tmp_path):
             expected |= flags if signal.name == "status" else {column.replace(".", "_"): value}
     assert decoded == pytest.approx(expected)
     assert (decoded["status_2_voltage_range"], decoded["status_1_voltage_range"]) == (1, 0)
+
+
+@pytest.mark.parametrize("prefix", ["bms", "house_battery", "a_prefix_of_20_chars"])
+@pytest.mark.parametrize("can_id", [0x300, 0x18FF_0FF8])
+def test_dbc_names_fit_vectors_tools_and_keep_their_long_form(prefix, can_id, tmp_path):
+    options = {"power": {"limits": True}, "firmware": {"can_id": can_id}}
+    config = config_for(rich_cell(), 100, prefix=prefix, **options)
+    generate(config, tmp_path)
+    path = tmp_path / f"{prefix}.dbc"
+    assert max(map(len, re.findall(r"^ ?(?:BO_ \d+|SG_|BU_:) (\w+)", path.read_text(), re.M))) <= 32
+    short = re.findall(r"^BO_ \d+ (\w+)", path.read_text(), re.M)
+    assert len(set(short)) == len(outputs(config))
+    names = [message.name for message in cantools.database.load_file(path, strict=True).messages]
+    assert names == [f"{prefix.upper()}_{signal.stem}" for signal in outputs(config)]
