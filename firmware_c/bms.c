@@ -27,6 +27,11 @@
 #define HOT APART
 #endif
 
+/* To choose a linker section, define this as your compiler's attribute for one. */
+#ifndef BMS_TABLE_SECTION
+#define BMS_TABLE_SECTION
+#endif
+
 /* Within this file, the state's types go without their prefix. */
 typedef bms_value_t value_t;
 typedef bms_wide_t wide_t;

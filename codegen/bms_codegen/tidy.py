@@ -14,7 +14,7 @@ _DEFINITIONS = [
     re.compile(pattern, re.M | re.S)
     for pattern in (
         _NOTE + r"static [^=;(]*?(\w+)\([^;{]*\)\n\{\n.*?^\}\n",
-        _NOTE + r"static const \w+ (\w+)(?:\[\w*\])? = [^;]*;[^\n]*\n",
+        _NOTE + r"(?:BMS_\w+ )?static const \w+ (\w+)(?:\[\w*\])? = [^;]*;[^\n]*\n",
         _NOTE + r"typedef struct \{\n[^}]*\} (\w+);\n",
         r"^typedef bms_\w+ (\w+);\n",
         r"^#define (?!BMS_)(\w+)(?:[^\n]*\\\n)*[^\n]*\n",

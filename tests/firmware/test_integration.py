@@ -271,3 +271,16 @@ def test_dbc_names_fit_vectors_tools_and_keep_their_long_form(prefix, can_id, tm
     assert len(set(short)) == len(outputs(config))
     names = [message.name for message in cantools.database.load_file(path, strict=True).messages]
     assert names == [f"{prefix.upper()}_{signal.stem}" for signal in outputs(config)]
+
+
+@pytest.mark.parametrize("what", ["table", "calibration"])
+def test_tables_and_calibration_go_to_the_section_that_the_build_names(what, tmp_path):
+    firmware = {"calibration": what == "calibration"}
+    generate(load_config(cells=1, prefix="pack", firmware=firmware), tmp_path)
+    flag = f'-DPACK_{what.upper()}_SECTION=__attribute__((section(".mine")))'
+    run("gcc", "-std=c99", "-Wall", "-Wextra", "-Werror", flag, "-c", "pack.c", cwd=tmp_path)
+    symbols = run("objdump", "-t", tmp_path / "pack.o")
+    placed = set(re.findall(r" O \.mine\s+\w+ +(\w+)", symbols))
+    arrays = set(re.findall(r"\w+_(?:entries|points)(?=\[)", (tmp_path / "pack.c").read_text()))
+    assert placed
+    assert placed == (arrays if what == "table" else {"pack_default_calibration"})

@@ -135,7 +135,7 @@ static const scale_t rc_rate_per_hour[RC_PAIRS] = {
 
 /* Tables with equal entries share an array. */
 
-static const value_t inverse_ocv_points[41] = {
+BMS_TABLE_SECTION static const value_t inverse_ocv_points[41] = {
     VALUE(0.3721190476), VALUE(0.3789107143), VALUE(0.384625), VALUE(0.3903095238),
     VALUE(0.3949107143), VALUE(0.399125), VALUE(0.403797619), VALUE(0.4076785714),
     VALUE(0.4109285714), VALUE(0.414547619), VALUE(0.4176011905), VALUE(0.419672619),
@@ -149,12 +149,12 @@ static const value_t inverse_ocv_points[41] = {
     VALUE(0.4981666667),
 };
 
-static const value_t gauge_points[11] = {
+BMS_TABLE_SECTION static const value_t gauge_points[11] = {
     VALUE(0.00125), VALUE(0.0078125), VALUE(0.015625), VALUE(0.03125), VALUE(0.046875),
     VALUE(0.0625), VALUE(0.09375), VALUE(0.125), VALUE(0.1875), VALUE(0.3125), VALUE(0.625),
 };
 
-static const uint16_t r1_ohm_entries[102] = {
+BMS_TABLE_SECTION static const uint16_t r1_ohm_entries[102] = {
     44900, 48168, 55224, 63778, 65535, 65425, 64849, 63723, 61251, 60277, 58588, 56487, 56089,
     55787, 56735, 58643, 61046,
     32228, 32393, 34301, 37376, 37225, 37102, 36621, 34699, 33216, 32049, 31775, 30498, 30580,
@@ -168,7 +168,7 @@ static const uint16_t r1_ohm_entries[102] = {
     31418, 35743, 14243, 1752, 389, 70, 12, 15, 0, 27, 23, 82, 169, 158, 102, 174, 273,
 };
 
-static const uint16_t r2_ohm_entries[102] = {
+BMS_TABLE_SECTION static const uint16_t r2_ohm_entries[102] = {
     65535, 65535, 21042, 2326, 1290, 1064, 960, 868, 750, 685, 616, 560, 531, 513, 530, 581, 635,
     65535, 65535, 17921, 1444, 749, 616, 549, 459, 396, 351, 324, 285, 266, 265, 289, 337, 379,
     27565, 65535, 9589, 795, 392, 285, 233, 202, 194, 175, 167, 160, 154, 162, 185, 223, 248,
@@ -177,7 +177,7 @@ static const uint16_t r2_ohm_entries[102] = {
     18, 0, 0, 30, 45, 43, 41, 40, 39, 40, 40, 45, 55, 59, 60, 65, 70,
 };
 
-static const uint16_t r3_ohm_entries[102] = {
+BMS_TABLE_SECTION static const uint16_t r3_ohm_entries[102] = {
     64024, 64456, 64995, 65283, 65535, 65391, 65103, 63952, 58483, 55101, 51790, 45962, 42184,
     41104, 43299, 47473, 51035,
     32289, 32433, 32685, 31749, 31461, 31195, 29936, 27450, 23977, 21869, 21901, 22027, 22625,
@@ -191,7 +191,7 @@ static const uint16_t r3_ohm_entries[102] = {
     0, 43, 198, 820, 1472, 1594, 1601, 1616, 1659, 1770, 1831, 1972, 2270, 2465, 2587, 2781, 2929,
 };
 
-static const uint16_t rc1_start_ohm_entries[6] = {
+BMS_TABLE_SECTION static const uint16_t rc1_start_ohm_entries[6] = {
     65535,
     35539,
     16355,
@@ -200,7 +200,7 @@ static const uint16_t rc1_start_ohm_entries[6] = {
     0,
 };
 
-static const uint16_t rc2_start_ohm_entries[6] = {
+BMS_TABLE_SECTION static const uint16_t rc2_start_ohm_entries[6] = {
     65535,
     32968,
     14323,
@@ -209,7 +209,7 @@ static const uint16_t rc2_start_ohm_entries[6] = {
     0,
 };
 
-static const uint16_t rc3_start_ohm_entries[6] = {
+BMS_TABLE_SECTION static const uint16_t rc3_start_ohm_entries[6] = {
     65535,
     25740,
     9241,
@@ -218,7 +218,7 @@ static const uint16_t rc3_start_ohm_entries[6] = {
     0,
 };
 
-static const uint16_t ocv_v_entries[246] = {
+BMS_TABLE_SECTION static const uint16_t ocv_v_entries[246] = {
     0, 3386, 6228, 9057, 11331, 13380, 15666, 17546, 19112, 20878, 22353, 23332, 24215, 25279,
     26210, 27045, 27982, 29064, 30013, 30939, 32027, 33321, 34651, 35830, 36955, 38363, 39887,
     41568, 43230, 44736, 46024, 47227, 48684, 50274, 51762, 53418, 55142, 56810, 58400, 60208,
@@ -245,7 +245,7 @@ static const uint16_t ocv_v_entries[246] = {
     65535,
 };
 
-static const uint16_t slope_v_entries[246] = {
+BMS_TABLE_SECTION static const uint16_t slope_v_entries[246] = {
     44895, 39607, 35060, 29440, 22908, 23005, 21255, 14920, 14043, 13107, 5421, 975, 1626, 2130,
     108, 157, 2332, 2455, 1126, 2253, 5509, 7824, 6720, 4953, 6733, 10544, 12947, 14257, 12622,
     9190, 6614, 7936, 11559, 11850, 12394, 14571, 14683, 13485, 14620, 30599, 65535,
@@ -266,13 +266,13 @@ static const uint16_t slope_v_entries[246] = {
     6073, 7391, 12800, 15585, 16137, 18298, 16406, 13541, 14681, 13742, 11286,
 };
 
-static const uint16_t soc_entries[41] = {
+BMS_TABLE_SECTION static const uint16_t soc_entries[41] = {
     0, 1638, 3277, 4915, 6554, 8192, 9830, 11469, 13107, 14745, 16384, 18022, 19660, 21299, 22937,
     24576, 26214, 27852, 29491, 31129, 32768, 34406, 36044, 37683, 39321, 40959, 42598, 44236,
     45874, 47513, 49151, 50790, 52428, 54066, 55705, 57343, 58982, 60620, 62258, 63897, 65535,
 };
 
-static const uint16_t r0_ohm_entries[102] = {
+BMS_TABLE_SECTION static const uint16_t r0_ohm_entries[102] = {
     58062, 60191, 63995, 65535, 62818, 58198, 51767, 41395, 31871, 30874, 28234, 23682, 24149,
     23959, 26726, 34122, 51042,
     40852, 42528, 47736, 52627, 44883, 37364, 33927, 24334, 20784, 17976, 19040, 15679, 16495,
@@ -287,7 +287,7 @@ static const uint16_t r0_ohm_entries[102] = {
     3397,
 };
 
-static const uint16_t r0_charge_extra_ohm_entries[102] = {
+BMS_TABLE_SECTION static const uint16_t r0_charge_extra_ohm_entries[102] = {
     31197, 26770, 19145, 11356, 11438, 15947, 24884, 41118, 55819, 55532, 58558, 65535, 63903,
     63854, 58517, 44964, 14545,
     31747, 26278, 12602, 57, 10364, 21383, 25663, 41381, 46390, 50514, 48087, 54319, 53540, 52212,
@@ -302,7 +302,7 @@ static const uint16_t r0_charge_extra_ohm_entries[102] = {
     49990, 49801, 49391, 48653,
 };
 
-static const uint16_t r_kinetic_ohm_entries[102] = {
+BMS_TABLE_SECTION static const uint16_t r_kinetic_ohm_entries[102] = {
     55867, 56554, 57928, 59841, 60322, 60309, 60175, 59719, 58833, 59969, 59398, 58165, 58313,
     58428, 59950, 62633, 65535,
     17990, 18125, 18408, 18799, 18896, 18953, 18921, 18549, 18376, 18305, 18414, 18170, 18254,
@@ -315,7 +315,7 @@ static const uint16_t r_kinetic_ohm_entries[102] = {
     20, 17, 9, 1, 0, 0, 0, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2,
 };
 
-static const uint16_t model_error_v_entries[102] = {
+BMS_TABLE_SECTION static const uint16_t model_error_v_entries[102] = {
     41634, 38404, 46801, 28391, 17345, 11240, 8979, 7849, 7041, 6395, 6008, 5943, 6266, 6557, 7267,
     8850, 12403,
     37435, 37112, 47447, 24773, 10788, 9722, 9884, 9464, 8850, 7946, 6815, 5652, 4716, 3650, 3521,
@@ -329,7 +329,7 @@ static const uint16_t model_error_v_entries[102] = {
     32590, 20413, 13210, 7461, 4716, 3230, 2455, 1744, 2972, 937, 840, 775, 678, 549, 291, 0, 129,
 };
 
-static const uint16_t empty_soc_entries[66] = {
+BMS_TABLE_SECTION static const uint16_t empty_soc_entries[66] = {
     4915, 10813, 12124, 18350, 29818, 38993, 52428, 64552, 65535, 65535, 65535,
     4587, 10158, 11469, 12452, 15073, 19333, 30146, 41287, 63897, 65535, 65535,
     0, 8520, 10486, 11796, 12452, 14090, 17039, 20971, 33423, 65535, 65535,
@@ -338,7 +338,7 @@ static const uint16_t empty_soc_entries[66] = {
     0, 0, 0, 0, 0, 0, 2621, 5243, 7864, 13435, 50462,
 };
 
-static const uint16_t cv_soc_entries[66] = {
+BMS_TABLE_SECTION static const uint16_t cv_soc_entries[66] = {
     65441, 57858, 44470, 3277, 468, 0, 0, 0, 0, 0, 0,
     65535, 61790, 54300, 40257, 20129, 3277, 468, 0, 0, 0, 0,
     65535, 63475, 58888, 51024, 43534, 35108, 17320, 3277, 468, 0, 0,
@@ -347,7 +347,7 @@ static const uint16_t cv_soc_entries[66] = {
     65535, 64318, 62071, 57858, 53832, 50087, 42598, 35576, 23873, 5617, 0,
 };
 
-static const uint16_t cv_s_entries[66] = {
+BMS_TABLE_SECTION static const uint16_t cv_s_entries[66] = {
     0, 0, 23598, 63751, 65400, 65535, 65453, 65402, 65340, 65277, 65207,
     0, 0, 13052, 26450, 37530, 44366, 45168, 45227, 45182, 45137, 45091,
     0, 0, 8116, 16300, 20821, 24434, 29560, 32373, 32766, 32782, 32749,
