@@ -44,7 +44,9 @@ class Both(Api):
                 rows = found.reshape(count, -1), expected.reshape(count, -1)
                 raise MismatchError(first_difference(self.layout, *rows, self.steps_taken), rows[0])
             at = int((found != expected).argmax())
-            signal, values = f"{call.name.lower()}, word {at}", (int(found[at]), int(expected[at]))
+            answer = "record" if call is Call.SAVE else "answer"
+            signal = f"{call.name.lower()}, word {at} of the {answer}"
+            values = int(found[at]), int(expected[at])
             raise MismatchError(Mismatch(self.steps_taken - 1, None, signal, "twin", *values))
         self.steps_taken += count * (call is Call.TRACED_STEPS)
         return found
@@ -146,7 +148,11 @@ class Contract:
         )
         longs += [bytes(self._forged(saved, *each)) for each in heads]
         beyond = self._read(saved)
-        ranged = [view for member, view in beyond.members() if member.span and member.size > 1]
+        ranged = [
+            view
+            for member, view in beyond.members()
+            if member.span and member.size > 1 and member.word_range[1] < 0x7FFF_FFFF
+        ]
         narrow = [view for view in ranged if view.shape[1] == 8] or ranged
         narrow[int(self._random.integers(len(narrow)))][-1, -4:] = 0xFF, 0xFF, 0xFF, 0x7F
         shorts = [b"", *(self._damaged(short, at) for at in (1, 9, -1))]
