@@ -6,7 +6,7 @@ import sys
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numba
@@ -44,6 +44,16 @@ class _Watcher(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _Watcher())
 
 
+def _constants(value: Any) -> list[Any]:
+    """What Numba freezes into the code: a number, a tuple of them, or those of our own module."""
+    if isinstance(value, ModuleType) and value.__name__.startswith("bms_"):
+        members = tuple(each for each in vars(value).values() if not isinstance(each, ModuleType))
+        return _constants(members)
+    if isinstance(value, tuple):
+        return [number for each in value for number in _constants(each)]
+    return [value] if isinstance(value, int | float) else []
+
+
 def _dependencies(module_name: str, seen: set[str]) -> list[Any]:
     """The source and the constants of a module, and of the compiled code that it imports."""
     if module_name in seen:
@@ -52,8 +62,7 @@ def _dependencies(module_name: str, seen: set[str]) -> list[Any]:
     module = sys.modules[module_name]
     found: list[Any] = [zlib.crc32(Path(module.__file__ or "").read_bytes())]
     for value in vars(module).values():
-        if isinstance(value, int | float):
-            found.append(value)
+        found += _constants(value)
         for named in get_args(value) or [value]:  # a union names the classes a kernel may get
             each = get_origin(named) or named
             if id(each) in _compiled:

@@ -199,6 +199,7 @@ class _Stage:
 
     def absent_parts(self) -> Scene:
         signals = self._drive(0.5, 150, soc0=np.linspace(0.45, 0.5, self._config.cells).tolist())
+        signals["temperature_c"][_during(signals, 0.0, 0.05)] = _FAILED
         signals["temperature_c"][_during(signals, 0.1, 0.2), 0] = _FAILED
         signals["temperature_c"][_during(signals, 0.3, 0.5)] = 130.0
         signals["switched_off"][_during(signals, 0.6, 0.7), -1] = 1

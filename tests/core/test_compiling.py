@@ -50,6 +50,21 @@ def test_only_the_first_run_compiles_even_from_a_read_only_install(tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("imported", "factor", "constant"),
+    [
+        ("import bms_limits", "bms_limits.FACTOR", "FACTOR = {}"),
+        ("from bms_limits import FACTORS", "FACTORS[1]", "FACTORS = 1, {}"),
+    ],
+)
+def test_a_changed_constant_is_compiled_again(imported, factor, constant, tmp_path):
+    (tmp_path / "bms_kernel.py").write_text(KERNEL)
+    (tmp_path / "piece.py").write_text(f"{imported}\n{PIECE.format(factor)}")
+    for value in 3, 4:
+        (tmp_path / "bms_limits.py").write_text(constant.format(value))
+        assert call(tmp_path, tmp_path / "home")[-1] == str(2 * value)
+
+
 UNCOMPILED = """
 import pickle, sys
 from pathlib import Path
